@@ -1,0 +1,1 @@
+"""Differentiable structural equation modelling on JAX."""

@@ -1,0 +1,41 @@
+"""What the library raises and warns."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+
+_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+
+
+class JaxsemError(ValueError):
+    """Base of every error that the library raises."""
+
+
+class JaxsemWarning(UserWarning):
+    """Base of every warning that the library gives."""
+
+
+def warn(message: str) -> None:
+    """Give a warning that points at the caller's line, outside the library."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, JaxsemWarning, stacklevel=level)
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, with a leading space, or nothing."""
+    by_folded = {str(candidate).casefold(): str(candidate) for candidate in known}
+    folded = str(name).casefold()
+    if by_folded.get(folded, str(name)) != str(name):
+        return f" Did you mean '{by_folded[folded]}'? Letter case matters."
+    nearest = difflib.get_close_matches(folded, by_folded, n=1, cutoff=0.5)
+    return f" Did you mean '{by_folded[nearest[0]]}'?" if nearest else ""
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Names joined for a message, cut short when there are many."""
+    texts = [str(name) for name in names]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
