@@ -1,0 +1,52 @@
+"""Tables as rows of text, not yet escaped or padded: what every output format starts from."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import pandas as pd
+
+from jaxsem.errors import JaxsemError, listing
+from jaxsem.report.blocks import Facts
+from jaxsem.report.cells import cell_text, is_missing, is_number, name_text
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Rows of equal length under a header, which may be empty. Numeric columns align at the right."""
+
+    header: list[str]
+    rows: list[list[str]]
+    numeric: list[bool]
+
+
+def require_columns(frame: pd.DataFrame, columns: Iterable[str], purpose: str) -> None:
+    """Refuse a table that lacks any of the columns."""
+    if not isinstance(frame, pd.DataFrame):
+        raise JaxsemError(f"{purpose} needs a pandas DataFrame, not {type(frame).__name__}.")
+    if absent := [column for column in columns if column not in frame.columns]:
+        raise JaxsemError(f"{purpose} needs the columns {listing(absent)}; the table has {listing(frame.columns, 20)}.")
+
+
+def frame_grid(frame: pd.DataFrame, index: bool, digits: int = 3) -> Grid:
+    header, columns, numeric = [], [], []
+    for level in range(frame.index.nlevels if index else 0):
+        header.append(name_text(frame.index.names[level]))
+        columns.append([name_text(label) for label in frame.index.get_level_values(level)])
+        numeric.append(False)
+    for name, column in frame.items():
+        values = column.tolist()
+        header.append(name_text(name))
+        columns.append([cell_text(value, digits) for value in values])
+        numeric.append(all(is_number(value) or is_missing(value) for value in values))
+    return Grid(header, [list(row) for row in zip(*columns, strict=True)], numeric)
+
+
+def facts_grid(facts: Facts) -> Grid:
+    width = max([1 + len(facts.columns), *map(len, facts.rows)])
+
+    def filled(values: Iterable[object]) -> list[str]:
+        cells = [cell_text(value, missing="NA") for value in values]
+        return cells + [""] * (width - len(cells))
+
+    header = filled(["", *facts.columns]) if facts.columns else []
+    return Grid(header, [filled(row) for row in facts.rows], [False] + [True] * (width - 1))
