@@ -1,1 +1,1 @@
-"""linalg"""
+"""Linear algebra on moments, safe to batch."""

@@ -1,0 +1,136 @@
+"""Matrix inverses that never make a batched LAPACK call, which can deadlock on a CPU.
+
+Symmetric matrices are inverted by the sweep operator. It needs no pivoting, so it does not depend on units.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import sequential_vmap
+
+from jaxsem.linalg.products import diagonal, matmul, outer
+from jaxsem.pytree import Array
+
+_BLOCK = 32
+_LARGEST_UNBLOCKED = 128
+# A pivot below this share of its diagonal element marks a row that depends on the earlier ones.
+RANK_TOLERANCE = 1e-11
+
+
+def sweep(matrix: Array, floor: Array | None = None) -> tuple[Array, Array]:
+    """The inverse and the pivots of symmetric matrices `(n, n, ...)`; a batch goes last, where it vectorises.
+
+    A pivot no larger in size than `floor` is skipped and returned as zero, which gives a generalized inverse.
+    """
+    size = matrix.shape[0]
+    if size > _LARGEST_UNBLOCKED and matrix.ndim == 2:
+        return _sweep_blocks(matrix, floor)
+    positions = jnp.arange(size).reshape((size,) + (1,) * (matrix.ndim - 2))
+
+    def step(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        swept, pivots = state
+        row = _element(swept, k)
+        pivot = _element(row, k)
+        reciprocal = 1 / pivot
+        if floor is not None:
+            kept = jnp.abs(pivot) > _element(floor, k)
+            pivot, reciprocal = jnp.where(kept, pivot, 0.0), jnp.where(kept, reciprocal, 0.0)
+        here = positions == k
+        row = jnp.where(here, -1.0, row)
+        rest = jnp.where(here[:, None] | here[None], 0.0, swept)
+        return rest - row[:, None] * row[None] * reciprocal, jnp.where(here, pivot, pivots)
+
+    swept, pivots = lax.fori_loop(0, size, step, (matrix, jnp.zeros_like(matrix[0])))
+    return -swept, pivots
+
+
+def _element(array: Array, k: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, k, keepdims=False, allow_negative_indices=False)
+
+
+def _sweep_blocks(matrix: Array, floor: Array | None) -> tuple[Array, Array]:
+    """The same sweep a block of pivots at a time, so that the work is in matrix products."""
+    size = matrix.shape[0]
+    padded = -(-size // _BLOCK) * _BLOCK
+    positions = jnp.arange(padded)
+    floors = None if floor is None else jnp.pad(floor, (0, padded - size))
+
+    def step(block: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        swept, pivots = state
+        first = block * _BLOCK
+        rows = lax.dynamic_slice_in_dim(swept, first, _BLOCK)
+        inverse, found = sweep(
+            lax.dynamic_slice_in_dim(rows, first, _BLOCK, axis=1),
+            None if floors is None else lax.dynamic_slice_in_dim(floors, first, _BLOCK),
+        )
+        rows = lax.dynamic_update_slice_in_dim(rows, -jnp.eye(_BLOCK), first, axis=1)
+        here = positions // _BLOCK == block
+        rest = jnp.where(here[:, None] | here[None], 0.0, swept)
+        update = rows.T @ (inverse @ rows)
+        return rest - (update + update.T) / 2, lax.dynamic_update_slice_in_dim(pivots, found, first, axis=0)
+
+    start = jnp.pad(matrix, (0, padded - size)) + jnp.diag(positions >= size)
+    swept, pivots = lax.fori_loop(0, padded // _BLOCK, step, (start, jnp.zeros(padded)))
+    return -swept[:size, :size], pivots[:size]
+
+
+@jax.custom_jvp
+def inverse_logdet(matrix: Array) -> tuple[Array, Array]:
+    """The inverse and log determinant of one symmetric matrix; the latter is NaN unless it is positive definite."""
+    inverse, pivots = sweep(matrix)
+    return inverse, jnp.log(pivots).sum()
+
+
+@inverse_logdet.defjvp
+def _inverse_logdet_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+    inverse, logdet = inverse_logdet(*primals)
+    (tangent,) = tangents
+    return (inverse, logdet), (-matmul(matmul(inverse, tangent), inverse), (inverse * tangent).sum())
+
+
+def invert_each(matrices: Array) -> Array:
+    """The inverses of symmetric matrices `(groups, n, n)`."""
+    return jax.vmap(inverse_logdet)(matrices)[0]
+
+
+def generalized_inverse(matrix: Array) -> tuple[Array, Array]:
+    """A generalized inverse of one symmetric matrix, and its pivots: zero for each dependent row."""
+    return sweep(matrix, RANK_TOLERANCE * jnp.abs(diagonal(matrix)))
+
+
+def masked_inverse(matrix: Array, kept: Array) -> Array:
+    """The inverse of the `kept` rows and columns of one symmetric matrix, padded with zeros."""
+    both = outer(kept, kept)
+    return jnp.where(both, inverse_logdet(jnp.where(both, matrix, jnp.eye(len(kept))))[0], 0.0)
+
+
+@jax.custom_jvp
+def general_inverse(matrix: Array) -> Array:
+    """The inverse of one square matrix, by Gauss-Jordan elimination with partial pivoting."""
+    size = matrix.shape[0]
+    if size > _LARGEST_UNBLOCKED:
+        return sequential_vmap(lambda one: jnp.linalg.inv(one))(matrix)
+    positions = jnp.arange(size)
+
+    def step(k: Array, rows: Array) -> Array:
+        column = lax.dynamic_index_in_dim(rows, k, axis=1, keepdims=False, allow_negative_indices=False)
+        best = jnp.argmax(jnp.where(positions >= k, jnp.abs(column), -1.0))
+        pivot_row = _element(rows, best) / _element(column, best)
+        is_best = positions == best
+        rows = jnp.where(is_best[:, None], _element(rows, k), rows)
+        column = jnp.where(is_best, _element(column, k), column)
+        return jnp.where((positions == k)[:, None], pivot_row, rows - outer(column, pivot_row))
+
+    return lax.fori_loop(0, size, step, jnp.concatenate([matrix, jnp.eye(size)], axis=1))[:, size:]
+
+
+@general_inverse.defjvp
+def _general_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = general_inverse(*primals)
+    return inverse, -matmul(matmul(inverse, tangents[0]), inverse)
+
+
+def unit_scale(matrix: Array) -> Array:
+    """The factors that bring a symmetric matrix to a unit diagonal; one where the diagonal is zero."""
+    size = jnp.abs(diagonal(matrix))
+    return lax.rsqrt(jnp.where(size > 0, size, 1.0))

@@ -1,0 +1,200 @@
+"""Symmetric matrices on the moment vector, one for each group, kept in the cheapest form that they have.
+
+Weights W and asymptotic covariances Γ are both of this kind. At 100 variables each has 26 million elements,
+so the formulas ask only for products and traces.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsem.linalg.products import outer, pick, transpose
+from jaxsem.linalg.spectral import root
+from jaxsem.linalg.vech import MeanCov, from_vector, moment_count, multiplicity, to_vector, vech_indices
+from jaxsem.pytree import Array, pytree
+
+# Up to this many variables one product with the written-out matrix beats two small ones for each row.
+_MOST_VARIABLES_WRITTEN_OUT = 16
+
+
+class Operator:
+    """Symmetric matrices of `shape` (groups, p*)."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        raise NotImplementedError
+
+    def apply(self, rows: Array) -> Array:
+        """Multiply each of the rows `(groups, k, p*)` by its group's matrix."""
+        raise NotImplementedError
+
+    def dense(self) -> Array:
+        """The matrices themselves, `(groups, p*, p*)`."""
+        groups, size = self.shape
+        return self.apply(jnp.broadcast_to(jnp.eye(size), (groups, size, size)))
+
+    def root(self) -> Array:
+        """Rows `R` with `R'R` equal to the matrix, which must be positive semi-definite."""
+        return jax.vmap(root)(self.dense())
+
+    def masked(self, kept: Array) -> "Operator":
+        """Zero the rows and columns outside `kept`, `(groups, p*)`."""
+        return Dense(jnp.where(outer(kept, kept), self.dense(), 0.0))
+
+    def trace_with(self, other: "Operator") -> Array:
+        """The trace of the product, summed over the groups."""
+        return (self.dense() * other.dense()).sum()
+
+    def squared_trace_with(self, other: "Operator") -> Array:
+        """The trace of the squared product, summed over the groups."""
+        product = other.apply(self.dense())
+        return (product * transpose(product)).sum()
+
+
+@pytree
+class Dense(Operator):
+    """Matrices written out."""
+
+    matrix: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[:2]
+
+    def apply(self, rows: Array) -> Array:
+        return rows @ self.matrix
+
+    def dense(self) -> Array:
+        return self.matrix
+
+
+@pytree
+class Diagonal(Operator):
+    """Diagonal matrices."""
+
+    values: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape
+
+    def apply(self, rows: Array) -> Array:
+        return rows * self.values[:, None]
+
+
+@pytree
+class LowRank(Operator):
+    """`R'R` for fewer rows `R` than moments, as from casewise contributions."""
+
+    rows: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.shape[0], self.rows.shape[2]
+
+    def apply(self, rows: Array) -> Array:
+        return (rows @ transpose(self.rows)) @ self.rows
+
+    def dense(self) -> Array:
+        return transpose(self.rows) @ self.rows
+
+    def root(self) -> Array:
+        return self.rows
+
+    def masked(self, kept: Array) -> Operator:
+        return LowRank(jnp.where(kept[:, None], self.rows, 0.0))
+
+    def trace_with(self, other: Operator) -> Array:
+        return (other.apply(self.rows) * self.rows).sum()
+
+    def squared_trace_with(self, other: Operator) -> Array:
+        return jnp.square(other.apply(self.rows) @ transpose(self.rows)).sum()
+
+
+def from_rows(rows: Array) -> Operator:
+    """`R'R` for rows `(groups, n, p*)`. Small problems always get the dense form, so that they compile once."""
+    cases, size = rows.shape[1:]
+    if cases < size and size > moment_count(_MOST_VARIABLES_WRITTEN_OUT):
+        return LowRank(rows)
+    return Dense(LowRank(rows).dense())
+
+
+@dataclass(frozen=True)
+class Implicit(Operator):
+    """Matrices known by their product alone."""
+
+    multiply: Callable[[Array], Array]
+    size: tuple[int, int]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size
+
+    def apply(self, rows: Array) -> Array:
+        return self.multiply(rows)
+
+    def masked(self, kept: Array) -> Operator:
+        return Implicit(lambda rows: self.apply(rows * kept[:, None]) * kept[:, None], self.size)
+
+
+def _kronecker(matrix: Array, scale: np.ndarray) -> Operator:
+    """diag(M, C K C), where K[ij, kl] = M[i, k] M[j, l] + M[i, l] M[j, k] and C = diag(scale)."""
+    groups, size = matrix.shape[:2]
+    if size <= _MOST_VARIABLES_WRITTEN_OUT:
+        rows, columns = vech_indices(size)
+        upper, lower = pick(matrix, rows, 1), pick(matrix, columns, 1)
+        block = pick(upper, rows) * pick(lower, columns) + pick(upper, columns) * pick(lower, rows)
+        before, after = ((0, 0), (size, 0), (size, 0)), ((0, 0), (0, len(rows)), (0, len(rows)))
+        return Dense(jnp.pad(matrix, after) + jnp.pad(block * np.outer(scale, scale), before))
+    inward = np.concatenate([np.ones(size), 2 * scale / multiplicity(size)])
+    outward = np.concatenate([np.ones(size), scale])
+
+    def multiply(rows: Array) -> Array:
+        mean, cov = from_vector(rows * inward)
+        half = jnp.einsum("gkab,gbc->gkac", cov, matrix)
+        return to_vector(MeanCov(mean @ matrix, jnp.einsum("gkac,gad->gkcd", half, matrix))) * outward
+
+    return Implicit(multiply, (groups, moment_count(size)))
+
+
+def normal_weight(precision: Array) -> Operator:
+    """W = diag(Σ⁻¹, ½ D'(Σ⁻¹ ⊗ Σ⁻¹) D), from Σ⁻¹."""
+    return _kronecker(precision, multiplicity(precision.shape[-1]) / 2)
+
+
+def normal_gamma(cov: Array) -> Operator:
+    """Γ = diag(Σ, 2 D⁺(Σ ⊗ Σ) D⁺'), the inverse of `normal_weight`."""
+    return _kronecker(cov, np.ones_like(multiplicity(cov.shape[-1])))
+
+
+def recentre(rows: Array, shift: Array) -> Array:
+    """Changes `(groups, k, p*)` in central moments, as changes in the moments about the mean less `shift`."""
+    mean, cov = from_vector(rows)
+    cross = outer(mean, shift[:, None])
+    return to_vector(MeanCov(mean, cov + cross + transpose(cross)))
+
+
+def recentring(shift: Array) -> Array:
+    """The matrices `J'` for which `recentre(rows, shift)` is `rows @ J'`."""
+    groups, size = shift.shape[0], moment_count(shift.shape[1])
+    return recentre(jnp.broadcast_to(jnp.eye(size), (groups, size, size)), shift)
+
+
+def congruence(operator: Operator, rows: Array) -> Array:
+    """`R M R'` for each group."""
+    return operator.apply(rows) @ transpose(rows)
+
+
+def with_mean_block(operator: Operator, block: Array) -> Operator:
+    """Make the means independent of the covariances, with `block` `(groups, p, p)` as their own part."""
+    size = block.shape[-1]
+    after, before = ((0, 0), (0, 0), (0, operator.shape[1] - size)), ((0, 0), (0, 0), (size, 0))
+
+    def multiply(rows: Array) -> Array:
+        covariances = operator.apply(jnp.pad(rows[..., size:], before))[..., size:]
+        return jnp.pad(rows[..., :size] @ block, after) + jnp.pad(covariances, before)
+
+    return Implicit(multiply, operator.shape)

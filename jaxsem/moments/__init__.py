@@ -1,0 +1,1 @@
+"""From cases to estimated moments `t` and their asymptotic covariance `Γ`."""

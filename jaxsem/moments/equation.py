@@ -1,0 +1,162 @@
+"""The one estimating equation behind Huber, normal EM and t-EM, on complete and incomplete rows.
+
+With P the inverse of a case's observed block of Σ, padded with zeros, v = P(x − μ) and d² = v'(x − μ):
+
+    Σ u1(d²) v = 0        Σ [u2(d²) vv' − P] = 0
+
+The second part is scaled as the normal score in vech Σ, so that for a likelihood −H is the information.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxsem.linalg.inverse import sweep
+from jaxsem.linalg.products import matmul, matvec, pick
+from jaxsem.linalg.vech import MeanCov, multiplicity, vech_indices, vech_positions
+from jaxsem.moments.cases import Cases
+from jaxsem.pytree import Array
+
+
+class Weights(NamedTuple):
+    """Each case's weight in the mean, u1, and in the scatter matrix, u2."""
+
+    mean: Array
+    scatter: Array
+
+
+WeightFunction = Callable[[Array, Array], Weights]
+
+
+class Geometry(NamedTuple):
+    """The cases seen from (μ, Σ): P `(p, p, k)` and log|Σ| `(k,)` by pattern; v `(p, n)`, d² and p_i by case."""
+
+    precision: Array
+    logdet: Array
+    direction: Array
+    squared_distance: Array
+    n_observed: Array
+
+
+def unit_weights(squared_distance: Array, n_observed: Array) -> Weights:
+    """The weights of the normal likelihood."""
+    return Weights(jnp.ones_like(squared_distance), jnp.ones_like(squared_distance))
+
+
+def geometry(cases: Cases, moments: MeanCov) -> Geometry:
+    """Invert Σ on each pattern, and measure each case's distance."""
+    both = cases.patterns[:, None] & cases.patterns[None]
+    inverse, pivots = sweep(jnp.where(both, moments.cov[..., None], jnp.eye(len(both))[..., None]))
+    precision = jnp.where(both, inverse, 0.0)
+    residual = cases.values - moments.mean[:, None]
+    if precision.shape[-1] == 1:
+        direction = precision[..., 0] @ residual
+    else:
+        direction = (cases.by_case(precision) * residual[:, None]).sum(0)
+    n_observed = jnp.broadcast_to(cases.by_case(cases.patterns.sum(0, dtype=float)), cases.count.shape)
+    # Cases that do not count get harmless values, so that no weight function makes a NaN of them.
+    counted = (cases.count != 0) | (cases.values != 0).any(0)
+    squared_distance = jnp.where(counted, (direction * residual).sum(0), 1.0)
+    return Geometry(precision, jnp.log(pivots).sum(0), direction, squared_distance, jnp.maximum(n_observed, 1.0))
+
+
+def mean_equation(cases: Cases, view: Geometry, weights: Weights) -> MeanCov:
+    """The means over the cases of u1 v and of u2 vv' − P."""
+    share = cases.count / cases.size
+    scatter = (view.direction * (share * weights.scatter)) @ view.direction.T
+    precision = (view.precision * cases.by_pattern(share)).sum(-1)
+    return MeanCov(matvec(view.direction, share * weights.mean), (scatter + scatter.T) / 2 - precision)
+
+
+def em_step(cases: Cases, moments: MeanCov, weigh: WeightFunction) -> MeanCov:
+    """One step of EM, which on complete rows is iteratively reweighted least squares."""
+    view = geometry(cases, moments)
+    weights = weigh(view.squared_distance, view.n_observed)
+    location, scatter = mean_equation(cases, view, weights)
+    mean_weight = (cases.count * weights.mean).sum() / cases.size
+    change = matmul(matmul(moments.cov, scatter), moments.cov)
+    mean = moments.mean + matvec(moments.cov, location) / mean_weight
+    # The log determinants are NaN outside the positive definite matrices; pass that on.
+    return MeanCov(mean + 0 * view.logdet.sum(), moments.cov + (change + change.T) / 2)
+
+
+def _pairs(direction: Array) -> Array:
+    rows, columns = vech_indices(len(direction))
+    return pick(direction, rows, 0) * pick(direction, columns, 0)
+
+
+def _vech_by_pattern(matrices: Array) -> Array:
+    size = len(matrices)
+    rows, columns = vech_indices(size)
+    return pick(matrices.reshape(size * size, -1), rows * size + columns, 0)
+
+
+def case_terms(cases: Cases, view: Geometry, weigh: WeightFunction) -> Array:
+    """Each case's term of the equation, `(p*, n)`."""
+    weights = weigh(view.squared_distance, view.n_observed)
+    scatter = weights.scatter * _pairs(view.direction) - cases.by_case(_vech_by_pattern(view.precision))
+    return jnp.concatenate([weights.mean * view.direction, multiplicity(len(view.direction))[:, None] / 2 * scatter])
+
+
+def sensitivity(cases: Cases, view: Geometry, weigh: WeightFunction) -> Array:
+    """−H, the negative mean derivative of the equation in the moment vector.
+
+    The weights are differentiated by autodiff. The rest is written out, since summing within patterns first
+    costs p⁴ a pattern where autodiff costs p⁵.
+    """
+    size = len(view.direction)
+    half = multiplicity(size) / 2
+    share = cases.count / cases.size
+    weights, slopes = jax.jvp(
+        lambda d2: weigh(d2, view.n_observed), (view.squared_distance,), (jnp.ones_like(view.squared_distance),)
+    )
+    pairs, precision = _pairs(view.direction), _vech_by_pattern(view.precision)
+    remainder = cases.by_pattern(share * weights.scatter * pairs) - cases.by_pattern(share) * precision / 2
+
+    def mixed(weight: Array) -> Array:
+        return _mixed_block(precision @ cases.by_pattern(share * weight * view.direction).T) * half[:, None]
+
+    means = (view.precision * cases.by_pattern(share * weights.mean)).sum(-1)
+    covariances = _covariance_block(precision @ remainder.T, size) * jnp.outer(half, half)
+    fixed_weights = jnp.block([[means, mixed(weights.mean).T], [mixed(weights.scatter), covariances]])
+    if weigh is unit_weights:
+        return fixed_weights
+    terms = jnp.concatenate([slopes.mean * view.direction, half[:, None] * slopes.scatter * pairs])
+    distance_gradient = 2 * jnp.concatenate([view.direction, half[:, None] * pairs])
+    return fixed_weights + (terms * share) @ distance_gradient.T
+
+
+def _mixed_block(sums: Array) -> Array:
+    """From Σ P[ab] m[c] as `(vech, p)`, the matrix Σ P[ik] m[j] + P[jk] m[i] at (ij, k)."""
+    size = sums.shape[1]
+    (i, j), position = vech_indices(size), vech_positions(size)
+    flat = sums.ravel()
+    return pick(flat, position[i] * size + j[:, None]) + pick(flat, position[j] * size + i[:, None])
+
+
+def _covariance_block(sums: Array, size: int) -> Array:
+    """From Σ P[ab] R[cd] as `(vech, vech)`, the symmetrised Σ P[ik] R[jl] + P[il] R[jk] at (ij, kl)."""
+    (i, j), position = vech_indices(size), vech_positions(size)
+    flat = (sums + sums.T).ravel()
+    first, second = position[i] * len(i), position[j]
+    return pick(flat, pick(first, i) + pick(second, j)) + pick(flat, pick(first, j) + pick(second, i))
+
+
+def _deviance(cases: Cases, view: Geometry) -> Array:
+    return (cases.count * (cases.by_case(view.logdet) + view.squared_distance)).sum() / cases.size
+
+
+@jax.custom_jvp
+def normal_deviance(cases: Cases, moments: MeanCov) -> Array:
+    """The mean of log|Σ_i| + d²: −2 log likelihood a case, without its constant. The cases are constants."""
+    return _deviance(cases, geometry(cases, moments))
+
+
+@normal_deviance.defjvp
+def _normal_deviance_jvp(primals: tuple[Cases, MeanCov], tangents: tuple[Cases, MeanCov]) -> tuple[Array, Array]:
+    (cases, moments), (_, change) = primals, tangents
+    view = geometry(cases, moments)
+    location, scatter = mean_equation(cases, view, unit_weights(view.squared_distance, view.n_observed))
+    return _deviance(cases, view), -2 * (location * change.mean).sum() - (scatter * change.cov).sum()

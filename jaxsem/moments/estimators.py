@@ -1,0 +1,193 @@
+"""Huber's, the normal and Student's weights, and a user's own."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from math import isfinite, lgamma, log, pi
+from numbers import Real
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsem.errors import JaxsemError
+from jaxsem.linalg.mapping import map_safely
+from jaxsem.linalg.operators import Operator
+from jaxsem.linalg.products import pick
+from jaxsem.linalg.vech import MeanCov
+from jaxsem.moments.base import MomentFit
+from jaxsem.moments.cases import Cases
+from jaxsem.moments.equation import WeightFunction, Weights, geometry, unit_weights
+from jaxsem.moments.weighted import WeightedEstimator
+from jaxsem.pytree import Array
+from jaxsem.status import Status
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and isfinite(value)
+
+
+@dataclass(frozen=True)
+class Huber(WeightedEstimator):
+    """Huber's weights (Tyler, 1983; on incomplete rows, Yuan and Zhang, 2012).
+
+    u1 = min(1, r/d) and u2 = u1²/β, where a share `alpha` of normal cases lies beyond the radius r, and β makes
+    the scatter matrix unbiased for normal data. On other data it estimates a multiple of the covariance matrix.
+
+    >>> moments = js.estimate_moments(js.datasets.load("cloud_cover"), js.Huber(alpha=0.05))
+    >>> int(moments.weights.idxmin())
+    51
+    """
+
+    alpha: float = 0.05
+
+    def __post_init__(self) -> None:
+        if not (_is_number(self.alpha) and 0 < self.alpha < 1):
+            raise JaxsemError(f"Huber's alpha is a share of cases, between 0 and 1; got {self.alpha!r}.")
+        object.__setattr__(self, "alpha", float(self.alpha))
+
+    def weight_function(self, variables: int) -> WeightFunction:
+        from scipy.special import chdtr, chdtri
+
+        dimension = np.arange(1, variables + 1)
+        squared_radius = chdtri(dimension, self.alpha)
+        consistency = chdtr(dimension + 2, squared_radius) + self.alpha * squared_radius / dimension
+
+        def weights(squared_distance: Array, n_observed: Array) -> Weights:
+            index = n_observed.astype(jnp.int32) - 1
+            limit = pick(squared_radius, index)
+            shrink = limit / jnp.maximum(squared_distance, limit)
+            return Weights(mean=jnp.sqrt(shrink), scatter=shrink / pick(consistency, index))
+
+        return weights
+
+
+class _Likelihood(WeightedEstimator):
+    """A maximum likelihood estimator, whose Γ may be the sandwich or the inverse observed information."""
+
+    gamma: str
+
+    def _check_gamma(self) -> None:
+        if self.gamma not in ("sandwich", "information"):
+            raise JaxsemError(f"gamma is 'sandwich' or 'information'; got {self.gamma!r}.")
+
+    def asymptotic_covariance(self, cases: Cases, moments: MeanCov, variables: int) -> Operator:
+        if self.gamma == "information":
+            return self.inverse_information(cases, moments, variables)
+        return super().asymptotic_covariance(cases, moments, variables)
+
+
+@dataclass(frozen=True)
+class NormalEM(_Likelihood):
+    """Maximum likelihood under normality, by EM (Dempster, Laird and Rubin, 1977): u1 = u2 = 1.
+
+    Γ is the sandwich, or with `gamma="information"` the inverse observed information.
+
+    >>> holes = js.datasets.load("holzinger_swineford_missing")[["x1", "x2", "x3"]]
+    >>> js.estimate_moments(holes, js.NormalEM()).n
+    301
+    """
+
+    gamma: str = "sandwich"
+    estimates_covariance: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        self._check_gamma()
+
+    def weight_function(self, variables: int) -> WeightFunction:
+        return unit_weights
+
+
+@dataclass(frozen=True)
+class StudentT(_Likelihood):
+    """Maximum likelihood under a multivariate t with fixed degrees of freedom (Little, 1988).
+
+    u1 = u2 = (df + p)/(df + d²). The scatter matrix estimates a multiple of the covariance matrix. Of several `df`
+    the one with the highest likelihood is kept, the same for all groups. `gamma` is as for `NormalEM`.
+
+    >>> js.estimate_moments(js.datasets.load("cloud_cover"), js.StudentT(df=[2, 4, 30])).method
+    StudentT(df=2.0, gamma='sandwich')
+    """
+
+    df: Any = 4.0
+    gamma: str = "sandwich"
+
+    def __post_init__(self) -> None:
+        self._check_gamma()
+        given = list(self.df) if isinstance(self.df, Iterable) and not isinstance(self.df, str) else [self.df]
+        if not given or not all(_is_number(value) and value > 0 for value in given):
+            raise JaxsemError(f"StudentT's df is a finite positive number, or several; got {self.df!r}.")
+        values = tuple(dict.fromkeys(float(value) for value in given))
+        object.__setattr__(self, "df", values if len(values) > 1 else values[0])
+
+    def weight_function(self, variables: int) -> WeightFunction:
+        return _StudentWeights(self.df).weight_function(variables)
+
+    def fit_groups(self, cases: Cases) -> MomentFit:
+        if not isinstance(self.df, tuple):
+            return super().fit_groups(cases)
+        fits = lax.map(lambda df: _StudentWeights(df).fit_groups(cases), np.array(self.df))
+        likelihoods = lax.map(lambda pair: self._loglikelihood(cases, *pair), (fits.moments, np.arange(len(self.df))))
+        best = jnp.argmax(jnp.where((fits.status == Status.CONVERGED).all(-1), likelihoods, -jnp.inf))
+        return jax.tree.map(lambda leaf: leaf[best], fits)
+
+    def chosen_df(self, cases: Cases, moments: MeanCov) -> Array:
+        """Which of several `df` gave `moments`: at the joint maximum, it is the best one for these moments too."""
+        likelihoods = lax.map(lambda index: self._loglikelihood(cases, moments, index), np.arange(len(self.df)))
+        return pick(np.array(self.df), jnp.argmax(likelihoods))
+
+    def asymptotic_covariance(self, cases: Cases, moments: MeanCov, variables: int) -> Operator:
+        df = self.chosen_df(cases, moments) if isinstance(self.df, tuple) else self.df
+        return _StudentWeights(df, self.gamma).asymptotic_covariance(cases, moments, variables)
+
+    def _loglikelihood(self, cases: Cases, moments: MeanCov, index: Array) -> Array:
+        dimensions = range(cases.values.shape[-2] + 1)
+        table = [[lgamma((df + p) / 2) - lgamma(df / 2) - p * log(df * pi) / 2 for p in dimensions] for df in self.df]
+        df, constants = pick(np.array(self.df), index), pick(np.array(table), index, 0)
+
+        def of_group(cases: Cases, moments: MeanCov) -> Array:
+            view = geometry(cases, moments)
+            kernel = cases.by_case(view.logdet) + (df + view.n_observed) * jnp.log1p(view.squared_distance / df)
+            return (cases.count * (pick(constants, view.n_observed.astype(jnp.int32)) - kernel / 2)).sum()
+
+        return jax.vmap(of_group)(cases, moments).sum()
+
+
+@dataclass(frozen=True)
+class _StudentWeights(_Likelihood):
+    """Student's weights for one `df`, which may be traced."""
+
+    df: Array
+    gamma: str = "sandwich"
+
+    def weight_function(self, variables: int) -> WeightFunction:
+        def weights(squared_distance: Array, n_observed: Array) -> Weights:
+            weight = (self.df + n_observed) / (self.df + squared_distance)
+            return Weights(mean=weight, scatter=weight)
+
+        return weights
+
+
+@dataclass(frozen=True)
+class MEstimator(WeightedEstimator):
+    """Your own weights (Maronna, 1976): `weights(d2, p)` returns `(u1, u2)` for one case.
+
+    `d2` is its squared Mahalanobis distance and `p` its number of observed values. Write it with `jax.numpy`.
+
+    >>> cauchy = js.MEstimator(lambda d2, p: ((1 + p) / (1 + d2),) * 2)
+    >>> js.estimate_moments(js.datasets.load("cloud_cover"), cauchy).gamma.shape
+    (9, 9)
+    """
+
+    weights: Callable[[Array, Array], tuple[Array, Array]]
+
+    def __post_init__(self) -> None:
+        if not callable(self.weights):
+            raise JaxsemError("MEstimator takes a function weights(d2, p) that returns (u1, u2).")
+
+    def weight_function(self, variables: int) -> WeightFunction:
+        def of_case(squared_distance: Array, n_observed: Array) -> Weights:
+            return Weights(*(jnp.asarray(weight, float) for weight in self.weights(squared_distance, n_observed)))
+
+        return lambda squared_distance, n_observed: map_safely(of_case, squared_distance, n_observed)

@@ -1,0 +1,66 @@
+"""Estimators that weight each case by its distance."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+
+from jaxsem.linalg.inverse import general_inverse, unit_scale
+from jaxsem.linalg.operators import Dense, Operator
+from jaxsem.linalg.products import diagonal, outer
+from jaxsem.linalg.vech import MeanCov
+from jaxsem.moments.acceleration import fixed_point
+from jaxsem.moments.base import MomentEstimator, MomentFit, leading_moments
+from jaxsem.moments.cases import Cases
+from jaxsem.moments.equation import WeightFunction, case_terms, em_step, geometry, sensitivity
+from jaxsem.pytree import Array
+
+
+class WeightedEstimator(MomentEstimator):
+    """Solves the common estimating equation with the weights of a subclass. Γ = H⁻¹BH⁻ᵀ."""
+
+    def weight_function(self, variables: int) -> WeightFunction:
+        """The weights as a function of d² and the number of observed values, for cases on `variables`."""
+        raise NotImplementedError
+
+    def fit(self, cases: Cases) -> MomentFit:
+        size = len(cases.values)
+        observed = cases.observed
+        counts = cases.count * observed
+        totals = jnp.maximum(counts.sum(-1), 1e-300)
+        centre = (counts * cases.values).sum(-1) / totals
+        centred = jnp.where(observed, cases.values - centre[:, None], 0.0)
+        # A variable that the group lacks keeps unit variance; one that this draw lacks fails as singular.
+        spread = jnp.where(cases.patterns.any(-1), jnp.sqrt((counts * centred**2).sum(-1) / totals), 1.0)
+        standardized = replace(cases, values=centred / spread[:, None])
+        # Filling the holes with means gives a positive definite start.
+        start = (standardized.values * (cases.count / cases.size)) @ standardized.values.T
+        start = jnp.where(jnp.eye(size, dtype=bool), 1.0, (start + start.T) / 2)
+        weigh = self.weight_function(size)
+        found = fixed_point(lambda moments: em_step(standardized, moments, weigh), MeanCov(jnp.zeros(size), start))
+        mean, cov = found.moments
+        return found._replace(moments=MeanCov(centre + spread * mean, cov * outer(spread, spread)))
+
+    def equation(self, cases: Cases, moments: MeanCov) -> Array:
+        return case_terms(cases, geometry(cases, moments), self.weight_function(len(cases.values)))
+
+    def inverse_sensitivity(self, cases: Cases, moments: MeanCov) -> Array:
+        """−H⁻¹: for a likelihood, the inverse observed information."""
+        matrix = sensitivity(cases, geometry(cases, moments), self.weight_function(len(cases.values)))
+        return invert_sensitivity(matrix)
+
+    def influence(self, cases: Cases, moments: MeanCov) -> Array:
+        return (self.inverse_sensitivity(cases, moments) @ self.equation(cases, moments)).T
+
+    def inverse_information(self, cases: Cases, moments: MeanCov, variables: int) -> Operator:
+        """Γ of all groups where the likelihood is taken to be true."""
+        kept = leading_moments(cases.values.shape[-2], variables)
+        return Dense(jax.vmap(self.inverse_sensitivity)(cases, moments)[:, kept][:, :, kept])
+
+
+def invert_sensitivity(matrix: Array) -> Array:
+    """Invert ±H whatever the units. Moments about which no case says anything get zeros."""
+    silent = diagonal(matrix) == 0
+    scales = outer(unit_scale(matrix), unit_scale(matrix))
+    inverse = general_inverse(matrix * scales + jnp.diag(silent)) * scales
+    return jnp.where(silent[:, None] | silent, 0.0, inverse)

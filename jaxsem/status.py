@@ -1,0 +1,38 @@
+"""How an estimation ended."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """The outcome of one fit. The numbers are stored in files and never change."""
+
+    RUNNING = -1
+    CONVERGED = 0
+    ITERATION_LIMIT = 1
+    DIVERGED = 2
+    STALLED = 3
+    INFEASIBLE = 4
+    BAD_START = 5
+    SINGULAR_MOMENTS = 6
+    MOMENTS_NOT_CONVERGED = 7
+
+    def __str__(self) -> str:
+        return self.name.lower()
+
+    @property
+    def explanation(self) -> str:
+        """The outcome in words."""
+        return _EXPLANATIONS[self]
+
+
+_EXPLANATIONS = {
+    Status.RUNNING: "the solver has not finished",
+    Status.CONVERGED: "the solver converged",
+    Status.ITERATION_LIMIT: "the solver reached its iteration limit",
+    Status.DIVERGED: "some parameters grow without bound",
+    Status.STALLED: "no step lowers the discrepancy, although its gradient is not zero",
+    Status.INFEASIBLE: "the constraints could not be met",
+    Status.BAD_START: "no start was found at which the implied covariance matrix is positive definite",
+    Status.SINGULAR_MOMENTS: "the estimated covariance matrix of the data is singular",
+    Status.MOMENTS_NOT_CONVERGED: "the iteration for the means and covariances did not converge",
+}
