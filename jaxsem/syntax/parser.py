@@ -1,0 +1,110 @@
+"""Whole model texts, and the names of single parameters."""
+
+from jaxsem.errors import JaxsemError
+from jaxsem.syntax.arithmetic import read_expression
+from jaxsem.syntax.cursor import NAMES, Cursor, statements
+from jaxsem.syntax.formulas import read_formula
+from jaxsem.syntax.limits import MAX_RELATIONS, MAX_TEXT_LENGTH
+from jaxsem.syntax.position import ModelTextError, quoting, shown
+from jaxsem.syntax.statements import Block, Constraint, Definition, ModelText, Modifiers, Relation
+from jaxsem.syntax.tokens import Token
+
+_FORMULA_OPERATORS = ("=~", "~", "~~")
+
+
+def parse(text: str) -> ModelText:
+    """Read lavaan's model language. Any fault is a `JaxsemError` that gives its line and column.
+
+    >>> [relation.rhs for relation in parse("visual =~ x1 + a*x2").blocks[0].relations]
+    ['x1', 'x2']
+    """
+    _check_text(text, "A model")
+    with quoting(text):
+        return _model(text)
+
+
+def parse_parameter(text: str) -> tuple[str, str, str]:
+    """The `(lhs, op, rhs)` of a parameter's name, such as `visual=~x2` or `x3 ~ 1`."""
+    _check_text(text, "A parameter's name")
+    problem = f"{shown(text)} does not name one parameter, as 'visual=~x2', 'x1~~x2' and 'x3~1' do"
+    try:
+        model = _model(text)
+    except ModelTextError as error:
+        raise JaxsemError(f"{problem}: {error.reason}") from None
+    except JaxsemError:
+        raise JaxsemError(f"{problem}.") from None
+    match model:
+        case ModelText((Block(None, (relation,)),), (), ()) if relation.modifiers == Modifiers():
+            return relation.lhs, relation.op, relation.rhs
+    raise JaxsemError(f"{problem}.")
+
+
+def _check_text(text: object, what: str) -> None:
+    if not isinstance(text, str):
+        raise JaxsemError(f"{what} must be text, not {type(text).__name__}.")
+    if len(text) > MAX_TEXT_LENGTH:
+        raise JaxsemError(f"{what} has {len(text):,} characters, and the limit is {MAX_TEXT_LENGTH:,}.")
+
+
+def _model(text: str) -> ModelText:
+    relations: list[Relation] = []
+    sections: list[tuple[Token | None, list[Relation]]] = [(None, relations)]
+    definitions: list[Definition] = []
+    constraints: list[Constraint] = []
+    room = MAX_RELATIONS
+    for cursor in statements(text):
+        if cursor.current.kind == "group":
+            relations = []
+            sections.append((cursor.current, relations))
+        elif cursor.operator is None:
+            raise cursor.current.error(
+                "this statement has no operator (=~, ~, ~~, :=, ==, < or >). "
+                "Start a comment with '#', and join the lines of a formula with '+'."
+            )
+        elif cursor.operator.kind in _FORMULA_OPERATORS:
+            formula = read_formula(cursor, cursor.operator.kind, room)
+            relations += formula
+            room -= len(formula)
+        elif cursor.operator.kind == ":=":
+            definitions.append(_definition(cursor))
+        else:
+            constraints.append(_constraint(cursor, cursor.operator.kind))
+    blocks = _blocks(sections)
+    if not (blocks[0].relations or definitions or constraints):
+        raise JaxsemError("The model text is empty, or holds only comments.")
+    return ModelText(blocks, tuple(definitions), tuple(constraints))
+
+
+def _blocks(sections: list[tuple[Token | None, list[Relation]]]) -> tuple[Block, ...]:
+    blocks: dict[str, Block] = {}
+    for heading, relations in sections:
+        if heading is None:
+            if len(sections) == 1:
+                return (Block(None, tuple(relations)),)
+            if relations:
+                raise ModelTextError(relations[0].position, "this formula stands before the first 'group:' line.")
+        elif heading.text in blocks:
+            raise heading.error(f"the group {shown(heading.text)} has a block already.")
+        elif not relations:
+            raise heading.error(f"the block of group {shown(heading.text)} has no formula.")
+        else:
+            blocks[heading.text] = Block(heading.text, tuple(relations))
+    return tuple(blocks.values())
+
+
+def _definition(cursor: Cursor) -> Definition:
+    name = cursor.take()
+    if name.kind not in NAMES or not cursor.skip(":="):
+        raise name.error("the left of ':=' must be one name.")
+    expression = read_expression(cursor)
+    cursor.expect("end", "an operator or the end of the definition")
+    return Definition(name.text, expression, name.position)
+
+
+def _constraint(cursor: Cursor, op: str) -> Constraint:
+    position = cursor.current.position
+    left = read_expression(cursor)
+    cursor.expect(op, f"'{op}'")
+    right = read_expression(cursor)
+    cursor.expect("end", "an operator or the end of the constraint")
+    return Constraint(left, op, right, position)

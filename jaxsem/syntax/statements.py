@@ -1,0 +1,103 @@
+"""What a model text says, before any default is applied."""
+
+import math
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from jaxsem.syntax.expressions import Expression
+from jaxsem.syntax.position import START, ModelTextError, Position, shown
+
+Entry = TypeVar("Entry", float, str)
+
+FREE = math.inf
+"""The value that stands for `NA`. Unlike NaN it equals itself, so statements can be compared and hashed."""
+
+
+@dataclass(frozen=True, slots=True)
+class Modifiers:
+    """What stands before the `*` of a term.
+
+    Each field is None, or one entry for all groups, or an entry per group, which is None where that group has none.
+    """
+
+    values: tuple[float | None, ...] | None = None
+    labels: tuple[str | None, ...] | None = None
+    starts: tuple[float | None, ...] | None = None
+    equals: tuple[str | None, ...] | None = None
+
+    def merged(self, other: "Modifiers", position: Position) -> "Modifiers":
+        """Both sets at once; an error at `position` if they disagree."""
+        return Modifiers(
+            _merged_entries(self.values, other.values, "values", position),
+            _merged_entries(self.labels, other.labels, "labels", position),
+            _merged_entries(self.starts, other.starts, "start values", position),
+            _merged_entries(self.equals, other.equals, "equal() targets", position),
+        )
+
+
+def _merged_entries(
+    first: tuple[Entry | None, ...] | None, second: tuple[Entry | None, ...] | None, what: str, position: Position
+) -> tuple[Entry | None, ...] | None:
+    if first is None or second is None or first == second:
+        return first or second
+    size = max(len(first), len(second))
+    if min(len(first), len(second)) not in (1, size):
+        raise ModelTextError(position, f"one parameter has {what} for {len(first)} groups and for {len(second)}.")
+    pairs = list(zip(first * (size // len(first)), second * (size // len(second)), strict=True))
+    for one, another in pairs:
+        if one is not None and another is not None and one != another:
+            raise ModelTextError(position, f"one parameter has two {what}, {_entry(one)} and {_entry(another)}.")
+    return tuple(another if one is None else one for one, another in pairs)
+
+
+def _entry(entry: float | str) -> str:
+    if isinstance(entry, str):
+        return shown(entry)
+    return "NA" if entry == FREE else f"{entry:.15g}"
+
+
+@dataclass(frozen=True, slots=True)
+class Relation:
+    """One parameter: `op` is `=~`, `~`, `~~` or `~1`. `rhs` is empty for `~1` and for a factor without indicators."""
+
+    lhs: str
+    op: str
+    rhs: str
+    modifiers: Modifiers = Modifiers()
+    position: Position = field(default=START, compare=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Definition:
+    """`name := expression`."""
+
+    name: str
+    expression: Expression
+    position: Position = field(default=START, compare=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Constraint:
+    """`left op right`, where `op` is `==`, `<` or `>`."""
+
+    left: Expression
+    op: str
+    right: Expression
+    position: Position = field(default=START, compare=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Block:
+    """The relations under one `group:` heading; `name` is None in a text without headings."""
+
+    name: str | None
+    relations: tuple[Relation, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class ModelText:
+    """A whole text. There is always a block; definitions and constraints belong to no block."""
+
+    blocks: tuple[Block, ...]
+    definitions: tuple[Definition, ...] = ()
+    constraints: tuple[Constraint, ...] = ()
