@@ -15,13 +15,20 @@ def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None
     A failure leaves the old file as it was. A symbolic link is followed, a replaced file keeps its permissions,
     and a device or pipe, such as `/dev/stdout`, is written to directly.
     """
-    name = os.fspath(path)
+    name = path_text(path)
     try:
         _write(os.path.expanduser(name), content.encode() if isinstance(content, str) else content)
     except OSError as error:
         raise JaxsemError(f"Cannot write '{name}': {_cause(error)}.") from error
     except ValueError as error:  # A null byte in the path, or text that UTF-8 cannot hold.
         raise JaxsemError(f"Cannot write {name!r}: {error}.") from error
+
+
+def path_text(path: str | os.PathLike[str]) -> str:
+    """A path as a string. An open file, or anything else that is not a path, is refused."""
+    if not isinstance(path, str | bytes | os.PathLike):
+        raise JaxsemError(f"The place to write must be a path, not {type(path).__name__}.")
+    return os.fsdecode(path)
 
 
 def _write(path: str, content: bytes) -> None:

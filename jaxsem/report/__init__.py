@@ -1,6 +1,34 @@
 """Summaries, exported tables and pictures, all made from plain tables."""
 
 from jaxsem.report.blocks import Block, Facts, Heading, Note, Parameters, Picture, Table
+from jaxsem.report.diagram.dot import path_dot
+from jaxsem.report.diagram.drawing import path_diagram
 from jaxsem.report.document import Document, Summary
+from jaxsem.report.export import export_table
+from jaxsem.report.plots.diagnostics import missing_patterns_plot, residual_heatmap, weights_plot
+from jaxsem.report.plots.figures import save_figure
+from jaxsem.report.plots.penalty import penalty_path_plot
+from jaxsem.report.plots.sampling import bootstrap_plot, rejection_plot, statistic_plot
 
-__all__ = ["Block", "Document", "Facts", "Heading", "Note", "Parameters", "Picture", "Summary", "Table"]
+__all__ = [
+    "Block",
+    "Document",
+    "Facts",
+    "Heading",
+    "Note",
+    "Parameters",
+    "Picture",
+    "Summary",
+    "Table",
+    "bootstrap_plot",
+    "export_table",
+    "missing_patterns_plot",
+    "path_diagram",
+    "path_dot",
+    "penalty_path_plot",
+    "rejection_plot",
+    "residual_heatmap",
+    "save_figure",
+    "statistic_plot",
+    "weights_plot",
+]

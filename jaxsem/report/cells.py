@@ -51,8 +51,8 @@ def number_text(value: float, digits: int = 3) -> str:
 
 def cell_text(value: object, digits: int = 3, missing: str = "") -> str:
     """Any value of a table. None is always blank; NaN and its kin become `missing`."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
+    if getattr(value, "shape", None) == () and not isinstance(value, np.generic):  # A NumPy or JAX array of one value.
+        value = np.asarray(value).item()
     if is_missing(value):
         return "" if value is None else missing
     if isinstance(value, float | np.floating):

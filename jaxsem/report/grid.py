@@ -2,8 +2,11 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from jaxsem.errors import JaxsemError, listing
 from jaxsem.report.blocks import Facts
@@ -27,7 +30,18 @@ def require_columns(frame: pd.DataFrame, columns: Iterable[str], purpose: str) -
         raise JaxsemError(f"{purpose} needs the columns {listing(absent)}; the table has {listing(frame.columns, 20)}.")
 
 
+def numbers_of(values: Any, purpose: str) -> NDArray[np.float64]:
+    """A table, column or sequence as floats, with NaN for what is missing."""
+    try:
+        if isinstance(values, pd.DataFrame | pd.Series | pd.Index):
+            return values.to_numpy(dtype=float, na_value=np.nan)
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise JaxsemError(f"{purpose} must be numbers: {error}.") from error
+
+
 def frame_grid(frame: pd.DataFrame, index: bool, digits: int = 3) -> Grid:
+    require_columns(frame, [], "A table")
     header, columns, numeric = [], [], []
     for level in range(frame.index.nlevels if index else 0):
         header.append(name_text(frame.index.names[level]))

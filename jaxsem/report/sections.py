@@ -62,8 +62,9 @@ def parameter_sections(frame: pd.DataFrame) -> list[Section]:
         raise JaxsemError(f"A parameter table cannot show the operators {listing(unknown)}; leave those rows out.")
     groups: dict[object, list[Row]] = {}
     shared: list[Row] = []
+    labelled = "group" in frame.columns and any(map(name_text, frame["group"]))
     for row in frame.to_dict("records"):
-        ungrouped = is_missing(row.get("group")) or row["op"] == ":="
+        ungrouped = not labelled or is_missing(row["group"]) or row["op"] == ":="
         (shared if ungrouped else groups.setdefault(row["group"], [])).append(row)
     sections = []
     for number, (label, rows) in enumerate(groups.items(), start=1):

@@ -1,0 +1,155 @@
+"""A table as CSV, Markdown, LaTeX or HTML."""
+
+import csv
+import io
+import numbers
+import os
+import re
+from collections.abc import Collection
+from itertools import chain
+
+import pandas as pd
+
+from jaxsem.atomic import path_text, write_atomically
+from jaxsem.errors import JaxsemError, listing, suggestion
+from jaxsem.report.cells import is_missing, is_number, printable
+from jaxsem.report.grid import Grid, frame_grid, require_columns
+from jaxsem.report.markup import grid_html
+from jaxsem.report.text import column_widths, padded
+
+_FORMATS = {
+    "csv": "csv",
+    "md": "markdown",
+    "markdown": "markdown",
+    "tex": "latex",
+    "latex": "latex",
+    "html": "html",
+    "htm": "html",
+}
+# A spreadsheet set to another language splits a line at semicolons or tabs, so a cell may also start after one.
+_FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[ \"\ufeff]*[=+\-@＝＋－＠])")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+# An underscore between letters or digits has no meaning in Markdown.
+_MARKDOWN_SPECIAL = re.compile(r"[\\`*\[\]<>|~&$^@]|(?<![^\W_])_|_(?![^\W_])")
+_LATEX_ESCAPES = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    # These would be read as options of the `\\` that ends the row before, or would form ligatures.
+    | {character: "{" + character + "}" for character in "[]*"}
+    | {"`": r"\`{}", "\\": r"\textbackslash{}", "~": r"$\sim$", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': r"\texttt{\char34}"}
+)
+
+
+def export_table(
+    frame: pd.DataFrame | pd.Series,
+    path: str | os.PathLike[str] | None = None,
+    *,
+    format: str | None = None,
+    digits: int = 3,
+    index: bool | None = None,
+) -> str:
+    """Return a table as text and, given a `path`, write it there atomically.
+
+    `format` is "csv", "markdown", "latex" or "html". By default it follows the suffix of `path`, and is Markdown
+    when there is no path. The index is written when it carries names, which is to say anything but row numbers,
+    unless `index` decides. Missing cells are blank.
+
+    CSV keeps every digit; the other formats show `digits` decimals. In CSV, text that a spreadsheet would take for
+    a formula gains a leading apostrophe, so the operator `=~` is written `'=~`. LaTeX is a `tabular` that needs no
+    package, and HTML is a bare `table`.
+    """
+    kind = _format(format, path)
+    if not isinstance(digits, numbers.Integral) or isinstance(digits, bool) or not 0 <= digits <= 17:
+        raise JaxsemError(f"digits must be a whole number from 0 to 17, not {digits!r}.")
+    if isinstance(frame, pd.Series):
+        frame = frame.to_frame("value" if frame.name is None else frame.name)
+    require_columns(frame, [], "export_table")
+    if frame.columns.empty:
+        raise JaxsemError("The table has no columns to export.")
+    index = _carries_names(frame.index) if index is None else index
+    if kind == "csv":
+        text = _csv(frame, index)
+    else:
+        writer = {"markdown": _markdown, "latex": _latex, "html": grid_html}[kind]
+        text = writer(frame_grid(frame, index, digits)) + "\n"
+    if path is not None:
+        write_atomically(path, text)
+    return text
+
+
+def suffix_format(path: str | os.PathLike[str], suffixes: Collection[str]) -> str:
+    """The suffix of a path, in lower case and without its dot, if it is among `suffixes`."""
+    suffix = os.path.splitext(path_text(path))[1][1:].lower()
+    if suffix not in suffixes:
+        known = listing((f".{name}" for name in suffixes), 20)
+        raise JaxsemError(f"Cannot tell a format from the name '{path_text(path)}'; end it in one of {known}.")
+    return suffix
+
+
+def _format(format: str | None, path: str | os.PathLike[str] | None) -> str:
+    if format is None:
+        return "markdown" if path is None else _FORMATS[suffix_format(path, _FORMATS)]
+    if (name := str(format).lower()) not in _FORMATS:
+        known = dict.fromkeys(_FORMATS.values())
+        raise JaxsemError(f"Unknown table format {format!r}; choose from {listing(known)}.{suggestion(format, known)}")
+    return _FORMATS[name]
+
+
+def _carries_names(index: pd.Index) -> bool:
+    return any(name is not None for name in index.names) or not (index.empty or pd.api.types.is_integer_dtype(index))
+
+
+def _csv(frame: pd.DataFrame, index: bool) -> str:
+    levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels if index else 0)]
+    header = [*(level.name for level in levels), *frame.columns]
+    columns = [*(level.tolist() for level in levels), *(column.tolist() for _, column in frame.items())]
+    return "".join(map(_csv_line, chain([header], zip(*columns, strict=True))))
+
+
+def _csv_line(values: Collection[object]) -> str:
+    # With its own line end, the writer quotes a cell that holds either of the two characters.
+    line = io.StringIO()
+    csv.writer(line).writerow(map(_csv_cell, values))
+    return line.getvalue().removesuffix("\r\n") + "\n"
+
+
+def _csv_cell(value: object) -> str:
+    if is_missing(value):
+        return ""
+    text = ", ".join(map(str, value)) if isinstance(value, tuple) else str(value)
+    if is_number(value) or _NUMBER.fullmatch(text):
+        return text
+    return _FORMULA_START.sub(r"\1'", text if text.isprintable() else _without_controls(text))
+
+
+def _without_controls(text: str) -> str:
+    """CSV can hold tabs and line ends; other control characters are spelt out."""
+    return re.sub(r"[^\t\r\n]+", lambda match: printable(match[0]), text)
+
+
+def _markdown(grid: Grid) -> str:
+    rows = [[_MARKDOWN_SPECIAL.sub(r"\\\g<0>", cell) for cell in row] for row in [grid.header, *grid.rows]]
+    widths = [max(width, 3) for width in column_widths(rows)]
+    rule = [
+        "-" * (width - 1) + ":" if right else ":" + "-" * (width - 1)
+        for width, right in zip(widths, grid.numeric, strict=True)
+    ]
+    return "\n".join(f"| {' | '.join(map(padded, row, widths, grid.numeric))} |" for row in [rows[0], rule, *rows[1:]])
+
+
+def _latex(grid: Grid) -> str:
+    rows = [[_latex_text(name) for name in grid.header], *(list(map(_latex_cell, r, grid.numeric)) for r in grid.rows)]
+    widths = column_widths(rows)
+    header, *body = (" & ".join(map(padded, row, widths, grid.numeric)) + r" \\" for row in rows)
+    alignment = "".join("r" if right else "l" for right in grid.numeric)
+    return "\n".join(
+        [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}"]
+    )
+
+
+def _latex_text(text: str) -> str:
+    return re.sub("-(?=-)", "-{}", text.translate(_LATEX_ESCAPES))
+
+
+def _latex_cell(cell: str, numeric: bool) -> str:
+    return cell.replace("-", "$-$") if numeric else _latex_text(cell)

@@ -1,0 +1,1 @@
+"""Plots of results. matplotlib is imported when the first one is made."""
