@@ -30,6 +30,10 @@ class Cursor:
     def previous(self) -> Token:
         return self._tokens[self._index - 1]
 
+    def ahead(self, count: int) -> list[str]:
+        """The kinds of the next tokens, starting with the current one."""
+        return [token.kind for token in self._tokens[self._index : self._index + count]]
+
     def take(self) -> Token:
         """The current token, stepping past it."""
         token = self.current
@@ -76,8 +80,6 @@ def statements(text: str) -> Iterator[Cursor]:
             if pending and (index > 0 or (piece and not _bridged(pending, piece, has_operator and brings_operator))):
                 yield Cursor(pending)
                 pending, has_operator = [], False
-            if pending and piece and pending[-1].kind == piece[0].kind == "+":
-                pending.pop()  # One sum, with its sign written on both sides of the line end.
             pending += piece
             has_operator |= brings_operator
     if pending:

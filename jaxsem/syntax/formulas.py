@@ -20,7 +20,7 @@ class _Term(NamedTuple):
     position: Position
 
 
-def read_formula(cursor: Cursor, op: str, room: int = MAX_RELATIONS) -> list[Relation]:
+def read_formula(cursor: Cursor, op: str, room: int) -> list[Relation]:
     """A formula's relations, each parameter once; an error if there would be more than `room`."""
     first = cursor.current
     names = [_left_name(cursor)]
@@ -29,6 +29,7 @@ def read_formula(cursor: Cursor, op: str, room: int = MAX_RELATIONS) -> list[Rel
     cursor.expect(op, f"'+' or '{op}'")
     terms = [_term(cursor, op)]
     while cursor.skip("+"):
+        cursor.skip("+")  # A long formula often has the sign on both sides of a line end.
         terms.append(_term(cursor, op))
     if cursor.current.kind == "-":
         raise cursor.current.error(

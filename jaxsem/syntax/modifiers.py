@@ -73,10 +73,16 @@ def _entry(cursor: Cursor, *, bracketed: bool) -> float | str | None:
     token = cursor.current
     if cursor.skip("string"):
         return token.text or None
+    if cursor.ahead(3) == ["(", "name", ")"]:
+        _, name, _ = cursor.take(), cursor.take(), cursor.take()
+        return _label_or_free(name)
     arithmetic = ("(", "/", "^", "*", "+", "-") if bracketed else ("(", "/", "^")
     if token.kind not in NAMES or cursor.following.kind in arithmetic:
         return read_constant(cursor, bracketed=bracketed)
-    cursor.take()
+    return _label_or_free(cursor.take())
+
+
+def _label_or_free(token: Token) -> float | str:
     if token.kind == "backticked" or token.text not in RESERVED:
         return token.text
     if token.text != "NA":
