@@ -40,12 +40,12 @@ def check_cases(values: np.ndarray, names: Sequence[str], where: str, left_out: 
     if np.isnan(lowest).any():
         _check_observed(values, names, where, after)
     size = np.maximum(np.abs(lowest), np.abs(highest))
-    for column in np.flatnonzero((size > _LARGEST) | ((size < _SMALLEST) & (size > 0))):
+    for column in np.flatnonzero((size > _LARGEST) | ((size < _SMALLEST) & (size > 0))).tolist():
         raise JaxsemError(
             f"The column '{names[column]}'{where} has values of size {size[column]:.3g}, too extreme to compute with. "
             "Rescale it or, if that is a code for a missing value, pass it in na_values."
         )
-    for column in np.flatnonzero(highest - lowest <= 8 * np.finfo(float).eps * size):
+    for column in np.flatnonzero(highest - lowest <= 8 * np.finfo(float).eps * size).tolist():
         raise JaxsemError(
             f"The column '{names[column]}'{where} is constant: every observed value is {lowest[column]:g}{after}. "
             "It has no variance to model."
@@ -56,7 +56,7 @@ def check_cases(values: np.ndarray, names: Sequence[str], where: str, left_out: 
 
 
 def _check_observed(values: np.ndarray, names: Sequence[str], where: str, after: str) -> None:
-    never = [names[column] for column in np.flatnonzero(np.isnan(values).all(axis=0))]
+    never = [names[column] for column in np.flatnonzero(np.isnan(values).all(axis=0)).tolist()]
     if never:
         subject = f"The column '{never[0]}' is" if len(never) == 1 else f"The columns {quoted(never)} are"
         raise JaxsemError(f"{subject} never observed{where}: every value is missing{after}.")

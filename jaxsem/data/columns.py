@@ -50,7 +50,10 @@ def _fault(cells: np.ndarray, rows: np.ndarray) -> str:
     if not isinstance(cell, str):
         return f"holds values of type {type(cell).__name__}, such as {example}, where numbers are needed."
     if not words:
-        return f"holds numbers stored as text, such as {example}. Convert it with pandas.to_numeric."
+        return (
+            f"holds numbers stored as text, such as {example}. Convert it with pandas.to_numeric or, "
+            "if it comes from a file, see that all the file's numbers have the same decimal mark."
+        )
     if _MARKED_NUMBER.fullmatch(cell):
         return (
             f"holds text, such as {example}. If the comma is the decimal mark, read the file with decimal=','; "

@@ -63,7 +63,7 @@ def _check_matrix(matrix: np.ndarray, names: Sequence[str], where: str) -> None:
             f"{subject} has a missing or infinite value ({matrix[i, j]}) for '{names[i]}' and '{names[j]}'. "
             "A lower triangle can be read with read_covariance."
         )
-    for i in np.flatnonzero(matrix.diagonal() <= 0):
+    for i in np.flatnonzero(matrix.diagonal() <= 0).tolist():
         raise JaxsemError(f"{subject} is not positive definite: the variance of '{names[i]}' is {matrix[i, i]:g}.")
     deviations = np.sqrt(matrix.diagonal())
     correlation = matrix / deviations / deviations[:, None]

@@ -133,4 +133,4 @@ def _rows_to_keep(
     lacking = needed.any(axis=1) & ~empty
     dropped["missing covariate" if keep_incomplete else "incomplete"] += int(lacking.sum())
     dropped["empty"] += int(empty.sum())
-    return ~(empty | lacking)
+    return np.asarray(~(empty | lacking))

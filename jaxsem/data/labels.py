@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsem.data.names import NameIndex, normalized, quoted
+from jaxsem.data.spelling import parsed_number
 from jaxsem.errors import JaxsemError, suggestion, warn
 
 VALUE_LABELS = "value_labels"
@@ -64,7 +65,7 @@ class GroupColumn:
             return self._by_value[label]
         if normalized(label) in self._by_text:
             return self._by_text[normalized(label)]
-        if isinstance(label, str) and (number := _number(label)) in self._by_value:
+        if isinstance(label, str) and (number := parsed_number(label)) in self._by_value:
             return self._by_value[number]
         raise JaxsemError(
             f"The group column '{self.name}' has no label '{label}'.{suggestion(label, self.labels)} "
@@ -121,10 +122,3 @@ def _shown(values: list[Any], value_labels: Mapping[Any, str]) -> list[Any]:
 
 def _key(value: Any) -> Any:
     return normalized(value) if isinstance(value, str) else value
-
-
-def _number(text: str) -> float | None:
-    try:
-        return float(text)
-    except ValueError:
-        return None

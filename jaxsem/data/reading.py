@@ -1,14 +1,102 @@
 """Any source of cases to a pandas data frame."""
 
+import os
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 
+from jaxsem.data.conversion import to_frame
+from jaxsem.data.decoding import decoded
+from jaxsem.data.delimited import split_text
+from jaxsem.data.excel import sheet_rows
+from jaxsem.data.files import File, open_file
+from jaxsem.data.frames import as_frame
+from jaxsem.data.missing_codes import without_codes
+from jaxsem.data.table import build_table
+from jaxsem.data.typed_formats import read_parquet, read_spss, read_stata
+from jaxsem.errors import JaxsemError
+
 READ_OPTIONS = ("na_values", "sep", "decimal", "encoding", "header", "sheet")
 
+# What each format is called, and the options besides `na_values` that it takes.
+_FORMATS = {
+    "frame": ("data that are not in a file", ()),
+    "text": ("a text file", ("sep", "decimal", "encoding", "header")),
+    "xlsx": ("an Excel file", ("decimal", "header", "sheet")),
+    "xls": ("an Excel file", ("decimal", "header", "sheet")),
+    "sav": ("an SPSS file", ("encoding",)),
+    "por": ("a portable SPSS file", ()),
+    "dta": ("a Stata file", ()),
+    "parquet": ("a Parquet file", ()),
+}
 
-def read_data(source: Any, **options: Any) -> pd.DataFrame:
-    """A frame, a dict of columns or a CSV file as a data frame."""
-    if isinstance(source, pd.DataFrame | dict):
-        return pd.DataFrame(source)
-    return pd.read_csv(source, **{name: value for name, value in options.items() if value is not None})
+
+def read_data(
+    source: Any,
+    *,
+    na_values: Any = None,
+    sep: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: int | Sequence[str] | None = None,
+    sheet: str | int | None = None,
+) -> pd.DataFrame:
+    """Cases as a pandas frame, from a pandas or polars frame, a dict of columns, or the path of a file.
+
+    A file may be CSV, TSV, whitespace-separated text, Excel, SPSS, Stata or Parquet. Its layout is detected, and
+    where it is in doubt the error names the option that settles it.
+
+    Args:
+        source: The frame, dict or path. A frame is never changed, and its index is kept.
+        na_values: Codes for a missing value: one, a list, or a dict of them by column.
+        sep: The separator of a text file: one character, "tab" or "whitespace".
+        decimal: The decimal mark, "." or ",". The other may then separate thousands.
+        encoding: The encoding of a text or SPSS file, such as "cp1250".
+        header: The line that holds the names, counted from 1. For a file without names, a list of them, or
+            False for V1, V2 and so on.
+        sheet: The sheet of a workbook: its name, or its number counted from 1.
+    """
+    options = {"sep": sep, "decimal": decimal, "encoding": encoding, "header": header, "sheet": sheet}
+    if not isinstance(source, str | os.PathLike):
+        frame = as_frame(source)
+        _check_options("frame", options)
+        return without_codes(frame, na_values)
+    file = open_file(source)
+    if file.format == "other":
+        raise JaxsemError(
+            f"The file '{file.path}' is compressed, or in a format that cannot be read. "
+            "Give it as CSV, TSV, whitespace-separated text, Excel (.xlsx, .xls), SPSS, Stata or Parquet."
+        )
+    _check_options(file.format, options)
+    if decimal not in (None, ".", ","):
+        raise JaxsemError(f"decimal must be '.' or ',', not {decimal!r}.")
+    text = decoded(file, encoding) if file.format == "text" else ""
+    try:
+        return without_codes(_read_file(file, text, na_values, options), na_values)
+    except JaxsemError as error:
+        raise JaxsemError(f"Cannot read '{file.path}'. {error}") from error.__cause__
+
+
+def _check_options(format: str, options: dict[str, Any]) -> None:
+    description, taken = _FORMATS[format]
+    for name, value in options.items():
+        if value is not None and name not in taken:
+            raise JaxsemError(f"The option {name} does not apply to {description}. Leave it out.")
+
+
+def _read_file(file: File, text: str, na_values: Any, options: dict[str, Any]) -> pd.DataFrame:
+    if file.format in ("sav", "por"):
+        return read_spss(file, options["encoding"])
+    if file.format == "dta":
+        return read_stata(file)
+    if file.format == "parquet":
+        return read_parquet(file)
+    if file.format == "text":
+        rows, sep, lines = split_text(text, options["sep"])
+        table = build_table(rows, options["header"], lambda line: lines[line - 1].lstrip().startswith('"'))
+        return to_frame(table, options["decimal"], sep, na_values)
+    table = build_table(
+        iter(sheet_rows(file, options["sheet"], options["decimal"])), options["header"], lambda _: False
+    )
+    return to_frame(table, options["decimal"], None, na_values)

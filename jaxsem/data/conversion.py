@@ -1,0 +1,111 @@
+"""A table of text cells to a data frame of numbers, truth values and text."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsem.data.missing_codes import codes_by_column
+from jaxsem.data.spelling import FALSE, MISSING, MISSING_AMONG_NUMBERS, NUMBER, THOUSANDS, TRUE, TWO_WAY
+from jaxsem.data.table import Table
+from jaxsem.errors import JaxsemError
+
+_ABSENT = frozenset(MISSING_AMONG_NUMBERS)
+_LARGEST_EXACT = 2.0**53
+
+
+class _Column:
+    """A column's distinct cells, and which decimal marks would make numbers of them all."""
+
+    def __init__(self, name: str, cells: np.ndarray, codes: frozenset[str]) -> None:
+        self.name, self.cells, self.codes = name, cells, codes
+        texts = cells.tolist()
+        absent = _ABSENT | codes
+        self.observed = None if absent.isdisjoint(texts) else np.array([text not in absent for text in texts])
+        texts = texts if self.observed is None else [text for text in texts if text not in absent]
+        joined = "".join(texts)
+        # Python's float also takes 1_000 and the digits of other scripts.
+        self.plain = _floats(texts) if joined.isascii() and "_" not in joined else None
+        self.whole = self.plain is not None and not any(sign in joined for sign in ".eEnN")
+        self.marks = (
+            {mark for mark in NUMBER if all(map(NUMBER[mark].fullmatch, texts))} if self.plain is None else {"."}
+        )
+        # The first cell that reads differently under the two marks, if nothing in the column rules one out.
+        self.two_way = None
+        if "." not in joined and "," not in joined:
+            self.marks = set(NUMBER) if self.marks else set()
+        elif self.marks and all(TWO_WAY.fullmatch(text) for text in texts if "." in text or "," in text):
+            self.two_way = next(text for text in texts if "." in text or "," in text)
+            self.marks = set(NUMBER)
+
+    def values(self, decimal: str) -> Any:
+        """The column as numbers, or else as truth values, or else as text."""
+        if decimal not in self.marks:
+            return self._words()
+        if self.whole and self.observed is None and np.abs(self.plain).max() < _LARGEST_EXACT:  # type: ignore[arg-type]
+            return self.plain.astype(np.int64)  # type: ignore[union-attr]
+        numbers = self.plain if decimal == "." or self.whole else None
+        if numbers is None:
+            spelling = str.maketrans({**dict.fromkeys(THOUSANDS[decimal]), decimal: ".", "−": "-"})
+            numbers = _floats("\n".join(self._observed_texts()).translate(spelling).split())
+        if self.observed is None:
+            return numbers
+        values = np.full(len(self.cells), np.nan)
+        values[self.observed] = numbers
+        return values
+
+    def _observed_texts(self) -> list[str]:
+        return (self.cells if self.observed is None else self.cells[self.observed]).tolist()
+
+    def _words(self) -> Any:
+        texts = self.cells.tolist()
+        if set(self._observed_texts()) <= {*TRUE, *FALSE}:
+            truths = [True if text in TRUE else False if text in FALSE else None for text in texts]
+            return np.array(truths) if self.observed is None else pd.array(truths, dtype="boolean")
+        absent = self.codes.union(MISSING)
+        return np.array([np.nan if text in absent else text for text in texts], dtype=object)
+
+
+def to_frame(table: Table, decimal: str | None, sep: str | None, na_values: Any) -> pd.DataFrame:
+    """The table as a frame. One decimal mark holds for the whole file, and a column that defies it stays text."""
+    codes = codes_by_column(table.names, na_values)
+    columns = [
+        _Column(name, table.cells[:, place], codes[place].texts if place in codes else frozenset())
+        for place, name in enumerate(table.names)
+    ]
+    decimal = decimal or _decimal_mark(columns, sep)
+    frame = pd.DataFrame({place: column.values(decimal) for place, column in enumerate(columns)})
+    frame.columns = pd.Index(table.names)
+    if table.row_names is not None:
+        frame.index = _index(table.row_names.tolist())
+    return frame
+
+
+def _floats(texts: list[str]) -> np.ndarray | None:
+    try:
+        return np.fromiter(map(float, texts), np.float64, len(texts))
+    except ValueError:
+        return None
+
+
+def _decimal_mark(columns: list[_Column], sep: str | None) -> str:
+    points, commas = (sum(column.marks == {mark} for column in columns) for mark in ".,")
+    decimal = "," if commas > points else "."
+    for column in columns:
+        # Only a point, in a file that shows no sign of the other convention, needs no evidence.
+        doubtful = column.two_way and (decimal not in column.two_way or (sep == ";" and not points and not commas))
+        if doubtful:
+            raise JaxsemError(
+                f"The column '{column.name}' holds values such as '{column.two_way}', where the mark may be decimal "
+                "or may separate thousands. Say which mark is the decimal one, with decimal='.' or decimal=','."
+            )
+    return decimal
+
+
+def _index(row_names: list[str]) -> pd.Index:
+    """Row names as an index; those that only count the rows give the index of a file without them."""
+    if not all(name.isdecimal() and len(name) < 19 for name in row_names):
+        return pd.Index(row_names)
+    numbers = list(map(int, row_names))
+    counting = numbers[0] <= 1 and numbers == list(range(numbers[0], numbers[0] + len(numbers)))
+    return pd.RangeIndex(len(numbers)) if counting else pd.Index(numbers)

@@ -1,0 +1,149 @@
+"""Finding the row of names among the first rows of a table."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsem.data.delimited import Row
+from jaxsem.data.spelling import is_value, is_word
+from jaxsem.errors import JaxsemError, listing, warn
+
+_OPTIONS = (
+    "Pass header= with the number of the line that holds the names or, if the file has none, with a list of names."
+)
+
+
+class Header(NamedTuple):
+    """The names, their line (0 if the file has none), and how many of the first rows are not cases."""
+
+    names: list[str]
+    line: int
+    skipped: int
+
+
+def usual_width(rows: Sequence[Row]) -> int:
+    """The commonest number of cells in a row; of two as common, the larger."""
+    counts = Counter(len(cells) for _, cells in rows)
+    return max(counts, key=lambda width: (counts[width], width), default=0)
+
+
+def find_header(head: list[Row], header: Any) -> Header:
+    """The header among the first rows that are not empty, as the option `header` says or else by their look."""
+    if header is False:
+        return Header([f"V{place + 1}" for place in range(usual_width(head))], 0, _check_no_names(head))
+    if isinstance(header, list | tuple) and header and all(isinstance(name, str) for name in header):
+        return Header(list(header), 0, _check_no_names(head))
+    place = _detected(head) if header is None or header is True else _stated(head, header)
+    line, cells = head[place]
+    names = [" ".join(cell.split("\n")).strip() for cell in cells]
+    # NumPy writes its header as a comment.
+    if names[0] == "#" and len(names) > usual_width(head[place + 1 :]):
+        names = names[1:]
+    names[0] = names[0].removeprefix("# ")
+    return Header(names, line, place + 1 + _descriptions(head[place + 1 :]))
+
+
+def _counts(row: Row) -> tuple[int, int]:
+    """A row's distinct words and its values."""
+    cells = [cell.strip() for cell in row[1]]
+    return len(set(filter(is_word, cells))), sum(map(is_value, cells))
+
+
+def _filled(row: Row) -> int:
+    return sum(1 for cell in row[1] if cell.strip())
+
+
+def _check_no_names(head: list[Row]) -> int:
+    """Where the cases begin in a file that is said to have no header."""
+    start = next((place for place, (_, cells) in enumerate(head) if not cells[0].startswith("#")), 0)
+    words, values = _counts(head[start])
+    if words > 1 and not values:
+        raise JaxsemError(
+            f"Line {head[start][0]} holds names ({listing(head[start][1], 3)}), but header says that the file has "
+            "none. Leave out header."
+        )
+    return start
+
+
+def _stated(head: list[Row], header: Any) -> int:
+    if isinstance(header, str) and header.isdecimal():
+        header = int(header)
+    if not isinstance(header, int | np.integer) or header < 1:
+        raise JaxsemError(
+            f"header must be the number of the line with the names, counted from 1, or a list of names, not {header!r}."
+        )
+    for place, (line, _) in enumerate(head):
+        if line == header:
+            return place
+    raise JaxsemError(f"header={header}, but line {header} holds no names. Lines count from 1, empty ones included.")
+
+
+def _detected(head: list[Row]) -> int:
+    width = usual_width(head)
+    # The columns in use, since a spreadsheet pads every row to its widest.
+    used = max(map(_filled, head[-10:]))
+    words: dict[int, int] = {}
+    first_case = None
+    for place, row in enumerate(head):
+        if 2 * _filled(row) <= min(used, width) and (place + 1 < len(head) or words):
+            if words and _counts(row)[1] and len(row[1]) == width and _follows_names(head, words, used):
+                first_case = place
+                break
+            continue
+        distinct, values = _counts(row)
+        if values and abs(len(row[1]) - width) <= 1 and not row[1][0].startswith("# "):
+            first_case = place
+            break
+        if distinct and not values:
+            words[place] = distinct
+    if not words:
+        return _names_with_numbers(head, first_case or 0)
+    fitting = {place: count for place, count in words.items() if abs(len(head[place][1]) - width) <= 1} or words
+    exact = {place: count for place, count in fitting.items() if len(head[place][1]) == width}
+    if max(fitting) in exact:
+        fitting = exact
+    best = [place for place, count in fitting.items() if count == max(fitting.values())]
+    if first_case is None:
+        return best[0]
+    return _one_of(head, best)
+
+
+def _follows_names(head: list[Row], words: dict[int, int], used: int) -> bool:
+    return _filled(head[max(words)]) >= used
+
+
+def _one_of(head: list[Row], places: list[int]) -> int:
+    """Of rows that could all be the header, a comment or one that an empty line sets apart is a title."""
+    places = [place for place in places if not head[place][1][0].startswith("#")] or places[-1:]
+    if len(places) == 1 or head[places[-1]][0] - head[places[-2]][0] > places[-1] - places[-2]:
+        return places[-1]
+    if all(head[place][1] == head[places[0]][1] for place in places) or len(head[places[-1]][1]) == 1:
+        return places[-1]
+    shown = " and ".join(f"line {head[place][0]} ({listing(head[place][1], 3)})" for place in places[:3])
+    raise JaxsemError(f"The names could be on {shown}. Pass header= with the number of the right line.")
+
+
+def _names_with_numbers(head: list[Row], place: int) -> int:
+    """A header may have a few names such as 2019, if it has words where the cases have none."""
+    words, values = _counts(head[place])
+    below = [_counts(row)[0] for row in head[place + 1 : place + 11]]
+    if words > values and words > max(below, default=0):
+        return place
+    raise JaxsemError(
+        f"There is no row of names: line {head[place][0]} ({listing(head[place][1], 3)}) looks like data. {_OPTIONS}"
+    )
+
+
+def _descriptions(below: list[Row]) -> int:
+    """How many rows under the header describe the columns, as the question texts of a survey export do."""
+    for count, row in enumerate(below[:4]):
+        words, values = _counts(row)
+        if values:
+            if count and all(_counts(above)[0] > words + values / 2 for above in below[:count]):
+                lines = listing(line for line, _ in below[:count])
+                warn(f"The text under the names, on line {lines}, holds no numbers and is not read as data.")
+                return count
+            return 0
+    return 0

@@ -1,0 +1,92 @@
+"""The option `na_values`: codes that stand for a missing value."""
+
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsem.data.names import NameIndex
+from jaxsem.data.spelling import parsed_number
+from jaxsem.errors import JaxsemError
+
+
+class Codes(NamedTuple):
+    """Codes as numbers and as text: -999 and "-999" each stand for both."""
+
+    numbers: frozenset[float]
+    texts: frozenset[str]
+
+    def match(self, cell: Any) -> bool:
+        if isinstance(cell, str):
+            return cell.strip() in self.texts or parsed_number(cell) in self.numbers
+        return isinstance(cell, numbers.Number) and not isinstance(cell, bool) and cell in self.numbers
+
+
+def codes_by_column(names: list[Any], na_values: Any) -> dict[int, Codes]:
+    """The codes for each column position that has any."""
+    if na_values is None:
+        return {}
+    if not isinstance(na_values, Mapping):
+        return dict.fromkeys(range(len(names)), _codes(na_values))
+    index = NameIndex(names)
+    return {index.position(name, "The na_values column"): _codes(given) for name, given in na_values.items()}
+
+
+def without_codes(frame: pd.DataFrame, na_values: Any) -> pd.DataFrame:
+    """A frame with the codes made missing; the one given is not changed."""
+    by_column = codes_by_column(frame.columns.tolist(), na_values)
+    if not by_column:
+        return frame
+    result = frame.copy(deep=False)
+    for position, codes in by_column.items():
+        cleaned = _cleaned(frame.iloc[:, position], codes)
+        if cleaned is not None:
+            result.isetitem(position, cleaned)
+    return result
+
+
+def _codes(given: Any) -> Codes:
+    if isinstance(given, np.ndarray):
+        given = given.ravel().tolist()
+    values, texts = set(), set()
+    for code in given if isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping) else [given]:
+        if isinstance(code, bool) or not isinstance(code, str | numbers.Real):
+            raise JaxsemError(
+                f"na_values takes numbers or texts: one, a list, or a dict of them by column. It cannot use {code!r}."
+            )
+        if isinstance(code, str):
+            texts.add(code.strip())
+        number = parsed_number(code) if isinstance(code, str) else float(code)
+        if number is not None:
+            values.add(number)
+    return Codes(frozenset(values), frozenset(texts))
+
+
+def _cleaned(column: pd.Series, codes: Codes) -> Any:
+    """The column's values without the codes, or None if it holds none."""
+    kind = column.dtype.kind
+    if kind in "fiu":
+        values = column.to_numpy(dtype=np.float64, na_value=np.nan)
+        wanted = np.array(list(codes.numbers))
+        if kind == "f" and getattr(column.dtype, "itemsize", 8) == 4:
+            # Single precision holds 99.9 as a slightly different number.
+            with np.errstate(over="ignore"):
+                wanted = wanted.astype(np.float32)
+        coded = np.isin(values, wanted)
+        return column.mask(coded).array if coded.any() else None
+    if kind not in "OU":
+        return None
+    cells = column.to_numpy(dtype=object, copy=True)
+    coded = np.array([codes.match(cell) for cell in cells], dtype=bool)
+    if not coded.any():
+        return None
+    cells[coded] = np.nan
+    # Often the code alone made a column of numbers into text.
+    converted = [parsed_number(cell) if isinstance(cell, str) else cell for cell in cells[~pd.isna(cells)]]
+    if all(isinstance(cell, numbers.Real) for cell in converted):
+        values = np.full(len(cells), np.nan)
+        values[~pd.isna(cells)] = converted
+        return values
+    return cells

@@ -1,0 +1,170 @@
+"""Making sense of a printed matrix: its names, its shape, and its means and standard deviations."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxsem.data.names import quoted
+from jaxsem.data.printed_rows import PrintedRow
+from jaxsem.errors import JaxsemError, listing, warn
+
+_SUMMARIES = {
+    **dict.fromkeys(("m", "mean", "means"), "mean"),
+    **dict.fromkeys(("sd", "sds", "std", "stdev", "stddev", "standarddeviation", "standarddeviations"), "sd"),
+    "n": "n",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class PrintedMatrix:
+    """A square matrix, with the names and the summaries ("mean", "sd") that its text gave."""
+
+    values: np.ndarray
+    names: list[str] | None
+    summaries: dict[str, list[float]]
+
+
+def printed_matrix(rows: list[PrintedRow], size: int | None) -> PrintedMatrix:
+    """The matrix in these lines; `size` is the number of variables, if the caller knows it."""
+    above, body = _above_and_body(rows)
+    header = above[-1].cells if above else []
+    body, summaries = _without_summary_columns(header, body)
+    body = _without_summary_rows(body, summaries, header)
+    labels = [row.label for row in body]
+    if any(labels) and not all(labels):
+        raise JaxsemError(f"Line {body[labels.index('')].line} has no name, though other rows of the matrix have one.")
+    names = _column_names(header, labels, size)
+    values = _square(body, size or (len(names) if names else None))
+    if not all(labels):
+        return PrintedMatrix(values, names, summaries)
+    _check_not_shifted(above, names, values)
+    if names is None or names == labels:
+        return PrintedMatrix(values, labels, summaries)
+    if any(len(row.numbers) != len(body) for row in body):
+        raise JaxsemError(f"The rows ({quoted(labels)}) and columns ({quoted(names)}) of a triangle differ in order.")
+    return PrintedMatrix(values[[labels.index(name) for name in names]], names, summaries)
+
+
+def _summary(label: str) -> str | None:
+    return _SUMMARIES.get("".join(filter(str.isalnum, label.casefold())))
+
+
+def _counts_columns(row: PrintedRow) -> bool:
+    return row.numbers == list(range(1, len(row.numbers) + 1)) and len(row.numbers) > 1 and row.stray is None
+
+
+def _above_and_body(rows: list[PrintedRow]) -> tuple[list[PrintedRow], list[PrintedRow]]:
+    """The title and header, and the rows of numbers."""
+    start = next((place for place, row in enumerate(rows) if row.numbers and row.stray is None), len(rows))
+    if start + 1 < len(rows) and _counts_columns(rows[start]) and rows[-1].words:
+        # "1 2 3" over the columns, unless it is the first row of a whole matrix.
+        whole = len(rows[start].words) == 1 and [len(row.numbers) for row in rows[start:]] == [len(rows) - start] * (
+            len(rows) - start
+        )
+        start += not whole
+        while start < len(rows) and not rows[start].numbers:
+            start += 1
+    for row in rows[max(start - 1, 0) :]:
+        if row.stray is not None and (row is not rows[start - 1] or start in (0, len(rows)) or "." in row.stray):
+            raise JaxsemError(f"Line {row.line} has '{row.stray}' where a number is expected.")
+    if start == len(rows):
+        raise JaxsemError("It holds no rows of numbers.")
+    # Where the diagonal is left out, the first row is a name alone, which the line above it announces.
+    if start > 1 and not rows[start - 1].numbers and rows[start].words:
+        first, header = rows[start - 1], rows[start - 2]
+        start -= _counts_columns(header) or (first.label in header.cells and rows[start].label in header.cells)
+    return rows[:start], rows[start:]
+
+
+def _without_summary_columns(header: list[str], body: list[PrintedRow]) -> tuple[list[PrintedRow], dict[str, Any]]:
+    """Take off columns headed M and SD, before or after the matrix."""
+    labels = {row.label for row in body}
+    if not all(labels):
+        return body, {}
+    kinds = [None if cell in labels else _summary(cell) for cell in header]
+    own = [place for place, cell in enumerate(header) if cell in labels or cell.strip("().").isdecimal()]
+    before = [kind for kind in kinds[: own[0]] if kind] if own else []
+    after = [kind for kind in kinds[own[-1] :] if kind] if own else []
+    for row in body:
+        if len(row.numbers) < len(before) + len(after):
+            raise JaxsemError(f"Line {row.line} lacks a value for the columns {listing([*before, *after])}.")
+    places = [*enumerate(before), *enumerate(after, -len(after))]
+    summaries = {kind: [row.numbers[place] for row in body] for place, kind in places}
+    return [row._replace(numbers=row.numbers[len(before) : len(row.numbers) - len(after)]) for row in body], summaries
+
+
+def _without_summary_rows(body: list[PrintedRow], summaries: dict[str, Any], header: list[str]) -> list[PrintedRow]:
+    """Take off rows labelled M, SD or N. A variable may have such a name too, and then the shape needs its row."""
+    candidates = [row for row in body if _summary(row.label)]
+    if _shape(body) and (len(body[0].numbers) > 0 or not candidates or body[-1].label in header):
+        candidates = []
+    for kind in ("n", "sd", "mean"):
+        same = [row for row in candidates if _summary(row.label) == kind]
+        others = [row for row in body if not same or row is not same[-1]]
+        is_variable = len(same) == 1 and _shape(body) and len(body[0].numbers) > 0
+        if same and others and not is_variable and (same[-1].label not in header or len(same) > 1):
+            if kind in summaries:
+                raise JaxsemError(f"Line {same[-1].line} gives the {kind} a second time.")
+            summaries[kind], body = same[-1].numbers, others
+    if summaries.pop("n", None) is not None:
+        warn("The N beside the matrix is not used: the number of cases is given with sample_nobs.")
+    return body
+
+
+def _shape(body: list[PrintedRow]) -> str | None:
+    counts, size = [len(row.numbers) for row in body], len(body)
+    shapes = {
+        "whole": [size] * size,
+        "lower": list(range(1, size + 1)),
+        "upper": list(range(size, 0, -1)),
+        "below the diagonal": list(range(size)),
+    }
+    return next((name for name, expected in shapes.items() if counts == expected), None)
+
+
+def _column_names(header: list[str], labels: list[str], size: int | None) -> list[str] | None:
+    """The names in the line above the matrix; None if it is a title, or only counts the columns."""
+    if not all(labels):
+        return header if header and (size is None or len(header) == size) else None
+    known = [cell for cell in header if cell in labels]
+    if sorted(known) == sorted(labels):
+        return known
+    if len(known) > 1 and known != labels[: len(known)]:
+        raise JaxsemError(f"The rows are named {quoted(labels)}, but the columns {quoted(header)}.")
+    return None
+
+
+def _square(body: list[PrintedRow], size: int | None) -> np.ndarray:
+    numbers, shape = [number for row in body for number in row.numbers], _shape(body)
+    if shape is None and size and not body[0].words and len(numbers) == size * (size + 1) // 2:
+        shape = "lower"  # Long rows are often wrapped.
+    elif shape is None:
+        raise JaxsemError(
+            f"The lines from {body[0].line} on have {listing((len(row.numbers) for row in body), 30)} numbers, "
+            "which is neither a whole matrix nor a triangle. Look for a number that is lacking or extra."
+        )
+    else:
+        size = len(body)
+    values = np.full((size, size), np.nan)
+    if shape == "whole":
+        values[:] = np.reshape(numbers, (size, size))
+    else:
+        at = np.triu_indices(size) if shape == "upper" else np.tril_indices(size, 0 if shape == "lower" else -1)
+        values[at] = values[at[::-1]] = numbers
+    if np.isnan(values.diagonal()).all():
+        np.fill_diagonal(values, 1.0)
+    # A whole matrix may have dashes in one half.
+    values = np.where(np.isnan(values), values.T, values)
+    for row, column in np.argwhere(~np.isfinite(values)):
+        raise JaxsemError(f"Row {row + 1} of the matrix has no number in column {column + 1}.")
+    return values
+
+
+def _check_not_shifted(above: list[PrintedRow], names: list[str] | None, values: np.ndarray) -> None:
+    """Correlations without their diagonal look like a triangle of covariances that lacks the first variable."""
+    if above and names is None and np.abs(values).max() < 1 and not _counts_columns(above[-1]):
+        raise JaxsemError(
+            f"Line {above[-1].line} may be a title or the first variable of correlations that lack their diagonal. "
+            "Write 1 on the diagonal, or begin a title with #."
+        )
