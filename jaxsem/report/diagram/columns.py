@@ -51,7 +51,7 @@ def assign_columns(graph: Graph) -> Columns:
     loadings = [(arrow.source, arrow.target) for arrow in graph.arrows if arrow.op == "=~"]
     # Factors under one higher-order factor stay together.
     for factor, name in sorted(
-        loadings, key=lambda pair: (number[pair[0]], position[factors.get(pair[0], pair)[0]], position[pair[0]])
+        loadings, key=lambda pair: (number[pair[0]], position[(factors.get(pair[0]) or pair)[0]], position[pair[0]])
     ):
         if name in indicators and factor == _home(name, factors[name], opposite, children):
             (left if name in leading else right).setdefault(factor, []).append(name)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import textwrap
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -39,14 +39,14 @@ def path_diagram(parameters: pd.DataFrame, *, value: str = "est") -> Figure:
             f"{len(graph.variables)} and {len(graph.arrows)}. Draw a part of it, or export it as DOT."
         )
     shapes = place_variables(graph, {name: _size(graph, name) for name in graph.variables})
-    widths = {label: text_width(label, _LABEL_SIZE) + 0.04 for label in {arrow.label for arrow in graph.arrows}}
+    widths = {label: text_width(label, _LABEL_SIZE) + 0.08 for label in {arrow.label for arrow in graph.arrows}}
     routes = route_arrows(graph.arrows, shapes, widths)
-    axes = _sheet([*shapes.values(), *(route.label for route in routes)], routes, "  ".join(graph.notes))
+    figure, axes = _page([*shapes.values(), *(route.label for route in routes)], routes, "  ".join(graph.notes))
     for name, shape in shapes.items():
         _draw_variable(axes, shape, lettered(name), graph.intercepts.get(name))
     for route in routes:
         _draw_arrow(axes, route)
-    return as_plain_text(axes.figure)
+    return as_plain_text(figure)
 
 
 def _size(graph: Graph, name: str) -> tuple[float, float]:
@@ -55,10 +55,12 @@ def _size(graph: Graph, name: str) -> tuple[float, float]:
         width, height = max(width, text_width(f"△ {graph.intercepts[name]}", _LABEL_SIZE)), 0.4
     if name in graph.latent:
         return max(1.2 * width + 0.25, 0.8), height + 0.23
-    return max(width + 0.18, 0.5), height
+    # A covariance meets a box at the corner, which must be clear of the variance's loop.
+    covaries = any(name in (a.source, a.target) for a in graph.arrows if not (a.directed or a.loop))
+    return max(width + 0.18, 0.5), max(height, 0.38 * covaries)
 
 
-def _sheet(shapes: list[Shape], routes: list[Route], notes: str) -> Axes:
+def _page(shapes: list[Shape], routes: list[Route], notes: str) -> tuple[Figure, Axes]:
     """Axes in inches that fill a figure just large enough for the drawing and the notes under it."""
     corners = [shape.centre + side * np.array([shape.width, shape.height]) / 2 for shape in shapes for side in (1, -1)]
     points = np.vstack([*corners, *(route.points for route in routes)])
@@ -66,13 +68,14 @@ def _sheet(shapes: list[Shape], routes: list[Route], notes: str) -> Axes:
     right = max(right, left + 1.6)
     lines = textwrap.wrap(notes, int(15 * (right - left - 2 * _MARGIN)))
     end = bottom + _NOTE_LINE * len(lines) + 0.08 * bool(lines)
-    figure = new_figure(right - left, end - top, layout="none")
+    figure = new_figure(right - left, end - top)
+    figure.set_layout_engine("none")
     figure.set_facecolor("white")
     axes = figure.add_axes((0, 0, 1, 1), xlim=(left, right), ylim=(end, top), aspect="equal")
     axes.set_axis_off()
     if lines:
         axes.text(left + _MARGIN, bottom, "\n".join(lines), size=_LABEL_SIZE, color="#555555", va="top")
-    return axes
+    return figure, axes
 
 
 def _draw_variable(axes: Axes, shape: Shape, name: str, intercept: str | None) -> None:
@@ -93,19 +96,21 @@ def _draw_variable(axes: Axes, shape: Shape, name: str, intercept: str | None) -
 
 def _draw_arrow(axes: Axes, route: Route) -> None:
     from matplotlib.lines import Line2D
-    from matplotlib.patches import Polygon
+    from matplotlib.patches import Polygon, Rectangle
 
     arrow, points, label = route.arrow, route.points, route.label
     colour = _INK if arrow.directed else BLUE
-    style = "-" if arrow.free else (0, (2, 1.2) if arrow.loop else (4, 2.5))
-    axes.add_artist(Line2D(*points.T, color=colour, linewidth=0.9 if arrow.directed else 0.7, linestyle=style))
+    style: Any = "-" if arrow.free else (0, (2, 1.2) if arrow.loop else (4, 2.5))
+    axes.add_artist(
+        Line2D(*points.T, color=colour, linewidth=0.9 if arrow.directed else 0.7, linestyle=style, snap=False)
+    )
     for course in [points] if arrow.directed else [points, points[::-1]]:
         head = _head(course, 0.055 if arrow.loop else 0.095 if arrow.directed else 0.08)
         axes.add_artist(Polygon(head, facecolor=colour, linewidth=0, zorder=2))
-    backing = None if arrow.loop else {"facecolor": "white", "linewidth": 0, "pad": 0.8}
-    axes.text(
-        label.x, label.y, arrow.label, size=_LABEL_SIZE, color=colour, ha="center", va="center", bbox=backing, zorder=4
-    )
+    if not arrow.loop:
+        corner = (label.x - label.width / 2, label.y - label.height / 2 - 0.01)
+        axes.add_artist(Rectangle(corner, label.width, label.height, facecolor="white", linewidth=0, zorder=2.5))
+    axes.text(label.x, label.y, arrow.label, size=_LABEL_SIZE, color=colour, ha="center", va="center", zorder=4)
 
 
 def _head(points: NDArray, length: float) -> NDArray:

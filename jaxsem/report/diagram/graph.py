@@ -47,7 +47,8 @@ def read_graph(parameters: pd.DataFrame, value: str) -> Graph:
     """Covariances and intercepts fixed at zero are left out, as a path diagram takes them for granted."""
     _check(parameters, value)
     variables: dict[str, None] = {}
-    latent, arrows, intercepts = set(), [], {}
+    intercepts: dict[str, str] = {}
+    latent, arrows = set(), []
     numbers = numbers_of(parameters[value], f"The values in the column '{value}'")
     lefts, rights = map(name_text, parameters["lhs"]), map(name_text, parameters["rhs"])
     for lhs, op, rhs, free, number in zip(lefts, parameters["op"], rights, parameters["free"], numbers, strict=True):
@@ -87,9 +88,9 @@ def _check(parameters: pd.DataFrame, value: str) -> None:
 
 
 def _label(number: float, free: bool) -> str:
-    if not free and number.is_integer():
-        return f"{number:z.0f}"
-    return number_text(number, 3 if 0.0005 <= abs(number) < 0.01 else 2)
+    digits = 0 if not free and number.is_integer() else 3 if 0.0005 <= abs(number) < 0.01 else 2
+    # A hyphen is too easily taken for a piece of the arrow.
+    return number_text(number, digits).replace("-", "−")
 
 
 def _covariate_pairs(arrows: list[Arrow], latent: set[str]) -> set[Arrow]:

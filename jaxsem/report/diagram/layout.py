@@ -12,8 +12,8 @@ from jaxsem.report.diagram.columns import Columns, assign_columns
 from jaxsem.report.diagram.graph import Graph
 
 _ROW_GAP, _FACTOR_GAP = 0.09, 0.14
-_CORE_GAP, _PASSAGE = 0.65, 0.5
-_LEAST_COLUMN_GAP, _MOST_COLUMN_GAP = 1.05, 3.2
+_CORE_GAP, _PASSAGE = 0.85, 0.7
+_LEAST_COLUMN_GAP, _MOST_COLUMN_GAP = 1.2, 3.4
 _SWEEPS = 12
 
 
@@ -58,6 +58,8 @@ def _heights(graph: Graph, columns: Columns, height: dict[str, float]) -> dict[H
             y[name], bottom = bottom + pitch[name] / 2, bottom + pitch[name]
         bottom += _FACTOR_GAP
     members, neighbours = _layers(graph, columns, set(pitch))
+    for factor, block in columns.right.items():
+        neighbours[factor] = list(block)
     room: dict[Hashable, float] = {name: size + _CORE_GAP for name, size in height.items()}
     room |= {
         name: max(room[name], sum(map(pitch.__getitem__, block)) + _FACTOR_GAP) for name, block in columns.left.items()
@@ -70,10 +72,7 @@ def _heights(graph: Graph, columns: Columns, height: dict[str, float]) -> dict[H
         y |= {name: bottom / 2 + place - (len(variables) - 1) / 2 for place, name in enumerate(variables)}
     for sweep in range(_SWEEPS + 1):
         for column in members if sweep % 2 else reversed(members):
-            wanted = {
-                member: float(np.mean([y[other] for other in columns.right.get(member) or neighbours[member]]))
-                for member in column
-            }
+            wanted = {member: float(np.mean([y[other] for other in neighbours[member]])) for member in column}
             order = sorted(column, key=lambda member: (round(wanted[member], 2), y[member]))
             places = _spread([wanted[member] for member in order], [room.get(member, _PASSAGE) for member in order])
             y |= dict(zip(order, places, strict=True))
@@ -86,7 +85,7 @@ def _indicator_pitch(graph: Graph, columns: Columns, height: dict[str, float]) -
     """The height that each indicator takes: more where several arrows bring labels, or its loop must sit on top."""
     arriving = Counter(a.target for a in graph.arrows if a.directed and a.source not in columns.opposite)
     flanked = {a.target for a in graph.arrows if a.directed and a.source in columns.opposite}
-    pitch = {}
+    pitch: dict[str, float] = {}
     for block in [*columns.left.values(), *columns.right.values()]:
         crowd = min(np.mean([arriving[name] for name in block]) - 1, 3)
         pitch |= {name: height[name] + _ROW_GAP + max(0.22 * crowd, 0.22 * (name in flanked)) for name in block}
@@ -128,16 +127,18 @@ def _spread(wanted: list[float], rooms: list[float]) -> list[float]:
 
 
 def _column_places(graph: Graph, number: dict[str, int], y: dict[Hashable, float], width: dict[str, float]) -> NDArray:
-    """The gap between two columns grows with the steepness and the number of the arrows that cross it."""
+    """The gap between two columns grows with the steepness of the arrows in it and with how often they cross."""
     count = max(number.values()) + 1
     widths = np.array([max(width[name] for name in number if number[name] == column) for column in range(count)])
-    rise, crossing, extent = np.zeros(count), np.zeros(count), np.full(count, 0.5)
-    for arrow in graph.arrows:
-        start, end = sorted((number[arrow.source], number[arrow.target]))
-        if arrow.directed and start < end:
-            rise[start:end] = np.maximum(rise[start:end], abs(y[arrow.source] - y[arrow.target]) / (end - start))
-            crossing[start:end] += 1
-    for column in range(count - 1):
-        extent[column] += np.ptp([y[name] for name in number if number[name] in (column, column + 1)])
-    gaps = np.clip(np.maximum(0.6 + 0.6 * rise, 0.55 * crossing / extent), _LEAST_COLUMN_GAP, _MOST_COLUMN_GAP)
+    segments: list[list[tuple[float, float]]] = [[] for _ in range(count)]
+    for arrow in (arrow for arrow in graph.arrows if arrow.directed):
+        (start, first), (end, last) = sorted((number[name], y[name]) for name in (arrow.source, arrow.target))
+        for column, segment in enumerate(pairwise(np.linspace(first, last, end - start + 1)), start):
+            segments[column].append(segment)
+    gaps = np.zeros(count)
+    for column, ends in enumerate(segments):
+        left, right = np.reshape(ends, (-1, 2)).T
+        crossings = np.sum((left[:, None] < left) & (right[:, None] > right))
+        rise = np.abs(right - left).max(initial=0)
+        gaps[column] = min(max(0.6 + 0.6 * rise, _LEAST_COLUMN_GAP + 0.45 * np.sqrt(crossings)), _MOST_COLUMN_GAP)
     return np.cumsum(widths + gaps) - gaps - widths / 2

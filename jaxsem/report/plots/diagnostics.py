@@ -50,7 +50,7 @@ def residual_heatmap(residuals: pd.DataFrame, *, title: str | None = None) -> Fi
     axes = figure.add_subplot()
     axes.imshow(np.ma.masked_where(~shown | finite, np.full_like(values, 0.3)), cmap="Greys", vmin=0, vmax=1)
     image = axes.imshow(np.ma.masked_where(~(shown & finite), values), cmap="RdBu_r", vmin=-limit, vmax=limit)
-    figure.colorbar(image, ax=axes, shrink=min(0.8, 4 / side), label="Residual")
+    figure.colorbar(image, ax=axes, shrink=min(0.8, 4 / side), pad=0.15 / side, label="Residual")
     _name_cells(axes, rows, columns, font, upright)
     axes.set_title(lettered(title, longest=200), fontsize=11)
     if size <= _MOST_WITH_NUMBERS:

@@ -31,14 +31,15 @@ def require_matplotlib() -> None:
         raise JaxsemError('Pictures need matplotlib; in the checkout, run pip install ".[plot]"') from error
 
 
-def new_figure(width: float, height: float, layout: str = "constrained") -> Figure:
+def new_figure(width: float, height: float) -> Figure:
     """An empty figure, with its size in inches."""
     require_matplotlib()
     from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
 
     from jaxsem.report.plots.notebook import NotebookFigure
 
-    figure = NotebookFigure(figsize=(width, height), layout=layout)
+    figure = NotebookFigure(figsize=(width, height), layout=ConstrainedLayoutEngine(w_pad=0.08, h_pad=0.06))
     FigureCanvasAgg(figure)
     return figure
 

@@ -45,7 +45,7 @@ def bootstrap_plot(draws: pd.DataFrame, estimates: pd.Series, intervals: pd.Data
         values = numbers_of(column, "Bootstrap draws")
         near = _near_centre(values[np.isfinite(values)], marks[np.isfinite(marks)])
         if near.size:
-            axes.hist(near, bins=_bins(near), color="#9cc3de", histtype="stepfilled")
+            axes.hist(near, bins=_bins(near).tolist(), color="#9cc3de", histtype="stepfilled")
         for mark, colour, style in zip(marks, (ORANGE, BLUE, BLUE), ("-", "--", "--"), strict=True):
             if np.isfinite(mark):
                 axes.axvline(mark, color=colour, linestyle=style, linewidth=1.3)
@@ -53,7 +53,7 @@ def bootstrap_plot(draws: pd.DataFrame, estimates: pd.Series, intervals: pd.Data
         axes.set_yticks([])
         axes.spines["left"].set_visible(False)
         axes.locator_params(axis="x", nbins=4)
-        failed = np.count_nonzero(~np.isfinite(values))
+        failed = int(np.sum(~np.isfinite(values)))
         _note_left_out(axes, {"without a value": failed, "off the scale": values.size - failed - near.size})
     handles = [Line2D([], [], color=ORANGE), Line2D([], [], color=BLUE, linestyle="--")]
     add_legend(figure, handles, ["Estimate", "Confidence limits"])
