@@ -8,48 +8,44 @@ import pandas as pd
 from jaxsem.data.missing_codes import codes_by_column
 from jaxsem.data.spelling import FALSE, MISSING, MISSING_AMONG_NUMBERS, NUMBER, THOUSANDS, TRUE, TWO_WAY
 from jaxsem.data.table import Table
-from jaxsem.errors import JaxsemError
+from jaxsem.errors import JaxsemError, warn
 
 _ABSENT = frozenset(MISSING_AMONG_NUMBERS)
 _LARGEST_EXACT = 2.0**53
 
 
 class _Column:
-    """A column's distinct cells, and which decimal marks would make numbers of them all."""
+    """A column's cells, and the decimal `marks` under which all that are not missing are numbers."""
 
     def __init__(self, name: str, cells: np.ndarray, codes: frozenset[str]) -> None:
         self.name, self.cells, self.codes = name, cells, codes
         texts = cells.tolist()
         absent = _ABSENT | codes
         self.observed = None if absent.isdisjoint(texts) else np.array([text not in absent for text in texts])
-        texts = texts if self.observed is None else [text for text in texts if text not in absent]
+        texts = texts if self.observed is None else self._observed_texts()
         joined = "".join(texts)
         # Python's float also takes 1_000 and the digits of other scripts.
         self.plain = _floats(texts) if joined.isascii() and "_" not in joined else None
-        self.whole = self.plain is not None and not any(sign in joined for sign in ".eEnN")
-        self.marks = (
-            {mark for mark in NUMBER if all(map(NUMBER[mark].fullmatch, texts))} if self.plain is None else {"."}
-        )
-        # The first cell that reads differently under the two marks, if nothing in the column rules one out.
+        self.whole = not any(sign in joined for sign in ".,eEnN")
+        self.marks = {"."}
+        if self.plain is None:
+            self.marks = {mark for mark, pattern in NUMBER.items() if all(map(pattern.fullmatch, texts))}
+        # A cell that reads differently under the two marks, if nothing in the column rules one of them out.
         self.two_way = None
-        if "." not in joined and "," not in joined:
-            self.marks = set(NUMBER) if self.marks else set()
-        elif self.marks and all(TWO_WAY.fullmatch(text) for text in texts if "." in text or "," in text):
-            self.two_way = next(text for text in texts if "." in text or "," in text)
+        if self.marks and all(TWO_WAY.fullmatch(text) for text in texts if "." in text or "," in text):
+            self.two_way = next((text for text in texts if "." in text or "," in text), None)
             self.marks = set(NUMBER)
 
     def values(self, decimal: str) -> Any:
         """The column as numbers, or else as truth values, or else as text."""
         if decimal not in self.marks:
             return self._words()
-        if self.whole and self.observed is None and np.abs(self.plain).max() < _LARGEST_EXACT:  # type: ignore[arg-type]
-            return self.plain.astype(np.int64)  # type: ignore[union-attr]
-        numbers = self.plain if decimal == "." or self.whole else None
-        if numbers is None:
+        numbers = self.plain
+        if numbers is None or (decimal == "," and self.two_way):
             spelling = str.maketrans({**dict.fromkeys(THOUSANDS[decimal]), decimal: ".", "−": "-"})
-            numbers = _floats("\n".join(self._observed_texts()).translate(spelling).split())
+            numbers = np.array([float(text.translate(spelling)) for text in self._observed_texts()])
         if self.observed is None:
-            return numbers
+            return numbers.astype(np.int64) if self.whole and np.abs(numbers).max() < _LARGEST_EXACT else numbers
         values = np.full(len(self.cells), np.nan)
         values[self.observed] = numbers
         return values
@@ -74,7 +70,9 @@ def to_frame(table: Table, decimal: str | None, sep: str | None, na_values: Any)
         for place, name in enumerate(table.names)
     ]
     decimal = decimal or _decimal_mark(columns, sep)
-    frame = pd.DataFrame({place: column.values(decimal) for place, column in enumerate(columns)})
+    values = [column.values(decimal) for column in columns]
+    _warn_of_totals([column for column in values if column.dtype.kind in "fi"])
+    frame = pd.DataFrame(dict(enumerate(values)))
     frame.columns = pd.Index(table.names)
     if table.row_names is not None:
         frame.index = _index(table.row_names.tolist())
@@ -100,6 +98,15 @@ def _decimal_mark(columns: list[_Column], sep: str | None) -> str:
                 "or may separate thousands. Say which mark is the decimal one, with decimal='.' or decimal=','."
             )
     return decimal
+
+
+def _warn_of_totals(columns: list[np.ndarray]) -> None:
+    """A spreadsheet's sums often have no label, and would pass for one extreme case."""
+    filled = [column for column in columns if len(column) > 5 and np.isfinite(column[-1]) and column[-1] != 0]
+    with np.errstate(all="ignore"):
+        sums = sum(abs(np.nansum(column[:-1]) / column[-1] - 1) < 1e-6 for column in filled)
+    if sums > max(len(filled) / 2, 1):
+        warn("The last row of the file holds the sums of the rows above it, and is read as a case. Delete it.")
 
 
 def _index(row_names: list[str]) -> pd.Index:

@@ -15,6 +15,7 @@ from jaxsem.data.files import open_file
 from jaxsem.data.names import normalized, quoted
 from jaxsem.data.printed_matrix import PrintedMatrix, printed_matrix
 from jaxsem.data.printed_rows import printed_rows, text_cells
+from jaxsem.data.spelling import as_typed
 from jaxsem.data.vectors import by_name
 from jaxsem.errors import JaxsemError, warn
 
@@ -62,7 +63,7 @@ def read_covariance(
         raise JaxsemError("The option sheet applies only to an Excel file, and encoding only to a text file.")
     text = str(source) if file is None else "" if is_excel else decoded(file, encoding)
     try:
-        cells = sheet_rows(file, sheet, None) if file and is_excel else text_cells(text.removeprefix("\ufeff"))
+        cells = sheet_rows(file, sheet, None) if file and is_excel else text_cells(as_typed(text))
         printed = printed_matrix(printed_rows(cells), None if names is None else len(names))
         return _covariance(printed, _names(printed, names), sd, mean)
     except JaxsemError as error:

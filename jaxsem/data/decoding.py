@@ -5,6 +5,7 @@ import os
 import re
 
 from jaxsem.data.files import File, open_file
+from jaxsem.data.spelling import as_typed
 from jaxsem.errors import JaxsemError, warn
 
 # UTF-32 goes first, because its mark begins with that of UTF-16.
@@ -17,6 +18,8 @@ _MARKS = {
 }
 # The Western, Central European and Turkish code pages all give these the same byte.
 _SHARED_CHARACTERS = frozenset("ÁÂÄÇÉËÍÎÓÔÖÚÜßáâäçéëíîóôöúü€‘’“”–—…\xa0§©°±µ·«»×")
+_ACCENTED = re.compile(r"[\xc0-\u017f]")
+_NOT_ASCII = re.compile(r"[^\x00-\x7f]")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
@@ -35,16 +38,17 @@ def decoded(file: File, encoding: str | None) -> str:
         raise JaxsemError(f"The file '{file.path}' is not plain text. Save it as text, in UTF-8.")
     text = _as_declared(file, encoding) if encoding is not None else _as_detected(file)
     if _CONTROL.search(text, 0, 4096) or "\0" in text:
+        line = _CONTROL.split(text, maxsplit=1)[0].count("\n") + 1
         raise JaxsemError(
-            f"The file '{file.path}' is not plain text: it holds control characters. "
+            f"The file '{file.path}' is not plain text: line {line} holds a control character. "
             "If it is text, name its encoding, such as encoding='utf-16-le'."
         )
-    for old, new in (("\ufeff", ""), ("\u200b", ""), ("\r\r\n", "\n"), ("\r\n", "\n"), ("\r", "\n")):
+    for old, new in (("\r\r\n", "\n"), ("\r\n", "\n"), ("\r", "\n")):
         text = text.replace(old, new)
     if "\n" not in text:
         text = re.sub("[\x85\u2028\u2029]", "\n", text)
     # DOS programs end a file with Ctrl-Z.
-    return text.removesuffix("\x1a")
+    return as_typed(text.removesuffix("\x1a"))
 
 
 def _marked(content: bytes) -> str | None:
@@ -72,6 +76,9 @@ def _as_detected(file: File) -> str:
     except UnicodeDecodeError:
         if b"\0" in file.content:
             return file.content.decode("latin-1")  # Binary, which the caller refuses.
+    readable = file.content.decode("utf-8", "replace")
+    if _ACCENTED.search(readable) and 2 * readable.count("\ufffd") < len(_NOT_ASCII.findall(readable)):
+        return _decode(file, "utf-8")  # UTF-8 with a stray byte, whose line the error names.
     text = _decode(file, "cp1252")
     doubtful = next((word for word in text.split() if not word.isascii() and not _is_plainly_latin(word)), None)
     if doubtful:

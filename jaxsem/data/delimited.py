@@ -77,14 +77,16 @@ def _check_quotes(lines: list[str], sep: str) -> None:
 
 
 def _detected_separator(sample: list[str]) -> str:
-    sample = [line for line in sample if not line.startswith("# ")] or sample
-    if sample and "," not in sample[0] and all(_COMMA_NUMBER.fullmatch(line) for line in sample[1:]):
-        sample = sample[:1]  # One column, whose commas are decimal.
+    sample = [line for line in sample if not line.startswith("# ")] or sample or [""]
+    last_text = next((line for line in reversed(sample) if not _COMMA_NUMBER.fullmatch(line)), ",")
+    if last_text is not sample[-1] and not any(sep in last_text for sep in _CANDIDATES):
+        return ";"  # One column under its name, whose commas are decimal.
     splits = {sep: _leniently_split(sample, sep) for sep in _CANDIDATES if any(sep in line for line in sample)}
     spaced = [spaced_cells(line) for line in sample]
     best = max(splits, key=lambda sep: _agreement(splits[sep]), default=";")
     rows = splits.get(best, [[line] for line in sample])
-    if _agreement(spaced) > _agreement(rows) and _count_values(spaced) >= _count_values(rows):
+    stands_alone = 2 * sum(best in cells for cells in spaced) > len(spaced)
+    if _agreement(spaced) > _agreement(rows) and _count_values(spaced) >= _count_values(rows) and not stands_alone:
         return WHITESPACE
     return best if _agreement(rows) else ";"
 

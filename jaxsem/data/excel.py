@@ -12,12 +12,12 @@ from jaxsem.data.delimited import Row
 from jaxsem.data.extras import reader_module, reading_as
 from jaxsem.data.files import MOST_BYTES, File
 from jaxsem.data.names import quoted
-from jaxsem.data.spelling import TWO_WAY
+from jaxsem.data.spelling import TWO_WAY, as_typed, is_value
 from jaxsem.errors import JaxsemError, suggestion
 
 
 def sheet_rows(file: File, sheet: str | int | None, decimal: str | None) -> list[Row]:
-    """The rows of the chosen sheet, or of the only one with contents, all of one width."""
+    """The rows of the chosen sheet, or of the only one with numbers, all of one width."""
     with reading_as("an Excel"):
         values = _xlsx_values(file, sheet) if file.format == "xlsx" else _xls_values(file, sheet)
     rows = [(line, [_text(value, decimal or ".") for value in row]) for line, row in enumerate(values, 1)]
@@ -35,14 +35,16 @@ def _text(value: Any, decimal: str) -> str:
         return (text + "0" if TWO_WAY.fullmatch(text) else text).replace(".", decimal)
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
-    return "" if value is None else str(value)
+    return "" if value is None else as_typed(str(value))
 
 
 def _chosen(names: list[str], sheet: str | int | None, in_use: Callable[[str], bool]) -> str:
     if sheet is None:
         filled = [name for name in names if in_use(name)]
         if len(filled) > 1:
-            raise JaxsemError(f"It has the sheets {quoted(filled)}. Choose one, such as sheet={filled[0]!r}.")
+            raise JaxsemError(
+                f"It has numbers on the sheets {quoted(filled)}. Choose one, such as sheet={filled[0]!r}."
+            )
         return (filled or names)[0]
     if isinstance(sheet, str) and sheet in names:
         return sheet
@@ -51,6 +53,11 @@ def _chosen(names: list[str], sheet: str | int | None, in_use: Callable[[str], b
     raise JaxsemError(
         f"It has no sheet {sheet!r}.{suggestion(sheet, names)} Its sheets, counted from 1, are: {quoted(names)}."
     )
+
+
+def _has_numbers(rows: Any) -> bool:
+    texts = (_text(cell.value, ".").strip() for row in rows for cell in row)
+    return any(is_value(text) or text.startswith("=") for text in texts)
 
 
 def _xlsx_values(file: File, sheet: str | int | None) -> list[list[Any]]:
@@ -88,14 +95,16 @@ def _xlsx_cells(page: Any) -> Any:
 
 
 def _xlsx_in_use(page: Any) -> bool:
-    return page.sheet_state == "visible" and any(cell.value is not None for row in _xlsx_cells(page) for cell in row)
+    return page.sheet_state == "visible" and _has_numbers(_xlsx_cells(page))
 
 
 def _xls_values(file: File, sheet: str | int | None) -> list[list[Any]]:
     xlrd = reader_module("xlrd", "excel")
     book = xlrd.open_workbook(file_contents=file.content, logfile=io.StringIO())
     pages = {page.name: page for page in book.sheets()}
-    page = pages[_chosen(list(pages), sheet, lambda name: pages[name].nrows > 0 and not pages[name].visibility)]
+    page = pages[
+        _chosen(list(pages), sheet, lambda name: not pages[name].visibility and _has_numbers(pages[name].get_rows()))
+    ]
 
     def value(cell: Any) -> Any:
         # Dates and errors are stored as numbers, and must not pass for them.

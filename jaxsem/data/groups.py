@@ -60,8 +60,7 @@ def split_groups(
     groups = []
     for label, own_names, own_rows in zip(labels, names, rows, strict=True):
         where = in_group(label)
-        everywhere = len(labels) == 1 or own_names == names[0]
-        values = columns.take(own_names, own_rows, where, "" if everywhere else where)
+        values = columns.take(own_names, own_rows, where)
         available = len(own_rows)
         if not np.isfinite(values).all():
             check_cells(values, own_names, own_rows, where)
@@ -89,11 +88,11 @@ class _Columns:
         self._index = NameIndex(self._names)
         self._taken: dict[str, np.ndarray | pd.Series] = {}
 
-    def take(self, names: tuple[str, ...], rows: np.ndarray, where: str, asked_where: str) -> np.ndarray:
+    def take(self, names: tuple[str, ...], rows: np.ndarray, where: str) -> np.ndarray:
         values = np.empty((len(rows), len(names)))
         for place, name in enumerate(names):
             if name not in self._taken:
-                self._taken[name] = self._column(self._index.position(name, where=asked_where))
+                self._taken[name] = self._column(self._index.position(name, where=where))
             column = self._taken[name]
             values[:, place] = column[rows] if isinstance(column, np.ndarray) else as_numbers(column, name, rows, where)
         return values

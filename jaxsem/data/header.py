@@ -39,7 +39,7 @@ def find_header(head: list[Row], header: Any) -> Header:
     line, cells = head[place]
     names = [" ".join(cell.split("\n")).strip() for cell in cells]
     # NumPy writes its header as a comment.
-    if names[0] == "#" and len(names) > usual_width(head[place + 1 :]):
+    if names[0] == "#" and len(names) > max(usual_width(head[place + 1 :]), 1):
         names = names[1:]
     names[0] = names[0].removeprefix("# ")
     return Header(names, line, place + 1 + _descriptions(head[place + 1 :]))
@@ -81,37 +81,35 @@ def _stated(head: list[Row], header: Any) -> int:
 
 
 def _detected(head: list[Row]) -> int:
+    """Of the rows above the cases that are as wide as they are, the one with the most words."""
     width = usual_width(head)
-    # The columns in use, since a spreadsheet pads every row to its widest.
-    used = max(map(_filled, head[-10:]))
-    words: dict[int, int] = {}
-    first_case = None
-    for place, row in enumerate(head):
-        if 2 * _filled(row) <= min(used, width) and (place + 1 < len(head) or words):
-            if words and _counts(row)[1] and len(row[1]) == width and _follows_names(head, words, used):
-                first_case = place
-                break
-            continue
-        distinct, values = _counts(row)
-        if values and abs(len(row[1]) - width) <= 1 and not row[1][0].startswith("# "):
-            first_case = place
-            break
-        if distinct and not values:
-            words[place] = distinct
+    words, first_case = _above_cases(head, width)
     if not words:
         return _names_with_numbers(head, first_case or 0)
+    # A header may be a cell short, above row names, or a cell long, as a comment.
     fitting = {place: count for place, count in words.items() if abs(len(head[place][1]) - width) <= 1} or words
     exact = {place: count for place, count in fitting.items() if len(head[place][1]) == width}
     if max(fitting) in exact:
         fitting = exact
     best = [place for place, count in fitting.items() if count == max(fitting.values())]
-    if first_case is None:
-        return best[0]
-    return _one_of(head, best)
+    return best[0] if first_case is None else _one_of(head, best)
 
 
-def _follows_names(head: list[Row], words: dict[int, int], used: int) -> bool:
-    return _filled(head[max(words)]) >= used
+def _above_cases(head: list[Row], width: int) -> tuple[dict[int, int], int | None]:
+    """The number of words in each well-filled row without values above the first case, and where that case is."""
+    # A spreadsheet pads every row to its widest, so count the columns in use.
+    used = min(max(map(_filled, head[-10:])), width)
+    words: dict[int, int] = {}
+    for place, row in enumerate(head):
+        distinct, values = _counts(row)
+        is_full = 2 * _filled(row) > used
+        under_names = bool(words) and _filled(head[max(words)]) >= used
+        is_as_wide = len(row[1]) == width or (is_full and abs(len(row[1]) - width) == 1 and values > distinct)
+        if values and is_as_wide and (is_full or under_names) and not row[1][0].startswith("# "):
+            return words, place
+        if is_full and distinct and not values:
+            words[place] = distinct
+    return words, None
 
 
 def _one_of(head: list[Row], places: list[int]) -> int:
@@ -131,19 +129,22 @@ def _names_with_numbers(head: list[Row], place: int) -> int:
     below = [_counts(row)[0] for row in head[place + 1 : place + 11]]
     if words > values and words > max(below, default=0):
         return place
+    if place and _counts(head[place - 1]) == (len(head[place - 1][1]), 0) and len(head[place - 1][1]) > 1:
+        return place - 1  # Too few names, which is reported when they meet the cases.
     raise JaxsemError(
         f"There is no row of names: line {head[place][0]} ({listing(head[place][1], 3)}) looks like data. {_OPTIONS}"
     )
 
 
 def _descriptions(below: list[Row]) -> int:
-    """How many rows under the header describe the columns, as the question texts of a survey export do."""
-    for count, row in enumerate(below[:4]):
-        words, values = _counts(row)
-        if values:
-            if count and all(_counts(above)[0] > words + values / 2 for above in below[:count]):
-                lines = listing(line for line, _ in below[:count])
-                warn(f"The text under the names, on line {lines}, holds no numbers and is not read as data.")
-                return count
+    """How many rows under the header describe the columns, as units or a survey's question texts do."""
+    count = next((place for place, row in enumerate(below[:4]) if _counts(row)[1]), 0)
+    if count == 0:
+        return 0
+    numeric = [column for column, cell in enumerate(below[count][1]) if is_value(cell.strip())]
+    for _, cells in below[:count]:
+        if 2 * sum(is_word(cells[column].strip()) for column in numeric if column < len(cells)) <= len(numeric):
             return 0
-    return 0
+    lines = listing(line for line, _ in below[:count])
+    warn(f"The text under the names, on line {lines}, holds no numbers and is not read as data.")
+    return count

@@ -1,6 +1,7 @@
 """Making sense of a printed matrix: its names, its shape, and its means and standard deviations."""
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ _SUMMARIES = {
     **dict.fromkeys(("sd", "sds", "std", "stdev", "stddev", "standarddeviation", "standarddeviations"), "sd"),
     "n": "n",
 }
+_MOST_SUMMARIES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,10 +61,8 @@ def _above_and_body(rows: list[PrintedRow]) -> tuple[list[PrintedRow], list[Prin
     start = next((place for place, row in enumerate(rows) if row.numbers and row.stray is None), len(rows))
     if start + 1 < len(rows) and _counts_columns(rows[start]) and rows[-1].words:
         # "1 2 3" over the columns, unless it is the first row of a whole matrix.
-        whole = len(rows[start].words) == 1 and [len(row.numbers) for row in rows[start:]] == [len(rows) - start] * (
-            len(rows) - start
-        )
-        start += not whole
+        is_square = all(len(row.numbers) == len(rows) - start for row in rows[start:])
+        start += not (is_square and rows[start].words)
         while start < len(rows) and not rows[start].numbers:
             start += 1
     for row in rows[max(start - 1, 0) :]:
@@ -82,10 +82,11 @@ def _without_summary_columns(header: list[str], body: list[PrintedRow]) -> tuple
     labels = {row.label for row in body}
     if not all(labels):
         return body, {}
-    kinds = [None if cell in labels else _summary(cell) for cell in header]
-    own = [place for place, cell in enumerate(header) if cell in labels or cell.strip("().").isdecimal()]
+    kinds = [_summary(cell) for cell in header]
+    own = [place for place, cell in enumerate(header) if cell.strip("().").isdecimal()]
+    own = own or [place for place, cell in enumerate(header) if cell in labels]
     before = [kind for kind in kinds[: own[0]] if kind] if own else []
-    after = [kind for kind in kinds[own[-1] :] if kind] if own else []
+    after = [kind for kind in kinds[own[-1] + 1 :] if kind] if own else []
     for row in body:
         if len(row.numbers) < len(before) + len(after):
             raise JaxsemError(f"Line {row.line} lacks a value for the columns {listing([*before, *after])}.")
@@ -96,20 +97,24 @@ def _without_summary_columns(header: list[str], body: list[PrintedRow]) -> tuple
 
 def _without_summary_rows(body: list[PrintedRow], summaries: dict[str, Any], header: list[str]) -> list[PrintedRow]:
     """Take off rows labelled M, SD or N. A variable may have such a name too, and then the shape needs its row."""
-    candidates = [row for row in body if _summary(row.label)]
-    if _shape(body) and (len(body[0].numbers) > 0 or not candidates or body[-1].label in header):
-        candidates = []
-    for kind in ("n", "sd", "mean"):
-        same = [row for row in candidates if _summary(row.label) == kind]
-        others = [row for row in body if not same or row is not same[-1]]
-        is_variable = len(same) == 1 and _shape(body) and len(body[0].numbers) > 0
-        if same and others and not is_variable and (same[-1].label not in header or len(same) > 1):
-            if kind in summaries:
-                raise JaxsemError(f"Line {same[-1].line} gives the {kind} a second time.")
-            summaries[kind], body = same[-1].numbers, others
+    labels = [row.label for row in body]
+    candidates: dict[str, list[PrintedRow | None]] = {}
+    for row in body[-_MOST_SUMMARIES:][::-1] + body[:_MOST_SUMMARIES]:
+        is_variable = row.cells[0][0].isdigit() or (row.label in header and labels.count(row.label) == 1)
+        if (kind := _summary(row.label)) and kind not in summaries and not is_variable:
+            candidates.setdefault(kind, []).append(row)
+    choices = [list(filter(None, rows)) for rows in product(*([*rows, None] for rows in candidates.values()))]
+
+    def fits(taken: list[PrintedRow]) -> bool:
+        rest = [row for row in body if row not in taken]
+        sizes = {len(row.numbers) for row in taken if _summary(row.label) != "n" or len(row.numbers) > 1}
+        return bool(rest and _shape(rest) and sizes <= {len(rest)})
+
+    taken = next(filter(fits, choices), choices[0] if len(choices[0]) < len(body) else [])
+    summaries.update({str(_summary(row.label)): row.numbers for row in taken})
     if summaries.pop("n", None) is not None:
         warn("The N beside the matrix is not used: the number of cases is given with sample_nobs.")
-    return body
+    return [row for row in body if row not in taken]
 
 
 def _shape(body: list[PrintedRow]) -> str | None:

@@ -1,6 +1,7 @@
 """How files spell numbers, truth values and missing values."""
 
 import re
+import unicodedata
 
 MISSING = ("", "NA", ".", "NaN", "nan", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "#NULL!")
 # In a column of text these may be real labels, so they are missing only among numbers.
@@ -16,8 +17,15 @@ def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     return re.compile(rf"[-+−]?(?:(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][-+−]?[0-9]+)?|[Ii]nf)")
 
 
-THOUSANDS = {".": ", '’\xa0\u202f\u2009", ",": ". '’\xa0\u202f\u2009"}
+THOUSANDS = {".": ", '’\u202f\u2009", ",": ". '’\u202f\u2009"}
 NUMBER = {decimal: _number_pattern(decimal, thousands) for decimal, thousands in THOUSANDS.items()}
+
+
+def as_typed(text: str) -> str:
+    """Text without the differences that nobody can see: marks of no width, no-break spaces, separate accents."""
+    if text.isascii():
+        return text
+    return unicodedata.normalize("NFC", text.replace("\ufeff", "").replace("\u200b", "").replace("\xa0", " "))
 
 
 def is_value(cell: str) -> bool:

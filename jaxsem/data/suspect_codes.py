@@ -63,9 +63,9 @@ def _run_of_codes(ordered: np.ndarray) -> int:
 def _stands_apart(code: float, count: int, rest: np.ndarray) -> bool:
     if code * (code - rest[0]) < 0:
         return False  # A code lies away from zero: 9 below values in the hundreds is a measurement.
-    if code < 0 <= rest[0] and (count > 1 or code <= -99):
-        return True
     gap = max(rest[0] - code, code - rest[-1]) / (rest[-1] - rest[0])
+    if code < 0 <= rest[0] and (count > 1 or code <= -99 or gap >= 0.5):
+        return True
     # A long tail can reach a code by chance, though hardly several times, and a short code most easily.
     if abs(code) < 10:
         return bool(gap >= (1 if count > 2 else 3))

@@ -17,9 +17,9 @@ _HEAD_ROWS = 200
 # Cells go into NumPy a block at a time, where they take a quarter of the memory.
 _BLOCK_ROWS = 500
 _MOST_NOTES = 10
-_SUMMARIES = frozenset(
-    {"total", "totals", "grand total", "sum", "mean", "means", "average", "median", "sd", "summe", "gesamt"}
-)
+_SUMMARIES = frozenset({"total", "totals", "grand total", "sum", "mean", "means", "average", "summe", "gesamt"})
+# These are summaries only beside one of the above, since alone SD may be a state and Max a person.
+_FURTHER_SUMMARIES = frozenset({"sd", "std", "stdev", "variance", "median", "min", "max", "n", "count"})
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,14 +89,16 @@ def _warn_of_footer(line: int, text: str) -> None:
 def _end_of_cases(cells: np.ndarray, lines: list[int]) -> int:
     """Where the cases give way to totals, or to notes in the first column of a spreadsheet."""
     end = len(cells)
-    while end > max(len(cells) - _MOST_NOTES, 1) and cells.shape[1] > 1:
-        filled = [(column, cell) for column, cell in enumerate(cells[end - 1].tolist()) if cell]
+    for row in range(len(cells) - 1, max(len(cells) - _MOST_NOTES, 0), -1):
+        filled = [(column, cell) for column, cell in enumerate(cells[row].tolist()) if cell]
         column, first = filled[0] if filled else (0, "")
-        summary = first.casefold().rstrip(":") in _SUMMARIES and np.sum(cells[:, column] == first) == 1
-        note = len(filled) == 1 and is_word(first) and (is_value(cells[0, column]) or len(first.split()) > 2)
-        if not (summary or (note and column == 0)):
+        label = first.casefold().rstrip(":")
+        summary = label in _SUMMARIES and np.sum(cells[:, column] == first) == 1
+        alone = len(filled) == 1 and column == 0 and cells.shape[1] > 1
+        if summary or (alone and is_word(first) and (is_value(cells[0, 0]) or len(first.split()) > 2)):
+            end = row
+        elif label not in _FURTHER_SUMMARIES:
             break
-        end -= 1
     if end < len(cells):
         _warn_of_footer(lines[end], " ".join(cells[end]).strip())
     return end

@@ -35,6 +35,6 @@ def by_name(given: Any, order: Sequence[str], wanted: Sequence[str], what: str) 
         raise JaxsemError(f"There must be {len(order)} numbers in {what}, one for each variable, not {found}.")
     index = NameIndex(order, what)
     values = values[[index.position(name) for name in wanted]]
-    for place in np.flatnonzero(~np.isfinite(values)):
+    for place in np.flatnonzero(~np.isfinite(values)).tolist():
         raise JaxsemError(f"The value for '{wanted[place]}' in {what} is missing or infinite ({values[place]}).")
     return values

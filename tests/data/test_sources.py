@@ -1,0 +1,149 @@
+"""Frames, dicts and binary files."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from jaxsem.data import READ_OPTIONS, group_labels, read_data, split_groups
+from jaxsem.errors import JaxsemError
+
+FRAME = pd.DataFrame({"sex": [2.0, 1, 2, 1, 2, 1], "x": [1.234, 2.5, -999, 4.125, 5.5, 6.75], "town": list("abcabc")})
+
+
+def test_a_frame_keeps_its_index_and_is_not_changed():
+    given = FRAME.set_axis([9, 9, 7, 6, 5, 4])
+    before = given.copy()
+    frame = read_data(given, na_values=-999)
+    assert frame["x"].isna().tolist() == [False, False, True, False, False, False]
+    assert frame.index.equals(before.index)
+    pd.testing.assert_frame_equal(given, before)
+
+
+@pytest.mark.parametrize("option", [name for name in READ_OPTIONS if name != "na_values"])
+def test_a_file_option_with_a_frame_is_refused(option):
+    with pytest.raises(JaxsemError, match=option):
+        read_data(FRAME, **{option: ","})
+
+
+@pytest.mark.parametrize(
+    ("column", "codes"),
+    [
+        ([1, -9, 3], -9),
+        ([1, -9, 3], "-9"),
+        ([1, -9, 3], np.array([-8, -9])),
+        ([1, -9, 3], {"x": [-9]}),
+        (pd.array([1, -9, 3], dtype="Int64"), -9),
+        (np.float32([1, 99.9, 3]), 99.9),
+        (pd.Categorical([1, -9, 3]), -9),
+        (["1", " ? ", "3"], "?"),
+        ([1, "-9", 3], -9),
+        ([1, np.inf, 3], np.inf),
+    ],
+)
+def test_codes_become_missing(column, codes):
+    frame = read_data({"x": column}, na_values=codes)
+    np.testing.assert_array_equal(frame["x"].to_numpy(dtype=float, na_value=np.nan), [1, np.nan, 3])
+
+
+def test_codes_by_column_leave_other_columns_alone():
+    assert read_data({"x": [9, 1], "y": [9, 1]}, na_values={"x": 9})["y"].tolist() == [9, 1]
+    with pytest.raises(JaxsemError, match="Did you mean 'town'"):
+        read_data(FRAME, na_values={"towns": 9})
+    with pytest.raises(JaxsemError, match="na_values takes"):
+        read_data(FRAME, na_values=[[1]])
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        (np.eye(3), "without names"),
+        (None, "not a NoneType"),
+        ({"x": [1, 2], "y": [1]}, "differ in length"),
+        ({"x": 1}, "one value for each case"),
+        ({"x": pd.Series([1, 2]), "y": pd.Series([1, 2], index=[1, 0])}, "different indexes"),
+    ],
+)
+def test_other_sources_are_refused(source, message):
+    with pytest.raises(JaxsemError, match=message):
+        read_data(source)
+
+
+def test_polars_frames_are_read():
+    polars = pytest.importorskip("polars")
+    given = polars.DataFrame({"x": [1, None, 3, 4, 9], "b": [True, False, None, False, True], "g": [*"aabb", None]})
+    frame = read_data(given.with_columns(polars.col("g").cast(polars.Categorical)).lazy())
+    assert group_labels(frame, "g") == ["a", "b"]
+    assert split_groups(frame, [["x", "b"]]).groups[0].values.tolist() == [[1, 1], [4, 0], [9, 1]]
+
+
+def check_labelled(frame):
+    np.testing.assert_array_equal(frame["x"], FRAME["x"].replace(-999, np.nan))
+    assert frame["sex"].tolist() == FRAME["sex"].tolist()
+    assert group_labels(frame, "sex") == ["girl", "boy"]
+    assert group_labels(frame, "sex", [1, "girl"]) == group_labels(frame, "sex", ["1", 2.0]) == ["boy", "girl"]
+    data = split_groups(frame, [["x"]] * 2, group="sex", labels=["boy", "girl"])
+    assert [rows.positions.tolist() for rows in data.groups] == [[1, 3, 5], [0, 4]]
+
+
+def test_spss_labels_and_declared_missing_values(tmp_path):
+    pytest.importorskip("pyreadstat").write_sav(
+        FRAME,
+        str(tmp_path / "a.sav"),
+        variable_value_labels={"sex": {1: "boy", 2: "girl"}},
+        missing_ranges={"x": [{"lo": -1000, "hi": -900}]},
+    )
+    check_labelled(read_data(tmp_path / "a.sav"))
+
+
+@pytest.mark.parametrize("version", [114, 118])
+def test_stata_labels(tmp_path, version):
+    FRAME.to_stata(tmp_path / "a.dta", write_index=False, version=version, value_labels={"sex": {1: "boy", 2: "girl"}})
+    check_labelled(read_data(tmp_path / "a.dta", na_values=-999))
+
+
+def test_parquet(tmp_path):
+    pytest.importorskip("pyarrow")
+    FRAME.to_parquet(tmp_path / "a.parquet")
+    pd.testing.assert_frame_equal(read_data(tmp_path / "a.parquet"), FRAME)
+
+
+def test_excel_sheets_titles_and_formulas(tmp_path):
+    pytest.importorskip("openpyxl")
+    path = tmp_path / "a.xlsx"
+    with pd.ExcelWriter(path) as book:
+        pd.DataFrame({"Read me": ["Scores"]}).to_excel(book, sheet_name="Notes", index=False)
+        FRAME.to_excel(book, sheet_name="Data", index=False, startrow=2, startcol=1)
+        book.sheets["Data"]["A1"] = "The scores"
+    for options in ({}, {"sheet": 2}, {"sheet": "Data", "header": 3}, {"decimal": ","}):
+        pd.testing.assert_frame_equal(read_data(path, **options), FRAME, check_dtype=False, check_exact=True)
+    with pd.ExcelWriter(path, mode="a", engine="openpyxl") as book:
+        pd.DataFrame({"x": [1, "=A2*2"]}).to_excel(book, sheet_name="More", index=False)
+    for sheet, message in {None: "'Data', 'More'.*sheet=", "data": "Did you mean 'Data'", "More": "cell A3"}.items():
+        with pytest.raises(JaxsemError, match=message):
+            read_data(path, sheet=sheet)
+
+
+BINARY = [
+    (b"PK\x03\x04", "openpyxl", "excel"),
+    (b"\xd0\xcf\x11\xe0", "xlrd", "excel"),
+    (b"$FL2", "pyreadstat", "spss"),
+    (b"PAR1", "pyarrow", "parquet"),
+]
+
+
+@pytest.mark.parametrize(("start", "module", "extra"), BINARY)
+def test_a_missing_reader_is_named_with_its_command(tmp_path, monkeypatch, start, module, extra):
+    (tmp_path / "file").write_bytes(start * 2)
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(JaxsemError, match=rf'pip install "\.\[{extra}\]"'):
+        read_data(tmp_path / "file")
+
+
+@pytest.mark.parametrize(("start", "module"), [*(entry[:2] for entry in BINARY), (b"<stata_dta>", "pandas")])
+def test_a_damaged_file_is_refused(tmp_path, start, module):
+    pytest.importorskip(module)
+    (tmp_path / "file").write_bytes(start * 2)
+    with pytest.raises(JaxsemError, match="damaged"):
+        read_data(tmp_path / "file")
