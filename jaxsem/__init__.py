@@ -1,1 +1,60 @@
-"""Differentiable structural equation modelling on JAX."""
+"""Differentiable structural equation modelling on JAX, with lavaan's syntax and numbers.
+
+The names in `__all__` are the public API. Everything else is private, and may change.
+"""
+
+from jaxsem import datasets
+from jaxsem.api.bootstrap import Bootstrap
+from jaxsem.api.fit import Fit
+from jaxsem.api.invariance import compare, invariance
+from jaxsem.api.mean_structure import MeanStructureTest
+from jaxsem.api.moments import Moments, estimate_moments
+from jaxsem.api.results import Test
+from jaxsem.api.sem import cfa, growth, sem
+from jaxsem.compilation.cache import enable_cache
+from jaxsem.data import read_covariance, read_data
+from jaxsem.errors import JaxsemError, JaxsemWarning
+from jaxsem.estimation.criterion import Discrepancy
+from jaxsem.estimation.penalties import Lasso, Ridge
+from jaxsem.model.function import Model
+from jaxsem.moments.custom import EstimatingEquation
+from jaxsem.moments.estimators import Huber, MEstimator, NormalEM, StudentT
+from jaxsem.moments.sample import Sample
+from jaxsem.report import export_table
+from jaxsem.simulation import generators
+from jaxsem.status import Status
+from jaxsem.version import __version__
+
+__all__ = [
+    "Bootstrap",
+    "Discrepancy",
+    "EstimatingEquation",
+    "Fit",
+    "Huber",
+    "JaxsemError",
+    "JaxsemWarning",
+    "Lasso",
+    "MEstimator",
+    "MeanStructureTest",
+    "Model",
+    "Moments",
+    "NormalEM",
+    "Ridge",
+    "Sample",
+    "Status",
+    "StudentT",
+    "Test",
+    "__version__",
+    "cfa",
+    "compare",
+    "datasets",
+    "enable_cache",
+    "estimate_moments",
+    "export_table",
+    "generators",
+    "growth",
+    "invariance",
+    "read_covariance",
+    "read_data",
+    "sem",
+]

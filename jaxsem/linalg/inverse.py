@@ -31,10 +31,11 @@ def sweep(matrix: Array, floor: Array | None = None) -> tuple[Array, Array]:
         swept, pivots = state
         row = _element(swept, k)
         pivot = _element(row, k)
-        reciprocal = 1 / pivot
-        if floor is not None:
-            kept = jnp.abs(pivot) > _element(floor, k)
-            pivot, reciprocal = jnp.where(kept, pivot, 0.0), jnp.where(kept, reciprocal, 0.0)
+        if floor is None:
+            reciprocal = 1 / pivot
+        else:
+            skipped = jnp.abs(pivot) <= _element(floor, k)
+            pivot, reciprocal = jnp.where(skipped, 0.0, pivot), ~skipped / jnp.where(skipped, 1.0, pivot)
         here = positions == k
         row = jnp.where(here, -1.0, row)
         rest = jnp.where(here[:, None] | here[None], 0.0, swept)

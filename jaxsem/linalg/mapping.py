@@ -20,3 +20,8 @@ def map_safely(function: Callable[..., Any], *arguments: Any) -> Any:
     if _FACTORIZATION.search(str(jax.make_jaxpr(function)(*first))):
         return lax.map(lambda one: function(*one), arguments)
     return jax.vmap(function)(*arguments)
+
+
+def jacobian_rows(function: Callable[[Any], Any], point: Any) -> Any:
+    """The derivative of `function` in each element of the vector `point`, along a new first axis."""
+    return map_safely(jax.linearize(function, point)[1], jax.numpy.eye(len(point)))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsem.linalg.products import outer, pick, transpose
+from jaxsem.linalg.products import diagonal, outer, pick, transpose
 from jaxsem.linalg.spectral import root
 from jaxsem.linalg.vech import MeanCov, from_vector, moment_count, multiplicity, to_vector, vech_indices
 from jaxsem.pytree import Array, pytree
@@ -35,6 +35,10 @@ class Operator:
         """The matrices themselves, `(groups, p*, p*)`."""
         groups, size = self.shape
         return self.apply(jnp.broadcast_to(jnp.eye(size), (groups, size, size)))
+
+    def diagonal(self) -> Array:
+        """The diagonals, `(groups, p*)`."""
+        return diagonal(self.dense())
 
     def root(self) -> Array:
         """Rows `R` with `R'R` equal to the matrix, which must be positive semi-definite."""
@@ -84,6 +88,9 @@ class Diagonal(Operator):
     def apply(self, rows: Array) -> Array:
         return rows * self.values[:, None]
 
+    def masked(self, kept: Array) -> Operator:
+        return Diagonal(jnp.where(kept, self.values, 0.0))
+
 
 @pytree
 class LowRank(Operator):
@@ -100,6 +107,9 @@ class LowRank(Operator):
 
     def dense(self) -> Array:
         return transpose(self.rows) @ self.rows
+
+    def diagonal(self) -> Array:
+        return jnp.square(self.rows).sum(1)
 
     def root(self) -> Array:
         return self.rows

@@ -41,6 +41,10 @@ class MomentEstimator:
         """Each case's influence `(n, p*)` on the moments: n times the derivative in its count."""
         raise NotImplementedError
 
+    def settled(self, cases: Cases, moments: MeanCov) -> "MomentEstimator":
+        """The estimator with any tuning constant that it chose from all groups' data held at that choice."""
+        return self
+
     def fit_groups(self, cases: Cases) -> MomentFit:
         """`fit` for all groups."""
         return jax.vmap(self.fit)(cases)
@@ -57,7 +61,11 @@ class MomentEstimator:
 
 def covariance_of(influence: Array, cases: Cases) -> Operator:
     """The mean outer product of casewise rows `(groups, n, p*)`."""
-    return from_rows(influence * jnp.sqrt(cases.count / cases.size[:, None])[..., None])
+    counted = cases.count > 0
+    # The square root has no derivative at the padding's count of zero.
+    return from_rows(
+        influence * (counted * jnp.sqrt(jnp.where(counted, cases.count, 1.0) / cases.size[:, None]))[..., None]
+    )
 
 
 def leading_moments(size: int, variables: int) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsem.linalg.products import pick
 from jaxsem.pytree import Array, pytree
+from jaxsem.sizes import padded_size
 
 
 @pytree
@@ -49,12 +50,6 @@ class Cases:
     def leading(self, variables: int) -> "Cases":
         """The same cases on their first variables."""
         return replace(self, values=self.values[..., :variables, :], patterns=self.patterns[..., :variables, :])
-
-
-def padded_size(size: int, smallest: int) -> int:
-    """Round up to a power of two or one and a half times one, so that similar problems share a compilation."""
-    power = 1 << (max(size, smallest) - 1).bit_length()
-    return power * 3 // 4 if power * 3 // 4 >= max(size, smallest) else power
 
 
 def pack_cases(groups: Sequence[np.ndarray], *, incomplete: bool, pad: bool = True) -> Cases:

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -45,6 +45,8 @@ class EstimatingEquation(MomentEstimator):
     """
 
     psi: Callable[..., Any]
+    #: Tells apart two uses of a function whose global variables have changed in between.
+    _traced: str = field(default="", repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if not callable(self.psi) or not (self._accepts(3) or self._accepts(4)):
@@ -108,7 +110,9 @@ class EstimatingEquation(MomentEstimator):
         )
         moments = from_vector(end.point)
         status = jnp.where(end.change <= TOLERANCE, Status.CONVERGED, Status.MOMENTS_NOT_CONVERGED)
-        return MomentFit(moments, jnp.where(is_positive_definite(moments.cov), status, Status.SINGULAR_MOMENTS), end.steps)
+        return MomentFit(
+            moments, jnp.where(is_positive_definite(moments.cov), status, Status.SINGULAR_MOMENTS), end.steps
+        )
 
     def influence(self, cases: Cases, moments: MeanCov) -> Array:
         return -(self._inverse_derivative(cases, to_vector(moments)) @ self.equation(cases, moments)).T

@@ -8,6 +8,7 @@ The second part is scaled as the normal score in vech Σ, so that for a likeliho
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -128,6 +129,15 @@ def sensitivity(cases: Cases, view: Geometry, weigh: WeightFunction) -> Array:
     return fixed_weights + (terms * share) @ distance_gradient.T
 
 
+def expected_information(cases: Cases, view: Geometry) -> Array:
+    """The normal information in the moment vector, given the patterns."""
+    size = len(view.direction)
+    half, share = multiplicity(size) / 2, cases.by_pattern(cases.count / cases.size)
+    precision = _vech_by_pattern(view.precision)
+    covariances = _covariance_block(precision @ (share * precision / 2).T, size) * jnp.outer(half, half)
+    return jax.scipy.linalg.block_diag((view.precision * share).sum(-1), covariances)
+
+
 def _mixed_block(sums: Array) -> Array:
     """From Σ P[ab] m[c] as `(vech, p)`, the matrix Σ P[ik] m[j] + P[jk] m[i] at (ij, k)."""
     size = sums.shape[1]
@@ -150,13 +160,15 @@ def _deviance(cases: Cases, view: Geometry) -> Array:
 
 @jax.custom_jvp
 def normal_deviance(cases: Cases, moments: MeanCov) -> Array:
-    """The mean of log|Σ_i| + d²: −2 log likelihood a case, without its constant. The cases are constants."""
+    """The mean of log|Σ_i| + d²: −2 log likelihood a case, without its constant."""
     return _deviance(cases, geometry(cases, moments))
 
 
 @normal_deviance.defjvp
 def _normal_deviance_jvp(primals: tuple[Cases, MeanCov], tangents: tuple[Cases, MeanCov]) -> tuple[Array, Array]:
-    (cases, moments), (_, change) = primals, tangents
+    (cases, moments), (case_change, change) = primals, tangents
     view = geometry(cases, moments)
     location, scatter = mean_equation(cases, view, unit_weights(view.squared_distance, view.n_observed))
-    return _deviance(cases, view), -2 * (location * change.mean).sum() - (scatter * change.cov).sum()
+    value, by_counts = jax.jvp(lambda n: _deviance(replace(cases, count=n), view), (cases.count,), (case_change.count,))
+    by_values = 2 * (view.direction * case_change.values * cases.count).sum() / cases.size
+    return value, by_counts + by_values - 2 * (location * change.mean).sum() - (scatter * change.cov).sum()

@@ -1,7 +1,7 @@
 """Huber's, the normal and Student's weights, and a user's own."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import isfinite, lgamma, log, pi
 from numbers import Real
 from typing import Any, ClassVar
@@ -137,9 +137,11 @@ class StudentT(_Likelihood):
         likelihoods = lax.map(lambda index: self._loglikelihood(cases, moments, index), np.arange(len(self.df)))
         return pick(np.array(self.df), jnp.argmax(likelihoods))
 
+    def settled(self, cases: Cases, moments: MeanCov) -> WeightedEstimator:
+        return _StudentWeights(self.chosen_df(cases, moments) if isinstance(self.df, tuple) else self.df, self.gamma)
+
     def asymptotic_covariance(self, cases: Cases, moments: MeanCov, variables: int) -> Operator:
-        df = self.chosen_df(cases, moments) if isinstance(self.df, tuple) else self.df
-        return _StudentWeights(df, self.gamma).asymptotic_covariance(cases, moments, variables)
+        return self.settled(cases, moments).asymptotic_covariance(cases, moments, variables)
 
     def _loglikelihood(self, cases: Cases, moments: MeanCov, index: Array) -> Array:
         dimensions = range(cases.values.shape[-2] + 1)
@@ -181,6 +183,8 @@ class MEstimator(WeightedEstimator):
     """
 
     weights: Callable[[Array, Array], tuple[Array, Array]]
+    #: Tells apart two uses of a function whose global variables have changed in between.
+    _traced: str = field(default="", repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if not callable(self.weights):

@@ -1,0 +1,1 @@
+"""Options to objects, and the public functions and results."""

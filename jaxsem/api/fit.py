@@ -1,0 +1,251 @@
+"""`Fit`: what `sem` returns."""
+
+import os
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from jaxsem.api import cases, diagnosis, parameter_tables, pictures, summary
+from jaxsem.api.bootstrap import Bootstrap, bollen_stine_test, run_bootstrap
+from jaxsem.api.fit_measures import fit_measures
+from jaxsem.api.fitted import Fitted
+from jaxsem.api.mean_structure import MeanStructureTest, mean_structure_test
+from jaxsem.api.options import choice, flag
+from jaxsem.api.results import Displayed, Test
+from jaxsem.api.settings import BOLLEN_STINE
+from jaxsem.atomic import write_atomically
+from jaxsem.errors import JaxsemError
+from jaxsem.inference.catalogue import canonical
+from jaxsem.inference.mean_structure import MeanStructure
+from jaxsem.inference.references import leading
+from jaxsem.report import Document, Summary, path_dot
+from jaxsem.status import Status
+from jaxsem.version import __version__
+
+
+class Fit(Displayed):
+    """A fitted model, from `sem`, `cfa` or `growth`. Costly parts are computed on first use.
+
+    Where a result differs by group, a fit with groups returns a dict by the groups' labels.
+    """
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver found a minimum."""
+        return self._fitted.converged
+
+    @property
+    def admissible(self) -> bool:
+        """Whether it converged with no negative variance or impossible correlation."""
+        return self._fitted.admissible
+
+    @property
+    def status(self) -> Status:
+        """How the solver ended."""
+        return self._fitted.status
+
+    @property
+    def warnings(self) -> list[str]:
+        """What is wrong with the solution, as the summary says first."""
+        return list(self._fitted.problems)
+
+    @property
+    def groups(self) -> list[Any]:
+        """The groups' labels; `[None]` without groups."""
+        return list(self._fitted.labels)
+
+    @property
+    def n(self) -> int:
+        """The number of cases used."""
+        return int(self._fitted.solved.observed.size.sum())
+
+    def parameters(self, standardized: bool = False, level: float = 0.95) -> pd.DataFrame:
+        """A row for each parameter, fixed and defined ones included.
+
+        The columns are `lhs op rhs group label est se z pvalue ci_lower ci_upper`, and with `standardized` also
+        `std_lv std_all`. With `se="bootstrap"` the intervals and p-values are the draws' percentile ones.
+        """
+        fitted = self._fitted
+        table = parameter_tables.parameter_table(fitted, flag("standardized", standardized), level)
+        if fitted.has_standard_errors and "cases" in fitted.replicates:
+            resampled = fitted.replicates["cases"].parameters(level=level)
+            table = table.assign(**{name: resampled[name] for name in ("se", "z", "pvalue", "ci_lower", "ci_upper")})
+        return table
+
+    def standardized(self, kind: str = "std_all", level: float = 0.95) -> pd.DataFrame:
+        """The standardized solution, `std_all` or `std_lv`, with standard errors by the delta method."""
+        self._fitted.require_converged("The standardized solution")
+        return parameter_tables.standardized_table(
+            self._fitted, choice("kind", kind, ("std.all", "std.lv")) == "std.all", level
+        )
+
+    def vcov(self) -> pd.DataFrame:
+        """The covariance matrix of the free parameters' estimates."""
+        self._require_errors("The covariance matrix of the estimates")
+        return parameter_tables.vcov_table(self._fitted)
+
+    def _require_errors(self, subject: str) -> None:
+        self._fitted.require_inference(subject)
+        if not self._fitted.has_standard_errors:
+            raise JaxsemError(f"{subject} needs standard errors, but the fit has se='none'.")
+
+    def test(self, name: str | None = None) -> Test:
+        """Any test of the model, without refitting. The default is the one that the options chose."""
+        name = self._fitted.settings.default_test if name is None else name
+        return bollen_stine_test(self._fitted) if canonical(name) == BOLLEN_STINE else self._fitted.test(name)
+
+    def eigenvalues(self) -> pd.Series:
+        """The eigenvalues of UΓ, downwards: the weights of the chi-square mixture that the statistic follows."""
+        self._fitted.require_identified("The spectrum of UΓ")
+        self._fitted.analysis.check_test("mixture")
+        return pd.Series(leading(self._fitted.solved["eigenvalues"], self._fitted.solved.basis.df), name="eigenvalue")
+
+    @cached_property
+    def _measures(self) -> pd.Series:
+        self._fitted.require_inference("A fit measure")
+        return fit_measures(self._fitted)
+
+    def fit_measures(self) -> pd.Series:
+        """The fit measures under lavaan's names, with `_` for `.`: `chisq`, `cfi`, `rmsea_ci_lower`, `chisq_scaled`."""
+        return self._measures.copy()
+
+    def implied(self) -> Any:
+        """The fitted moments, as `.mean` and `.cov`."""
+        self._fitted.require_converged("An implied moment")
+        return self._fitted.by_label(diagnosis.labelled(self._fitted, self._fitted.solved["implied"]))
+
+    def sample_moments(self) -> Any:
+        """The moments that the model was fitted to, as `.mean` and `.cov`."""
+        return self._fitted.by_label(diagnosis.labelled(self._fitted, self._fitted.solved.sample))
+
+    def residuals(self, kind: str = "raw") -> Any:
+        """Sample less fitted moments, as `.mean` and `.cov`: `raw`, `correlation`, or `standardized` (z values).
+
+        The z values are robust if the standard errors are, and zero where the model makes the residual zero.
+        """
+        self._fitted.require_converged("A residual")
+        return self._fitted.by_label(diagnosis.residuals(self._fitted, kind))
+
+    def r_squared(self) -> Any:
+        """The explained share of each dependent variable's variance, as a Series."""
+        self._fitted.require_converged("R²")
+        return self._fitted.by_label(parameter_tables.r_squared(self._fitted))
+
+    def modification_indices(self, sort: bool = False) -> pd.DataFrame:
+        """The score test `mi` and expected change `epc` for freeing each fixed or absent parameter.
+
+        `sepc_all` is the change, standardized. A robust fit also has `mi_robust`, which is the one to read.
+        """
+        self._fitted.require_identified("A modification index")
+        table = diagnosis.modification_indices(self._fitted)
+        key = "mi_robust" if "mi_robust" in table else "mi"
+        return table.sort_values(key, ascending=False, ignore_index=True) if flag("sort", sort) else table
+
+    def score_tests(self) -> pd.DataFrame:
+        """The score test for releasing each equality or active constraint, and in the last row all of them.
+
+        A robust fit also has `statistic_robust` and `pvalue_robust`. A constraint that cannot be released alone,
+        since others imply it or it only identifies the model, has none.
+        """
+        self._fitted.require_identified("A score test")
+        return diagnosis.score_tests(self._fitted)
+
+    def wald(self, text: str) -> Test:
+        """The Wald test of equalities among labels and defined parameters, such as `"a == b; c == 0"`."""
+        self._require_errors("A Wald test")
+        self._fitted.require_identified("A Wald test")
+        return diagnosis.wald_test(self._fitted, text)
+
+    def factor_scores(self, method: str = "regression") -> pd.DataFrame:
+        """Each case's scores, by the data's index: `regression`, `bartlett`, or Υ-weighted, `bentler_yuan`.
+
+        An incomplete row is scored on the values that it has. The last two methods give NaN for a factor that
+        those do not determine, and the last scores the exogenous factors on the scale of the raw means.
+        """
+        self._fitted.require_converged("A factor score")
+        return cases.factor_scores(self._fitted, method)
+
+    def case_weights(self) -> pd.DataFrame:
+        """Each case's Mahalanobis `distance` and its `weight` in the mean, by the data's index."""
+        return cases.case_weights(self._fitted)
+
+    def influence(self) -> pd.DataFrame:
+        """Each case's effect on each estimate and on `chisq`: to first order, the value with it less that without."""
+        self._fitted.require_identified("Influence")
+        return cases.influence(self._fitted)
+
+    def mean_structure_test(
+        self,
+        *,
+        covariance: str = "implied",
+        first_stage: str = "gls",
+        iterate: bool = False,
+        variant: str = "final",
+        dependent: bool = False,
+    ) -> MeanStructureTest:
+        """Estimate the factors' means, and test whether they account for the observed means (Bentler and Yuan, 1999).
+
+        `covariance="sample"` puts S for Σ̂, `first_stage="identity"` starts from W = I, and `iterate` cycles (13)
+        to (15). `dependent` takes the covariance of the means and loadings from Γ, as skewed data need. The
+        variants `naive` and `first_stage` are the inferior ones of the paper's Tables 4 and 5.
+        """
+        version = MeanStructure(
+            variant=choice("variant", variant, ("final", "naive", "first.stage")),
+            sample_covariance=choice("covariance", covariance, ("implied", "sample")) == "sample",
+            identity_start=choice("first_stage", first_stage, ("gls", "identity")) == "identity",
+            iterate=flag("iterate", iterate),
+            dependent=flag("dependent", dependent),
+        )
+        return mean_structure_test(self._fitted, version)
+
+    def bootstrap(self, draws: int = 1000, seed: int | None = None, kind: str = "cases", **running: Any) -> Bootstrap:
+        """Refit the model to `draws` resamples, as compiled batches. Draw `i` depends on the seed and `i` alone.
+
+        `kind` is `cases` (within groups), `bollen_stine` (the rows transformed so that the model holds),
+        `parametric` (normal data from the fitted model), or `transformed` (the rows after the robust transformation
+        with the fit's own `moments`). `running` takes the options that `monte_carlo` has for running a batch.
+        """
+        return run_bootstrap(self._fitted, draws, seed, kind, running)
+
+    def summary(
+        self, fit_measures: bool = True, standardized: bool = False, ci: bool = False, r_squared: bool = False
+    ) -> Summary:
+        """The whole result as text, which shows as tables in a notebook."""
+        fitted = self._fitted
+        blocks = list(summary.opening(fitted))
+        if fitted.converged and fitted.analysis.penalty is None:
+            blocks += summary.tests_block(fitted, self.test)
+            if flag("fit_measures", fit_measures) and "none" not in fitted.settings.tests:
+                blocks += summary.measure_blocks(self._measures)
+        table = self.parameters(flag("standardized", standardized) and fitted.converged)
+        blocks += summary.estimate_blocks(
+            fitted, table, intervals=flag("ci", ci), explained=flag("r_squared", r_squared)
+        )
+        return Summary.of(Document(f"jaxsem {__version__}" if fitted.converged else None, blocks))
+
+    def _document(self) -> Document:
+        return self.summary(fit_measures=False).document
+
+    def plot(self, kind: str = "path", *, group: Any = None, standardized: bool = False) -> Any:
+        """A matplotlib figure: `path`, `residuals`, `weights` or `missing`. The first two show one `group`."""
+        return pictures.picture(self._fitted, kind, group, flag("standardized", standardized))
+
+    def to_dot(self, *, group: Any = None, standardized: bool = False) -> str:
+        """The path diagram of one group in Graphviz's DOT language."""
+        frame, value = pictures.diagram_rows(self._fitted, group, flag("standardized", standardized))
+        return path_dot(frame, value=value)
+
+    def report(self, path: str | os.PathLike[str], bootstrap: Bootstrap | None = None) -> None:
+        """Write one self-contained HTML page with the tables and pictures, and those of a `bootstrap` of this fit."""
+        as_text = bool(self._fitted.table.rows[0].op)
+        document = self.summary(standardized=as_text, ci=True, r_squared=as_text).document
+        blocks = [
+            *document.blocks,
+            *pictures.all_pictures(self._fitted),
+            *(bootstrap._report_blocks() if bootstrap else ()),
+        ]
+        write_atomically(path, Document(document.title or "jaxsem", blocks).page())

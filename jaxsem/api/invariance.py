@@ -1,0 +1,76 @@
+"""`compare`, and the sequence of models that tests measurement invariance."""
+
+from typing import Any
+
+import pandas as pd
+
+from jaxsem.api.analysis import prepare
+from jaxsem.api.comparison import difference_test
+from jaxsem.api.fit import Fit
+from jaxsem.api.inputs import source_of
+from jaxsem.api.options import OPTIONS, choice, named_options, texts
+from jaxsem.api.results import Test
+from jaxsem.api.sem import finish
+from jaxsem.api.specify import model_source
+from jaxsem.errors import JaxsemError, warn
+from jaxsem.inference.difference import METHODS
+from jaxsem.model.equalities import find_row
+
+_LEVELS = {"configural": (), "metric": ("loadings",), "scalar": ("loadings", "intercepts")}
+_LEVELS["strict"] = (*_LEVELS["scalar"], "residuals")
+_KIND_OF = {"=~": "loadings", "~1": "intercepts", "~~": "residuals"}
+_SHOWN = ("df", "chisq", "chisq_scaled", "cfi", "cfi_robust", "rmsea", "rmsea_robust", "srmr", "aic", "bic")
+
+
+def compare(fit_a: Fit, fit_b: Fit, method: str | None = None) -> Test:
+    """Test a model against a wider one, given in either order. Models that are not nested are refused.
+
+    `method` is `standard`, `satorra.bentler.2001`, `satorra.bentler.2010`, `satorra.2000`, `mixture` or `peba`. The
+    default is `satorra.bentler.2010` for robust fits, which cannot be negative, and otherwise `standard`.
+
+    >>> data, model = js.datasets.load("holzinger_swineford"), "f =~ x4 + a*x5 + b*x6 + x9"
+    >>> js.compare(js.sem(model, data), js.sem(model + "; a == b", data)).df
+    1
+    """
+    if not (isinstance(fit_a, Fit) and isinstance(fit_b, Fit)):
+        raise JaxsemError("compare takes two fits, as returned by sem.")
+    return difference_test(fit_a._fitted, fit_b._fitted, method)
+
+
+def invariance(model: Any, data: Any = None, *, method: str | None = None, **options: Any) -> pd.DataFrame:
+    """Fit the configural, metric, scalar and strict models, and test each against the one before.
+
+    The options are those of `sem`; `group_partial` exempts parameters, and `method` is that of `compare`. The table
+    has each model's fit measures, then `chisq_diff`, `df_diff`, `pvalue` and the `method` used.
+    """
+    named = named_options(
+        options, [name for name in OPTIONS if name not in ("group_equal", "penalty")], "to invariance"
+    )
+    method = None if method is None else choice("method", method, METHODS)
+    text, source = model_source(model), source_of(data, named)
+    if len(source.labels) < 2:
+        raise JaxsemError("invariance needs two or more groups; name the column that holds them with group=.")
+    partial = texts("group_partial", named.pop("group_partial", ()))
+    configural = prepare(text, source, {"meanstructure": True} | named, growth=False)
+    table = configural.specification.table
+    kinds = [_KIND_OF.get(table.rows[find_row(table, entry, "group_partial")].op, "residuals") for entry in partial]
+    rows, previous = {}, None
+    for level, equal in _LEVELS.items():
+        exempt = [entry for entry, kind in zip(partial, kinds, strict=True) if kind in equal]
+        restrictions = {"group_equal": equal, "group_partial": exempt}
+        fit = finish(
+            prepare(text, source, {**configural.options, **restrictions}, growth=False) if equal else configural
+        )
+        row: dict[str, Any] = {"converged": fit.converged, "admissible": fit.admissible}
+        if fit.converged:
+            row |= {name: value for name, value in fit.fit_measures().items() if name in _SHOWN}
+        if previous is not None:
+            try:
+                test = compare(previous, fit, method)
+                row |= {"chisq_diff": test.statistic, "df_diff": test.df, "pvalue": test.pvalue, "method": test.name}
+            except JaxsemError as error:
+                warn(f"The {level} model has no difference test. {error}")
+        rows[level], previous = row, fit
+    frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
+    tested = ["chisq_diff", "df_diff", "pvalue", "method", "converged", "admissible"]
+    return frame.reindex(columns=[*(name for name in _SHOWN if name in frame), *tested])

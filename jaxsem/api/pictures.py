@@ -1,0 +1,75 @@
+"""The pictures of a fit."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from jaxsem import report
+from jaxsem.api import cases, diagnosis
+from jaxsem.api.fitted import Fitted
+from jaxsem.api.options import choice
+from jaxsem.api.parameter_tables import parameter_table
+from jaxsem.errors import JaxsemError, listing
+
+KINDS = ("path", "residuals", "weights", "missing")
+
+
+def _group_number(fitted: Fitted, label: Any) -> int:
+    known = [str(one) for one in fitted.labels]
+    if label is not None and str(label) not in known:
+        raise JaxsemError(f"There is no group '{label}'." + f" The groups are {listing(known)}." * (known != ["None"]))
+    return 0 if label is None else known.index(str(label))
+
+
+def diagram_rows(fitted: Fitted, label: Any, standardized: bool) -> tuple[pd.DataFrame, str]:
+    """One group's parameters, and the column to print."""
+    fitted.require_converged("A path diagram")
+    fitted.path_specification("A path diagram")
+    rows, number = fitted.table.rows, _group_number(fitted, label)
+    frame = parameter_table(fitted, standardized, 0.95)[: len(rows)].assign(free=[row.index >= 0 for row in rows])
+    return frame[[row.group == number for row in rows]], "std_all" if standardized else "est"
+
+
+def picture(fitted: Fitted, kind: str, label: Any = None, standardized: bool = False) -> Any:
+    kind = choice("kind", kind, KINDS, {"diagram": "path", "patterns": "missing"})
+    if standardized and kind != "path":
+        raise JaxsemError("standardized applies to the path diagram alone.")
+    number = _group_number(fitted, label)
+    title = None if fitted.labels == [None] else f"Group {fitted.labels[number]}"
+    if kind == "path":
+        frame, value = diagram_rows(fitted, label, standardized)
+        figure = report.path_diagram(frame, value=value)
+        if title:
+            figure.text(0.01, 0.99, title, va="top", parse_math=False)
+        return figure
+    if kind == "residuals":
+        fitted.require_converged("A residual")
+        title = "Residual correlations" + (f": {title}" if title else "")
+        return report.residual_heatmap(diagnosis.residuals(fitted, "correlation")[number].cov, title=title)
+    if label is not None:
+        raise JaxsemError(f"The picture '{kind}' shows all groups together; leave out group.")
+    if kind == "weights":
+        return report.weights_plot(cases.case_weights(fitted))
+    return report.missing_patterns_plot(*cases.missing_patterns(fitted))
+
+
+def all_pictures(fitted: Fitted) -> Iterator[report.Block]:
+    """Those that apply. One that cannot be drawn gives way to a note that says why."""
+    stage = fitted.analysis.reduced.stage
+    wanted: list[tuple[str, Any, str]] = []
+    for label in fitted.labels if fitted.converged else ():
+        wanted += [("path", label, "Path diagram")] * bool(fitted.table.rows[0].op) + [
+            ("residuals", label, "Residuals")
+        ]
+    if stage is not None and not fitted.settings.moments.estimates_covariance:
+        wanted.append(("weights", None, "Case weights against distance"))
+    if stage is not None and stage.incomplete:
+        wanted.append(("missing", None, "Missing-data patterns"))
+    notes = set()
+    for kind, label, caption in wanted:
+        try:
+            yield report.Picture(picture(fitted, kind, label), caption + ("" if label is None else f", group {label}"))
+        except JaxsemError as error:
+            notes.add(f"A picture is left out. {error}")
+    yield from map(report.Note, sorted(notes))

@@ -1,0 +1,146 @@
+"""The summary of a fit, in lavaan's order."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsem.api import cases
+from jaxsem.api.fitted import Fitted
+from jaxsem.api.parameter_tables import r_squared
+from jaxsem.api.results import Test, facts_of
+from jaxsem.report import Block, Facts, Heading, Note, Parameters, Table
+
+_MOST_CASES_SHOWN = 5
+_INDICES = (
+    ("Comparative fit index (CFI)", "cfi"),
+    ("Tucker-Lewis index (TLI)", "tli"),
+    ("RMSEA", "rmsea"),
+    ("  90% interval, lower", "rmsea_ci_lower"),
+    ("  90% interval, upper", "rmsea_ci_upper"),
+    ("  P-value of RMSEA <= 0.05", "rmsea_pvalue"),
+    ("SRMR", "srmr"),
+)
+_LIKELIHOOD = (
+    ("Log likelihood", "logl"),
+    ("Log likelihood, saturated model", "unrestricted_logl"),
+    ("Akaike (AIC)", "aic"),
+    ("Bayesian (BIC)", "bic"),
+    ("Sample-size adjusted BIC", "bic2"),
+)
+
+
+def opening(fitted: Fitted) -> Iterator[Block]:
+    """How the fit ended and what it was made from."""
+    yield from (Note(problem, alert=True) for problem in fitted.problems)
+    settings, solved, penalty = fitted.settings, fitted.solved, fitted.analysis.penalty
+    ending = "converged" if fitted.converged else "stopped"
+    rows: list[tuple[Any, ...]] = [
+        ("Estimator", settings.estimator_name + " (full information)" * settings.is_fiml),
+        ("Solver", f"{ending} after {int(solved.outcome.solution.iterations)} steps"),
+        ("Free parameters", len(fitted.table.free_rows)),
+    ]
+    if fitted.converged and (rank := int(solved["equality_rank"])):
+        rows.append(("Independent equality constraints", rank))
+    if penalty is not None:
+        rows.append(("Penalty", f"{type(penalty).__name__.lower()}, strength {penalty.strength:g}"))
+    criterion = settings.method.criterion
+    if (
+        conventions := ["LISREL's"] * criterion.lisrel
+        + ["augmented moments"] * criterion.augmented
+        + ["divisor N - 1"] * settings.unbiased
+    ):
+        rows.append(("Conventions", ", ".join(conventions)))
+    rows.append(("Observations used", int(solved.observed.size.sum())))
+    if fitted.labels != [None]:
+        rows += [(f"  {label}", int(size)) for label, size in zip(fitted.labels, solved.observed.size, strict=True)]
+    rows += [(f"Rows left out: {reason}", count) for reason, count in fitted.analysis.reduced.dropped.items()]
+    yield Facts(None, rows)
+    yield from _first_stage(fitted)
+
+
+def _first_stage(fitted: Fitted) -> Iterator[Block]:
+    stage, settings = fitted.analysis.reduced.stage, fitted.settings
+    if stage is None or not settings.moments.uses_incomplete_rows:
+        return
+    rows: list[tuple[Any, ...]] = [
+        ("Method", str(stage.chosen)),
+        ("Converged after iterations", int(stage.fit.iterations.max())),
+    ]
+    if settings.missing:
+        rows.append(("Missing values", settings.missing))
+    if settings.auxiliary:
+        rows.append(("Auxiliary variables", ", ".join(settings.auxiliary)))
+    if stage.incomplete:
+        seen = [~np.isnan(group.values) for group in stage.groups]
+        rows.append(("Missing-data patterns", sum(len(np.unique(mask, axis=0)) for mask in seen)))
+        rows.append(
+            ("Lowest coverage of a pair", min(float((mask.T.astype(float) @ mask).min()) / len(mask) for mask in seen))
+        )
+    yield Facts("Moments", rows)
+    if not settings.moments.estimates_covariance:
+        yield Note("These moments estimate a multiple of the covariance matrix, so variances are on that scale.")
+        weights = cases.case_weights(fitted)
+        if len(lowest := weights[weights["weight"] < 1].nsmallest(_MOST_CASES_SHOWN, "weight")):
+            yield Table(
+                lowest.rename_axis(
+                    lowest.index.names if any(lowest.index.names) or lowest.index.nlevels > 1 else "case"
+                ),
+                "Most downweighted cases",
+                index=True,
+            )
+
+
+def tests_block(fitted: Fitted, test: Callable[[str], Test]) -> Iterator[Block]:
+    settings = fitted.settings
+    if "none" in settings.tests:
+        return
+    yield facts_of([test(name) for name in ("standard", *settings.tests)], "Test of the model")
+    if not settings.method.criterion.is_efficient:
+        yield Note("This estimator's standard statistic is not chi-square, so it has no p-value.")
+
+
+def measure_blocks(measures: pd.Series) -> Iterator[Block]:
+    scaled = "chisq_scaled" in measures
+
+    def values(name: str, suffixes: tuple[str, ...]) -> list[Any]:
+        found = [measures.get(name + suffix) for suffix in suffixes]
+        return [int(value) if name.endswith("df") and float(value).is_integer() else value for value in found]
+
+    suffixes, columns = (("", "_scaled"), ("standard", "scaled")) if scaled else (("",), ())
+    names = (
+        ("Test statistic", "baseline_chisq"),
+        ("Degrees of freedom", "baseline_df"),
+        ("P-value", "baseline_pvalue"),
+    )
+    yield Facts("Test of the baseline model", [(label, *values(name, suffixes)) for label, name in names], columns)
+    if "cfi_robust" in measures:
+        suffixes, columns = (*suffixes, "_robust"), (*columns, "robust")
+    yield Facts("Fit indices", [(label, *values(name, suffixes)) for label, name in _INDICES], columns)
+    if "logl" in measures:
+        yield Facts("Likelihood and information criteria", [(label, measures[name]) for label, name in _LIKELIHOOD])
+
+
+def estimate_blocks(fitted: Fitted, parameters: pd.DataFrame, *, intervals: bool, explained: bool) -> Iterator[Block]:
+    settings = fitted.settings
+    yield Heading(
+        "Parameter estimates" if fitted.converged else "Last values of the parameters, which are not estimates"
+    )
+    hidden = [] if intervals else ["ci_lower", "ci_upper"]
+    if not fitted.has_standard_errors:
+        hidden = ["se", "z", "pvalue", "ci_lower", "ci_upper"]
+    elif settings.se == "bootstrap":
+        yield from fitted.replicates["cases"]._accounting()
+    else:
+        point = "structured" if settings.method.structured else "unstructured"
+        yield Facts(
+            None,
+            [("Standard errors", settings.se), ("Information", settings.method.information), ("Weights at", point)],
+        )
+    if fitted.converged and fitted.analysis.penalty is not None:
+        yield Note("Penalized estimates are biased by design, so there are no standard errors, p-values or tests.")
+    yield Parameters(parameters.drop(columns=hidden))
+    if explained and fitted.converged:
+        columns = ["R-squared" if label is None else label for label in fitted.labels]
+        yield Table(pd.concat(r_squared(fitted), axis=1, keys=columns), "R-squared", index=True)

@@ -1,0 +1,60 @@
+"""The boundary between NumPy on the host and compiled JAX programs."""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import jax
+import numpy as np
+
+from jaxsem.compilation import cache
+
+Result = TypeVar("Result")
+
+
+class Kernel(Generic[Result]):
+    """A function of pytrees, compiled once for each shape and run in float64 whatever JAX's own setting."""
+
+    def __init__(self, function: Callable[..., Result]) -> None:
+        self.function = function
+        self.name = f"{function.__module__}.{function.__qualname__}"
+        #: How often the function has been traced.
+        self.traces = 0
+        self._programs: dict[Any, Callable[..., Result]] = {}
+        self._lock = threading.Lock()
+        self.__doc__ = function.__doc__
+
+    def __call__(self, *arguments: Any) -> Result:
+        """Run it, and return NumPy arrays."""
+        return jax.tree.map(np.asarray, self.on_device(*arguments))
+
+    def on_device(self, *arguments: Any) -> Result:
+        """Run it, and leave the result where it was computed."""
+        leaves, tree = jax.tree.flatten(arguments)
+        leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
+        signature = (tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), jax.config.jax_default_device)
+        with jax.enable_x64(True):
+            program = self._programs.get(signature)
+            if program is None:
+                with self._lock:
+                    program = self._programs.get(signature) or self._compile(tree, leaves)
+                    self._remember(signature, program)
+            return program(*leaves)
+
+    def _remember(self, signature: Any, program: Callable[..., Result]) -> None:
+        # Each program holds memory maps, of which a process may have only so many.
+        if len(self._programs) >= _MOST_PROGRAMS:
+            del self._programs[next(iter(self._programs))]
+        self._programs[signature] = program
+
+    def _compile(self, tree: Any, leaves: list[Any]) -> Callable[..., Result]:
+        @functools.wraps(self.function)
+        def flat(*traced: Any) -> Result:
+            self.traces += 1
+            return self.function(*jax.tree.unflatten(tree, traced))
+
+        return cache.load_or_compile(self.name, tree, leaves, lambda: jax.jit(flat).lower(*leaves).compile())
+
+
+_MOST_PROGRAMS = 32

@@ -1,0 +1,1 @@
+"""Discrepancies, start values, the solver and its implicit derivative."""

@@ -1,0 +1,75 @@
+"""Ridge and lasso penalties on chosen parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import isfinite
+from numbers import Real
+from typing import ClassVar
+
+import numpy as np
+
+from jaxsem.errors import JaxsemError
+from jaxsem.estimation.problem import PenaltyTerms
+from jaxsem.estimation.specification import Specification
+from jaxsem.model.equalities import find_row
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """Base of the values of `penalty=`."""
+
+    parameters: Sequence[str]
+    strength: float | None = None
+    _lasso: ClassVar[bool]
+
+    def __post_init__(self) -> None:
+        names = (self.parameters,) if isinstance(self.parameters, str) else self.parameters
+        if not isinstance(names, Sequence) or not names or not all(isinstance(name, str) for name in names):
+            raise JaxsemError("A penalty takes a list of labels, defined parameters or names such as 'visual=~x9'.")
+        if self.strength is not None and not (
+            isinstance(self.strength, Real) and isfinite(self.strength) and self.strength >= 0
+        ):
+            raise JaxsemError(f"A penalty's strength is a number that is not negative; got {self.strength!r}.")
+        object.__setattr__(self, "parameters", tuple(dict.fromkeys(names)))
+
+    def _places(self, specification: Specification) -> list[int]:
+        """Among the table's rows followed by its definitions."""
+        table = specification.table
+        defined = {definition.name: len(table.rows) + k for k, definition in enumerate(table.definitions)}
+        places = []
+        for name in self.parameters:
+            whole_array = [
+                k for k, row in enumerate(table.rows) if not row.op and name in (row.lhs, row.lhs.partition("[")[0])
+            ]
+            found = [defined[name]] if name in defined else whole_array or [find_row(table, name, "The penalty")]
+            if any(place < len(table.rows) and table.rows[place].index < 0 for place in found):
+                raise JaxsemError(f"The penalty names '{name}', which is fixed.")
+            places += found
+        return list(dict.fromkeys(places))
+
+    def _terms(self, specification: Specification) -> PenaltyTerms:
+        if self.strength is None:
+            raise JaxsemError("The penalty has no strength. Give one, or let js.penalty_path choose it.")
+        rows, padded = len(specification.table.rows), len(specification.roomy.outline.source)
+        places = [place if place < rows else place - rows + padded for place in self._places(specification)]
+        return PenaltyTerms(np.array(places, np.int32), np.array(float(self.strength)), self._lasso)
+
+
+class Lasso(Penalty):
+    """Adds `strength` · Σ|θ| over `parameters` to the discrepancy F, which sets some of them to exactly zero.
+
+    `parameters` are labels, defined parameters, or names such as `visual=~x9`. They are penalized in their own units.
+
+    >>> model = "visual =~ x1 + x2 + x3 + x4; textual =~ x4 + x5 + x6"
+    >>> fit = js.sem(model, js.datasets.load("holzinger_swineford"), penalty=js.Lasso(["visual=~x4"], 0.5))
+    >>> float(fit.parameters()["est"][3])
+    0.0
+    """
+
+    _lasso = True
+
+
+class Ridge(Penalty):
+    """Adds `strength` · Σθ² over `parameters` to the discrepancy F. They are named as for `Lasso`."""
+
+    _lasso = False

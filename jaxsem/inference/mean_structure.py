@@ -1,0 +1,106 @@
+"""Can a mean structure be added to a fitted covariance structure? (Bentler and Yuan, 1999)"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxsem.inference.ingredients import Inference
+from jaxsem.inference.projection import block_diagonal
+from jaxsem.linalg.inverse import generalized_inverse, inverse_logdet
+from jaxsem.linalg.mapping import jacobian_rows
+from jaxsem.linalg.products import diagonal, matvec
+from jaxsem.model.structure import PathModel
+from jaxsem.moments.sample import Sample
+from jaxsem.pytree import Array
+
+_MOST_CYCLES = 500
+_SETTLED = 1e-9
+
+
+class MeanStructureValues(NamedTuple):
+    """Means are `(groups, m + p)`, in the order of `PathModel.origins`. `upsilon` is Υ/n of all groups."""
+
+    first_stage: Array
+    means: Array
+    se: Array
+    statistic: Array
+    df: Array
+    design: Array
+    upsilon: Array
+
+
+@dataclass(frozen=True)
+class MeanStructure:
+    """One version of the test. `variant` is final (16), naive (11) or first.stage ((14) at the means (12))."""
+
+    variant: str = "final"
+    sample_covariance: bool = False
+    identity_start: bool = False
+    iterate: bool = False
+    dependent: bool = False
+
+    def __call__(self, inference: Inference) -> MeanStructureValues:
+        model, observed = inference.model, inference.observed
+        assert isinstance(model, PathModel)
+        groups, size = model.outline.present.shape
+
+        def design_at(theta: Array) -> Array:
+            own = jnp.broadcast_to(jnp.eye(size), (groups, size, size))
+            return jnp.concatenate([model.effects(model.matrices(theta)), own], -1) * model.origins[:, None]
+
+        design, target = block_diagonal(design_at(inference.theta)), inference.sample.mean.ravel()
+        of_means, vcov, cross = self._covariances(inference)
+
+        def upsilon_at(means: Array) -> Array:
+            shaped = means.reshape(groups, -1)
+            slopes = jacobian_rows(lambda theta: matvec(design_at(theta), shaped).ravel(), inference.theta)
+            tie = 0.0 if cross is None else slopes.T @ cross + cross.T @ slopes
+            return of_means + slopes.T @ vcov @ slopes - tie
+
+        def estimate(weight: Array) -> tuple[Array, Array, Array]:
+            inverse, pivots = generalized_inverse(design.T @ weight @ design)
+            return inverse @ (design.T @ (weight @ target)), jnp.sqrt(diagonal(inverse)), (pivots > 0).sum()
+
+        def cycle(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            means, se, _ = estimate(inverse_logdet(upsilon_at(state[0]))[0])
+            return means, (jnp.abs(means - state[0]) / jnp.where(se > 0, se, 1.0)).max(), state[2] + 1
+
+        first, _, rank = estimate(jnp.eye(len(target)) if self.identity_start else inverse_logdet(of_means)[0])
+        anchor = first
+        if self.iterate:
+            start = (first, jnp.array(jnp.inf), jnp.array(0))
+            anchor, change, _ = lax.while_loop(lambda s: (s[1] > _SETTLED) & (s[2] < _MOST_CYCLES), cycle, start)
+            anchor = jnp.where(change <= _SETTLED, anchor, jnp.nan)
+        upsilon = of_means if self.variant == "naive" else upsilon_at(anchor)
+        weight = inverse_logdet(upsilon)[0]
+        means, se, _ = estimate(weight)
+        if self.variant != "final":
+            means, se = first, se * jnp.nan
+        residual = target - design @ means
+        by_group = (values.reshape(groups, -1) for values in (first, means, se))
+        df = model.outline.present.sum() - rank
+        return MeanStructureValues(*by_group, residual @ weight @ residual, df, design, upsilon)
+
+    def _covariances(self, inference: Inference) -> tuple[Array, Array, Array | None]:
+        """The covariance matrices of the means, of θ̂, and between θ̂ and the means."""
+        observed = inference.observed
+        groups, size = inference.sample.mean.shape
+        cov = inference.sample.cov if self.sample_covariance else inference.implied.cov
+        plain = observed.given_gamma is None and isinstance(observed.estimator or Sample(), Sample)
+        if plain and not self.dependent:
+            return block_diagonal(cov / observed.size[:, None, None]), inference.vcov, None
+        gamma = observed.gamma(None)
+        with_means = gamma.apply(jnp.broadcast_to(jnp.eye(size, gamma.shape[1]), (groups, size, gamma.shape[1])))
+        if not plain:
+            # A robust or an incomplete-data mean does not have the covariance Σ/n.
+            cov = with_means[..., :size] + jax.vmap(jnp.diag)(~inference.outline.present)
+        of_means = block_diagonal(cov / observed.size[:, None, None])
+        if not self.dependent:
+            return of_means, inference.vcov, None
+        fit = inference.asymptotic
+        cross = fit.bread @ jnp.einsum("gqs,gps->qgp", fit.weighted, with_means).reshape(len(fit.bread), -1)
+        vcov = fit.bread @ fit.meat(inference.gamma) @ fit.bread
+        return of_means, vcov / observed.size.sum(), cross / observed.size.sum()

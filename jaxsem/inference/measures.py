@@ -1,0 +1,132 @@
+"""Fit measures, under lavaan's names, from the statistics of a model and of its baseline."""
+
+from math import log, nan, pi, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsem.inference.references import Verdict
+from jaxsem.linalg.vech import MeanCov
+
+_CLOSE_FIT = 0.05
+
+
+class Scaled(NamedTuple):
+    """A rescaled test, and tr UΓ."""
+
+    verdict: Verdict
+    trace: float
+
+
+def comparative(statistic: float, df: float, baseline: float, baseline_df: float) -> dict[str, float]:
+    """CFI, TLI, NFI, IFI and RNI."""
+    excess, baseline_excess = statistic - df, baseline - baseline_df
+    return {
+        **_cfi_tli(excess, df, baseline_excess, baseline_df),
+        "nfi": 1.0 if df <= 0 else 1 - _ratio(statistic, baseline),
+        "ifi": _ratio(baseline - statistic, baseline - df) if baseline > df else 1.0,
+        "rni": 1 - _ratio(excess, baseline_excess),
+    }
+
+
+def _ratio(numerator: float, denominator: float) -> float:
+    return numerator / denominator if denominator else nan
+
+
+def _cfi_tli(excess: float, df: float, baseline_excess: float, baseline_df: float) -> dict[str, float]:
+    if np.isnan(excess + baseline_excess):
+        return {"cfi": nan, "tli": nan}
+    worst = max(excess, baseline_excess, 0.0)
+    return {
+        "cfi": 1 - max(excess, 0.0) / worst if worst else 1.0,
+        "tli": 1 - _ratio(excess * baseline_df, baseline_excess * df) if df > 0 else 1.0,
+    }
+
+
+def rmsea(statistic: float, df: float, size: float, groups: int, scale: float = 1.0) -> dict[str, float]:
+    """The RMSEA, its 90% interval, and the p-value of the hypothesis that it is at most 0.05."""
+    from scipy.special import chdtr, chndtr, chndtrinc
+
+    if not df > 0 or np.isnan(statistic):
+        value = 0.0 if df == 0 else nan
+        return {"rmsea": value, "rmsea_ci_lower": value, "rmsea_ci_upper": value, "rmsea_pvalue": nan}
+    unit = scale * groups / (size * df)
+
+    def bound(probability: float) -> float:
+        return sqrt(unit * chndtrinc(statistic, df, probability)) if chdtr(df, statistic) > probability else 0.0
+
+    return {
+        "rmsea": sqrt(unit * max(statistic - df, 0.0)),
+        "rmsea_ci_lower": bound(0.95),
+        "rmsea_ci_upper": bound(0.05),
+        "rmsea_pvalue": 1 - float(chndtr(statistic, df, _CLOSE_FIT**2 / unit)),
+    }
+
+
+def scaled_measures(
+    plain: Verdict, own: Scaled, plain_baseline: Verdict, baseline: Scaled, size: float, groups: int, *, robust: bool
+) -> dict[str, float]:
+    """The `_scaled` measures put the rescaled statistics into the usual formulas.
+
+    The `_robust` ones estimate the same population values as the plain ones (Brosseau-Liard and Savalei, 2014).
+    """
+    test, null = own.verdict, baseline.verdict
+    measures = {
+        "chisq_scaled": test.statistic,
+        "df_scaled": test.df,
+        "pvalue_scaled": test.pvalue,
+        "chisq_scaling_factor": test.scale,
+        "baseline_chisq_scaled": null.statistic,
+        "baseline_df_scaled": null.df,
+        "baseline_pvalue_scaled": null.pvalue,
+        "baseline_chisq_scaling_factor": null.scale,
+    }
+    trace = own.trace if plain.df > 0 else 0.0
+    reference = (test.statistic, test.df) if test.shift else (plain.statistic, trace)
+    scaled = _cfi_tli(test.statistic - test.df, test.df, null.statistic - null.df, null.df)
+    measures |= {f"{name}_scaled": value for name, value in (scaled | rmsea(*reference, size, groups)).items()}
+    if robust:
+        scale = trace / plain.df if plain.df > 0 else 1.0
+        found = _cfi_tli(
+            plain.statistic - trace, plain.df, plain_baseline.statistic - baseline.trace, plain_baseline.df
+        )
+        found |= rmsea(plain.statistic / scale if scale > 0 else nan, plain.df, size, groups, scale)
+        measures |= {f"{name}_robust": value for name, value in found.items()}
+    return measures
+
+
+def residual_measures(
+    sample: MeanCov, implied: MeanCov, present: np.ndarray, shares: np.ndarray, has_means: bool
+) -> dict[str, float]:
+    """The root mean squared residual, raw and in units of the sample's standard deviations."""
+    spread = np.sqrt(np.diagonal(sample.cov, axis1=1, axis2=2))
+    counts = present.sum(1) * (present.sum(1) + 1 + 2 * has_means) / 2
+
+    def root_mean_square(units: np.ndarray) -> float:
+        cov = np.tril((sample.cov - implied.cov) / (units[:, :, None] * units[:, None]))
+        squares = (cov**2).sum((1, 2)) + has_means * (((sample.mean - implied.mean) / units) ** 2).sum(1)
+        return float(shares @ np.sqrt(squares / counts))
+
+    return {"rmr": root_mean_square(np.ones_like(spread)), "srmr": root_mean_square(spread)}
+
+
+def complete_loglikelihood(sample: MeanCov, at: MeanCov, kept: np.ndarray, sizes: np.ndarray) -> float:
+    """The normal log likelihood at `at` of each group's `kept` variables, from their sample moments."""
+    total = 0.0
+    for g, variables in enumerate(kept):
+        block, shift = np.ix_(variables, variables), (sample.mean[g] - at.mean[g])[variables]
+        spread = np.sqrt(at.cov[g][block].diagonal())
+        cov, scatter = (
+            m / np.outer(spread, spread) for m in (at.cov[g][block], sample.cov[g][block] + np.outer(shift, shift))
+        )
+        logdet = np.linalg.slogdet(cov)[1] + 2 * np.log(spread).sum()
+        total -= sizes[g] / 2 * (len(shift) * log(2 * pi) + logdet + np.trace(np.linalg.solve(cov, scatter)))
+    return float(total)
+
+
+def information_criteria(loglikelihood: float, parameters: int, cases: float) -> dict[str, float]:
+    return {
+        "aic": -2 * loglikelihood + 2 * parameters,
+        "bic": -2 * loglikelihood + parameters * log(cases),
+        "bic2": -2 * loglikelihood + parameters * log((cases + 2) / 24),
+    }

@@ -1,0 +1,119 @@
+"""Parsed model text to a parameter table."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from jaxsem.errors import JaxsemError, listing, warn
+from jaxsem.model.defaults import ModelOptions, Roles, complete_rows
+from jaxsem.model.equalities import number_parameters
+from jaxsem.model.formulas import check_formulas
+from jaxsem.model.table import Key, ParameterTable, Row, key_of
+from jaxsem.syntax import FREE, Block, ModelText, Modifiers, Relation
+
+
+def build_table(text: ModelText, labels: Sequence[Any], options: ModelOptions) -> ParameterTable:
+    """The table of a model for the groups with these `labels`."""
+    rows: list[Row] = []
+    groups = []
+    equals: dict[int, str] = {}
+    shared = len(labels) if text.blocks and text.blocks[0].name is None else 1
+    for group, block in enumerate(_blocks_by_group(text, labels)):
+        roles = Roles(block.relations)
+        if not roles.observed:
+            raise JaxsemError("The model names no observed variable.")
+        written = []
+        for relation, modifiers in _merged(block.relations):
+            row, equal = _row(relation, modifiers, group, shared)
+            if equal:
+                equals[len(rows) + len(written)] = equal
+            written.append(row)
+        rows += complete_rows(written, roles, options, group)
+        groups.append(roles.variables)
+        if group == 0 or shared == 1:
+            _warn_of_surprises(block, roles, options, shared)
+    table = ParameterTable(
+        rows, tuple(groups), options.meanstructure, any(row.given for row in rows), text.definitions, text.constraints
+    )
+    if mixed := set(table.latent) & set(table.observed):
+        raise JaxsemError(f"{listing(sorted(mixed))} is latent in one group and observed in another.")
+    number_parameters(table, equals, options)
+    check_formulas(table)
+    return table
+
+
+def _blocks_by_group(text: ModelText, labels: Sequence[Any]) -> list[Block]:
+    blocks = list(text.blocks)
+    if not any(block.relations for block in blocks):
+        raise JaxsemError("The model has no formula: it needs at least one line with =~, ~ or ~~.")
+    if blocks[0].name is None:
+        return blocks * len(labels)
+    names, known = [str(block.name) for block in blocks], [str(label) for label in labels]
+    if len(blocks) != len(labels):
+        has = "there is no group= option" if list(labels) == [None] else f"the groups are {listing(known)}"
+        raise JaxsemError(f"The model has {len(blocks)} group blocks ({listing(names)}), but {has}.")
+    for order in (known, [str(number + 1) for number in range(len(labels))]):
+        if sorted(names) == sorted(order):
+            return [blocks[names.index(name)] for name in order]
+    raise JaxsemError(
+        f"The group blocks are named {listing(names)}. Name them by the labels in the data ({listing(known)}), "
+        f"or by the positions 1 to {len(labels)}."
+    )
+
+
+def _merged(relations: Sequence[Relation]) -> list[tuple[Relation, Modifiers]]:
+    """Each parameter once, with the modifiers of all its mentions."""
+    found: dict[Key, tuple[Relation, Modifiers]] = {}
+    paths: dict[tuple[str, str], Relation] = {}
+    for relation in relations:
+        lhs, op, rhs = relation.lhs, relation.op, relation.rhs
+        if op == "=~" and not rhs:
+            continue
+        if op in ("=~", "~"):
+            if lhs == rhs:
+                raise JaxsemError(f"At {relation.position}: '{lhs}' cannot depend on itself.")
+            other = paths.setdefault((rhs, lhs) if op == "=~" else (lhs, rhs), relation)
+            if other.op != op:
+                raise JaxsemError(
+                    f"At {relation.position}: '{lhs} {op} {rhs}' is the same path as "
+                    f"'{other.lhs} {other.op} {other.rhs}' at {other.position}. Keep one of them."
+                )
+        key = key_of(lhs, op, rhs)
+        if key in found:
+            found[key] = found[key][0], found[key][1].merged(relation.modifiers, relation.position)
+        else:
+            found[key] = relation, relation.modifiers
+    return list(found.values())
+
+
+def _row(relation: Relation, modifiers: Modifiers, group: int, shared: int) -> tuple[Row, str | None]:
+    """The row of one group, and the parameter that `equal()` ties it to. `shared` groups have this relation."""
+
+    def entry(vector: tuple[Any, ...] | None) -> Any:
+        if vector is None:
+            return None
+        if len(vector) not in (1, shared):
+            raise JaxsemError(
+                f"At {relation.position}: c(...) has {len(vector)} entries, but the formula applies to "
+                f"{shared} group{'s' * (shared > 1)}."
+            )
+        return vector[group if len(vector) > 1 else 0]
+
+    value = entry(modifiers.values)
+    row = Row(relation.lhs, relation.op, relation.rhs, group, position=relation.position, stated=value is not None)
+    row.value, row.start = None if value == FREE else value, entry(modifiers.starts)
+    row.label = entry(modifiers.labels) or ""
+    return row, entry(modifiers.equals)
+
+
+def _warn_of_surprises(block: Block, roles: Roles, options: ModelOptions, shared: int) -> None:
+    single = [r.modifiers.labels[0] for r in block.relations if r.modifiers.labels and len(r.modifiers.labels) == 1]
+    if single and shared > 1:
+        warn(
+            f"A single label holds a parameter equal across the groups: {listing(dict.fromkeys(single))}. "
+            "Write c(a, a) to say so, or c(a1, a2) to let it differ."
+        )
+    if roles.released and roles.covariates:
+        warn(
+            f"{listing(roles.released)}: an exogenous variable with a variance, covariance or mean in the text is "
+            f"random, and does not covary with the other covariates ({listing(roles.covariates)}) unless you say so."
+        )

@@ -1,0 +1,140 @@
+"""Rows that are one parameter: by label, by `equal()`, or by `group_equal`."""
+
+import re
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator
+from typing import Generic, TypeVar
+
+from jaxsem.errors import JaxsemError, listing, suggestion, warn
+from jaxsem.model.defaults import ModelOptions
+from jaxsem.model.table import Key, ParameterTable, Row, key_of
+from jaxsem.syntax import parse_parameter
+
+GROUP_EQUAL = (
+    *("loadings", "intercepts", "means", "regressions"),
+    *("residuals", "residual.covariances", "lv.variances", "lv.covariances"),
+)
+
+Item = TypeVar("Item", bound=Hashable)
+
+
+class Partition(Generic[Item]):
+    """Items joined into classes."""
+
+    def __init__(self) -> None:
+        self._parent: dict[Item, Item] = {}
+
+    def find(self, item: Item) -> Item:
+        while (parent := self._parent.get(item, item)) != item:
+            self._parent[item] = self._parent.get(parent, parent)
+            item = parent
+        return item
+
+    def join(self, items: Iterable[Item]) -> None:
+        roots = [self.find(item) for item in items]
+        self._parent.update(dict.fromkeys(roots, roots[0]))
+
+
+def find_row(table: ParameterTable, text: str, purpose: str) -> int:
+    """The row that `text` names: a label, or a parameter such as `visual=~x2` or `visual=~x2.g2`."""
+    if text in table.labelled:
+        return table.labelled[text]
+    numbers = {(row.group, row.key): number for number, row in enumerate(table.rows)}
+    readings = [(text, 0)]
+    if suffixed := re.fullmatch(r"(.+)\.g(\d{1,6})", text):
+        readings.append((suffixed[1], int(suffixed[2]) - 1))
+    for parameter, group in readings:
+        if (group, key := _key_or_none(parameter)) in numbers and key is not None:
+            return numbers[group, key]
+    known = [*map(table.name, table.rows), *(row.label for row in table.rows if row.label)]
+    raise JaxsemError(f"{purpose} names '{text}', which is not a parameter of the model.{suggestion(text, known)}")
+
+
+def _key_or_none(text: str) -> Key | None:
+    try:
+        return key_of(*parse_parameter(text))
+    except JaxsemError:
+        return None
+
+
+def number_parameters(table: ParameterTable, equals: dict[int, str], options: ModelOptions) -> None:
+    """Give each free row its place in θ. A row that equals a fixed one is fixed with it."""
+    partition: Partition[int] = Partition()
+    by_label = defaultdict(list)
+    for number, row in enumerate(table.rows):
+        if row.label:
+            by_label[row.label].append(number)
+    for tied in (*by_label.values(), *_tied_across_groups(table, options)):
+        partition.join(tied)
+    for number, text in equals.items():
+        partition.join((number, find_row(table, text, f"equal() at {table.rows[number].position}")))
+    classes = defaultdict(list)
+    for number, row in enumerate(table.rows):
+        classes[partition.find(number)].append(row)
+    count = 0
+    for rows in classes.values():
+        if any(row.value is not None for row in rows):
+            _fix_together(table, rows)
+            continue
+        start = next((row.start for row in rows if row.start is not None), None)
+        for row in rows:
+            row.index, row.start = count, start
+        count += 1
+
+
+def _fix_together(table: ParameterTable, rows: list[Row]) -> None:
+    values = {row.value for row in rows if row.value is not None}
+    if len(rows) > 1:
+        names = listing(map(table.name, rows))
+        if len(values) > 1:
+            raise JaxsemError(f"{names} are set equal, but are fixed to different values: {listing(values)}.")
+        if any(row.given for row in rows):
+            raise JaxsemError(f"{names} are set equal, but a fixed covariate's moments are the sample's own.")
+        if any(row.stated and row.value is None for row in rows):
+            warn(f"{names} are set equal and one of them is fixed, so NA* does not free the others.")
+    value = values.pop()
+    for row in rows:
+        if row.start is not None and row.start != value:
+            warn(f"The start value of {table.name(row)} is not used: the parameter is fixed to {value:g}.")
+        row.value = value
+
+
+def _kind(row: Row, latent: set[str], covariates: set[str]) -> str | None:
+    """The value of `group_equal` that covers a row."""
+    if row.is_path:
+        return "loadings" if row.op == "=~" else "regressions"
+    if row.lhs in covariates or row.rhs in covariates:
+        return None
+    if row.op == "~1":
+        return "means" if row.lhs in latent else "intercepts"
+    if (row.lhs in latent) != (row.rhs in latent):
+        return None
+    if row.lhs in latent:
+        return "lv.variances" if row.is_variance else "lv.covariances"
+    return "residuals" if row.is_variance else "residual.covariances"
+
+
+def _tied_across_groups(table: ParameterTable, options: ModelOptions) -> Iterator[list[int]]:
+    if not options.group_equal:
+        return
+    latent, covariates = set(table.latent), {name for group in table.groups for name in group.covariates}
+    by_key: dict[Key, list[int]] = defaultdict(list)
+    found = set()
+    for number, row in enumerate(table.rows):
+        if (kind := _kind(row, latent, covariates)) in options.group_equal:
+            by_key[row.key].append(number)
+            found.add(kind)
+    if absent := sorted(options.group_equal - found):
+        warn(f"group_equal asks for equal {listing(absent)}, but the model has none.")
+    keys = {row.key for row in table.rows}
+    exempt = set()
+    for entry in options.group_partial:
+        key = _key_or_none(entry)
+        key = key if key in keys else table.rows[find_row(table, entry, "group_partial")].key
+        if key not in by_key:
+            warn(f"group_partial names '{entry}', which group_equal does not hold equal.")
+        exempt.add(key)
+    for key, numbers in by_key.items():
+        if key not in exempt:
+            # A label in the text overrides the option.
+            yield [number for number in numbers if not table.rows[number].label]

@@ -1,0 +1,179 @@
+"""A parameter table as the index arrays of a `PathModel`."""
+
+import graphlib
+from collections import defaultdict
+from functools import cached_property
+
+import numpy as np
+
+from jaxsem.linalg.vech import moment_count, vech_positions
+from jaxsem.model.base import Outline
+from jaxsem.model.equalities import Partition
+from jaxsem.model.formulas import compile_formulas, defined_names, slack
+from jaxsem.model.structure import Matrices, PathModel
+from jaxsem.model.table import ParameterTable, Row
+from jaxsem.sizes import check_size, padded_size
+
+
+class Layout:
+    """Where each variable and row stands.
+
+    A roomy layout is padded, so that an edited model reuses the compiled programs. A tight one has no spare
+    element, for batches. `at_least` makes it as large as another.
+    """
+
+    def __init__(self, table: ParameterTable, *, roomy: bool, at_least: "Layout | None" = None) -> None:
+        self.table, self.roomy = table, roomy
+        self.observed = {name: place for place, name in enumerate(table.observed)}
+        self.structural = {name: place for place, name in enumerate((*table.latent, *_promoted(table)))}
+        sizes = [len(table.free_rows), len(self.structural), len(table.rows)]
+        check_size(sizes[0], len(table.groups), len(table.observed))
+        if roomy:
+            groups = len(table.groups)
+            parameters = padded_size(sizes[0], max(48, 4 * len(table.observed) * groups * (len(table.observed) < 30)))
+            sizes = [parameters, padded_size(sizes[1], 8), padded_size(sizes[2], 2 * parameters)]
+        if at_least is not None:
+            sizes = [max(pair) for pair in zip(sizes, at_least.sizes, strict=True)]
+        self.sizes: tuple[int, ...] = tuple(max(size, 1) for size in sizes)
+
+    @cached_property
+    def model(self) -> PathModel:
+        table, (q, m, rows) = self.table, self.sizes
+        groups, p = len(table.groups), len(self.observed)
+        # The constants are: one for each row, then 0, 1, and each group's sample means.
+        zero, one, sample_means = q + rows, q + rows + 1, rows + 2 + np.arange(groups * p).reshape(groups, p)
+        constants = np.zeros(rows + 2 + groups * p)
+        constants[one - q] = 1.0
+        from_sample = np.full(len(constants), -1, np.int32)
+        from_sample[sample_means] = np.arange(p) + moment_count(p) * np.arange(groups)[:, None]
+        source = np.full(rows, zero, np.int32)
+        shapes = ((p, m), (m, m), (m, m), (p, p), (p,), (m,))
+        cells = Matrices(*(np.full((groups, *shape), zero, np.int32) for shape in shapes))
+        for number, row in enumerate(table.rows):
+            source[number] = row.index if row.index >= 0 else q + number
+            constants[number] = row.value or 0.0
+            if row.given:
+                first = self.observed[row.lhs]
+                moment = p + vech_positions(p)[first, self.observed[row.rhs]] if row.rhs else first
+                from_sample[number] = row.group * moment_count(p) + moment
+            self._place(cells, row, source[number])
+
+        present = np.array([[name in group.observed for name in table.observed] for group in table.groups])
+        for name in self.structural.keys() & self.observed.keys():
+            cells.loadings[:, self.observed[name], self.structural[name]] = one
+        absent_group, absent = np.nonzero(~present)
+        cells.residual_cov[absent_group, absent, absent] = one
+        if not table.has_means:
+            cells.intercepts[:] = q + sample_means
+        chain = None if self.roomy else longest_chain([row for row in table.rows if self._is_regression(row)])
+        if chain == 0:
+            cells = cells._replace(regressions=None)
+        if not (self.roomy or table.has_means):
+            cells = cells._replace(latent_means=None)
+        covariates = np.array([[name in group.covariates for name in table.observed] for group in table.groups])
+        outline = Outline(
+            free=np.arange(q) < len(table.free_rows),
+            source=source,
+            constants=constants,
+            has_means=np.array(table.has_means),
+            present=present,
+            exogenous=covariates & table.fixed_x if table.fixed_x or self.roomy else None,
+            inequality=np.array([constraint.op != "==" for constraint in table.constraints], bool),
+            reflections=self._reflections(),
+        )
+        constraints = compile_formulas(table, [slack(constraint) for constraint in table.constraints])
+        defined = compile_formulas(table, defined_names(table))
+        return PathModel(outline, cells, from_sample, self._origins(), constraints, defined, chain)
+
+    def node(self, name: str) -> int:
+        """A variable's place among η followed by the observed variables."""
+        return self.structural[name] if name in self.structural else self.sizes[1] + self.observed[name]
+
+    def _origins(self) -> np.ndarray:
+        origins = np.zeros((len(self.table.groups), self.sizes[1] + len(self.observed)), bool)
+        for mask, group, rows in zip(origins, self.table.groups, self.table.rows_by_group, strict=True):
+            dependent = {row.ends[0] for row in rows if row.is_path}
+            mask[[self.node(name) for name in (*group.latent, *group.observed) if name not in dependent]] = True
+        return origins
+
+    def _is_regression(self, row: Row) -> bool:
+        return row.is_path and row.ends[0] in self.structural
+
+    def _place(self, cells: Matrices, row: Row, source: int) -> None:
+        target, other = row.ends
+        inner = target in self.structural
+        places = self.structural if inner else self.observed
+        if row.op == "~1":
+            (cells.latent_means if inner else cells.intercepts)[row.group, places[target]] = source  # type: ignore[index]
+        elif row.is_path:
+            matrix = cells.regressions if inner else cells.loadings
+            matrix[row.group, places[target], self.structural[other]] = source  # type: ignore[index]
+        else:
+            matrix = cells.latent_cov if inner else cells.residual_cov
+            matrix[row.group, places[target], places[other]] = matrix[row.group, places[other], places[target]] = source
+
+    def _reflections(self) -> np.ndarray:
+        sets = reflection_sets(self.table)
+        masks = np.zeros((len(self.table.groups) * self.sizes[1] if self.roomy else len(sets), self.sizes[0]), bool)
+        for mask, indices in zip(masks, sets, strict=False):
+            mask[indices] = True
+        return masks
+
+
+def _promoted(table: ParameterTable) -> list[str]:
+    """The observed variables that need a place in η: those with an effect, and those that covary with one in η."""
+    linked: Partition[str] = Partition()
+    for row in table.rows:
+        if row.op == "~~" and not row.is_variance:
+            linked.join(row.ends)
+    inner = {linked.find(name) for name in (*table.latent, *(row.ends[1] for row in table.rows if row.is_path))}
+    return [name for name in table.observed if linked.find(name) in inner]
+
+
+def longest_chain(paths: list[Row]) -> int | None:
+    """The number of paths in the longest chain, or None if they form a loop."""
+    parents = defaultdict(list)
+    for row in paths:
+        parents[row.ends[0]].append(row.ends[1])
+    depth: dict[str, int] = {}
+    try:
+        for name in graphlib.TopologicalSorter(parents).static_order():
+            depth[name] = max((depth[parent] + 1 for parent in parents.get(name, ())), default=0)
+    except graphlib.CycleError:
+        return None
+    return max(depth.values(), default=0)
+
+
+def reflection_sets(table: ParameterTable) -> list[list[int]]:
+    """For each factor whose sign nothing fixes, the parameters that change sign with it; lower orders first."""
+    latent = set(table.latent)
+    tied: dict[int, list[Row]] = defaultdict(list)
+    touching: dict[tuple[int, str], list[Row]] = defaultdict(list)
+    for row in table.rows:
+        tied[row.index].append(row)
+        for name in latent.intersection(row.ends):
+            touching[row.group, name].append(row)
+    together: Partition[tuple[int, str]] = Partition()
+    for index, rows in tied.items():
+        if index >= 0 and len(rows) > 1:
+            together.join((row.group, row.lhs) for row in rows if row.op == "=~")
+    components = defaultdict(set)
+    for node in touching:
+        components[together.find(node)].add(node)
+    constrained = {table.rows[row].index for row in compile_formulas(table, [*map(slack, table.constraints)]).rows}
+
+    sets = []
+    for nodes in components.values():
+
+        def flips(row: Row, nodes: set[tuple[int, str]] = nodes) -> bool:
+            return ((row.group, row.lhs) in nodes) != ((row.group, row.rhs) in nodes)
+
+        flipped = [row for node in nodes for row in touching[node] if flips(row) and row.value != 0]
+        if flipped and all(
+            r.index >= 0 and r.index not in constrained and all(map(flips, tied[r.index])) for r in flipped
+        ):
+            higher_order = any(
+                row.op == "=~" and (row.group, row.lhs) in nodes and row.rhs in latent for row in flipped
+            )
+            sets.append((higher_order, sorted({row.index for row in flipped})))
+    return [indices for _, indices in sorted(sets)]

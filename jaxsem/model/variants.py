@@ -1,0 +1,63 @@
+"""Tables made from a model's own: its baseline, and those that relax it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import combinations, permutations, product
+
+from jaxsem.model.table import ParameterTable, Row, Variables
+
+
+def independence_table(table: ParameterTable) -> ParameterTable:
+    """The baseline model: free means and variances, and no covariances but those among the covariates."""
+    rows = []
+    for number, group in enumerate(table.groups):
+        pairs = [*((name, name) for name in group.observed), *combinations(group.covariates, 2)]
+        own = [Row(first, "~~", second, number) for first, second in pairs]
+        own += [Row(name, "~1", "", number) for name in group.observed if table.has_means]
+        for row in own:
+            row.given = table.fixed_x and row.lhs in group.covariates
+            row.value = 0.0 if row.given else None
+        rows += own
+    for index, row in enumerate(row for row in rows if not row.given):
+        row.index = index
+    groups = tuple(Variables(group.observed, (), group.covariates) for group in table.groups)
+    return ParameterTable(rows, groups, table.has_means, table.fixed_x, observed=table.observed)
+
+
+def untied_table(table: ParameterTable) -> tuple[ParameterTable, list[tuple[Row, Row]]]:
+    """The table with a place in θ for each free row, and the pairs of its rows that were one parameter."""
+    rows, ties = [replace(row) for row in table.rows], []
+    first: dict[int, Row] = {}
+    for row in rows:
+        if row.index >= 0 and first.setdefault(row.index, row) is not row:
+            ties.append((first[row.index], row))
+    for extra, (_, row) in enumerate(ties):
+        row.index = len(first) + extra
+    return replace(table, rows=rows), ties
+
+
+def extended_table(table: ParameterTable) -> ParameterTable:
+    """The table followed by every parameter that could be added to it, fixed at zero."""
+    added = []
+    for number, (group, rows) in enumerate(zip(table.groups, table.rows_by_group, strict=True)):
+        taken = {row.key for row in rows}
+        paths = {row.ends for row in rows if row.is_path}
+        for row in _candidates(group, rows, number):
+            if row.key not in taken and not (row.is_path and row.ends in paths):
+                added.append(row)
+    return replace(table, rows=[*table.rows, *added])
+
+
+def _candidates(group: Variables, rows: list[Row], number: int) -> Iterator[Row]:
+    indicators = {row.rhs for row in rows if row.op == "=~"}
+    explained = [name for name in group.observed if name not in group.covariates]
+    for factor, name in product(group.latent, explained):
+        if name in indicators:
+            yield Row(factor, "=~", name, number, 0.0)
+    for first, second in (*combinations(explained, 2), *combinations(group.latent, 2)):
+        yield Row(first, "~~", second, number, 0.0)
+    in_regressions = dict.fromkeys(
+        name for side in (0, 1) for row in rows if row.op == "~" for name in [row.ends[side]]
+    )
+    for outcome, predictor in permutations(in_regressions, 2):
+        yield Row(outcome, "~", predictor, number, 0.0)
