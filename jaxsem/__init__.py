@@ -3,14 +3,20 @@
 The names in `__all__` are the public API. Everything else is private, and may change.
 """
 
-from jaxsem import datasets
+from jaxsem import datasets, pure
+from jaxsem.api.batch_tests import Replicate
 from jaxsem.api.bootstrap import Bootstrap
 from jaxsem.api.fit import Fit
 from jaxsem.api.invariance import compare, invariance
 from jaxsem.api.mean_structure import MeanStructureTest
 from jaxsem.api.moments import Moments, estimate_moments
+from jaxsem.api.monte_carlo import monte_carlo
+from jaxsem.api.penalty_path import PenaltyPath, penalty_path
+from jaxsem.api.population import population_moments, simulate
 from jaxsem.api.results import Test
 from jaxsem.api.sem import cfa, growth, sem
+from jaxsem.api.study import Study, StudyGrid
+from jaxsem.api.transform import robust_transform
 from jaxsem.compilation.cache import enable_cache
 from jaxsem.data import read_covariance, read_data
 from jaxsem.errors import JaxsemError, JaxsemWarning
@@ -39,10 +45,14 @@ __all__ = [
     "Model",
     "Moments",
     "NormalEM",
+    "PenaltyPath",
+    "Replicate",
     "Ridge",
     "Sample",
     "Status",
     "StudentT",
+    "Study",
+    "StudyGrid",
     "Test",
     "__version__",
     "cfa",
@@ -54,7 +64,13 @@ __all__ = [
     "generators",
     "growth",
     "invariance",
+    "monte_carlo",
+    "penalty_path",
+    "population_moments",
+    "pure",
     "read_covariance",
     "read_data",
+    "robust_transform",
     "sem",
+    "simulate",
 ]

@@ -24,9 +24,10 @@ def check_size(parameters: int, groups: int, variables: int) -> None:
     """Refuse a model whose statistics would exhaust the machine."""
     if parameters > MAX_PARAMETERS:
         raise JaxsemError(f"The model has {parameters:,} free parameters; the limit is {MAX_PARAMETERS:,}.")
-    if (elements := parameters * groups * variables * (variables + 3) // 2) > MAX_JACOBIAN_ELEMENTS:
+    moments = groups * variables * (variables + 3) // 2
+    if (elements := parameters * moments) > MAX_JACOBIAN_ELEMENTS:
         raise JaxsemError(
-            f"The model is too large: {parameters:,} parameters times {groups * variables * (variables + 3) // 2:,} moments "
+            f"The model is too large: {parameters:,} parameters times {moments:,} moments "
             f"is {elements:,}, and the limit is {MAX_JACOBIAN_ELEMENTS:,}."
         )
 

@@ -1,6 +1,179 @@
-class Bootstrap: ...
+"""`Bootstrap`: the draws of a fit, and the intervals and tests made from them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsem.api.fitted import Fitted
+from jaxsem.api.options import choice, flag, named_options, probability, texts
+from jaxsem.api.parameter_tables import estimates_of, row_columns, standardized_values
+from jaxsem.api.replicates import Replicates
+from jaxsem.api.resampling import KINDS, Scheme, scheme_for
+from jaxsem.api.results import Test, facts_of
+from jaxsem.api.running import RUNNING_OPTIONS, check_total, design_of, digest, running_from, seed_from
+from jaxsem.api.settings import BOLLEN_STINE
+from jaxsem.errors import JaxsemError, suggestion, warn
+from jaxsem.inference.catalogue import TESTS
+from jaxsem.report import Block, Document, Heading, Note, Parameters, Picture, bootstrap_plot
+from jaxsem.simulation import intervals
+from jaxsem.simulation.driver import Running, run
+from jaxsem.simulation.job import Results
+
+_SYNONYMS = {"perc": "percentile", "norm": "normal"}
+_KIND_SYNONYMS = {"ordinary": "cases", "nonparametric": "cases", "robust": "transformed"}
+_MOST_PANELS = 24
 
 
-def bollen_stine_test(): ...
-def run_bootstrap(): ...
-def requested_bootstraps(f): ...
+class Bootstrap(Replicates):
+    """The result of `Fit.bootstrap`. Factors whose sign is arbitrary are turned to agree with the fit's."""
+
+    _noun = "draw"
+
+    def __init__(self, scheme: Scheme, seed: int, results: Results) -> None:
+        names = scheme.fitted.analysis.specification.names
+        super().__init__(results, names, ["standard"] * ("statistic" in results), seed)
+        self._scheme, self._fitted = scheme, scheme.fitted
+        #: `cases`, `bollen.stine`, `parametric` or `transformed`.
+        self.kind = scheme.kind
+
+    def data(self, draw: int) -> pd.DataFrame:
+        """The rows of one draw, with the index that they have in the data."""
+        return self._scheme.data(self.seed, self._number(draw))
+
+    @cached_property
+    def _jackknife(self) -> tuple[Results, np.ndarray]:
+        if self.kind not in ("cases", "transformed"):
+            raise JaxsemError(
+                f"BCa intervals rest on the jackknife of the cases, so they do not go with kind='{self.kind}'."
+            )
+        job, groups = self._scheme.jackknife()
+        return run(job, 0, len(groups), Running()), groups
+
+    def parameters(
+        self, ci: str = "percentile", level: float = 0.95, standardized: bool = False, admissible_only: bool = False
+    ) -> pd.DataFrame:
+        """The parameter table with the draws' standard errors and intervals: `percentile`, `basic`, `normal`, `bca`.
+
+        The p-value is the level at which that interval would just exclude zero, and no less than 1/(draws + 1)
+        unless `normal`. `standardized` puts the whole table on the `std_all` scale. `draws` counts those used for
+        each row: the converged ones, less any in which a defined parameter is not finite.
+        """
+        kind, level = choice("ci", ci, intervals.KINDS, _SYNONYMS), probability("level", level)
+        fitted, table = self._fitted, self._fitted.table
+        if flag("standardized", standardized):
+            name, estimates = "standardized", standardized_values(fitted)[0]
+            places = np.arange(len(estimates))
+        else:
+            name, estimates = "estimates", estimates_of(fitted)
+            places = np.flatnonzero([*(row.index >= 0 for row in table.rows), *(True for _ in table.definitions)])
+        used = self._used(admissible_only)
+        accelerations = np.zeros(len(places))
+        if kind == "bca":
+            accelerations = intervals.jackknife_acceleration(self._jackknife[0][name], self._jackknife[1])
+        found = np.column_stack([np.zeros_like(estimates), estimates * np.nan, estimates, estimates])
+        counts = np.full(len(estimates), used.sum())
+        for column, place in enumerate(places):
+            draws = self._results[name][used, column]
+            draws = draws[np.isfinite(draws)]
+            found[place], counts[place] = (
+                intervals.interval(kind, estimates[place], draws, level, accelerations[column]),
+                len(draws),
+            )
+        if not fitted.solved["identified"] or fitted.analysis.penalty is not None:
+            found[:] = np.nan
+        columns = {"est": estimates, "se": found[:, 0], "z": estimates / np.where(found[:, 0] > 0, found[:, 0], np.nan)}
+        columns |= {"pvalue": found[:, 1], "ci_lower": found[:, 2], "ci_upper": found[:, 3], "draws": counts}
+        return pd.DataFrame(row_columns(table.rows, fitted.labels, table) | columns)
+
+    def test(self, admissible_only: bool = False) -> Test:
+        """The share of draws whose statistic reaches the fit's, for the kinds in which the model holds."""
+        self._fitted.require_inference("A test")
+        if self.kind not in (BOLLEN_STINE, "parametric"):
+            raise JaxsemError(
+                "Resampled cases do not follow the model, so they cannot test it. Use kind='bollen_stine'."
+            )
+        own, draws = (
+            self._fitted.solved.verdict(TESTS["standard"]),
+            self._results["statistic"][self._used(admissible_only), 0],
+        )
+        pvalue = float((draws >= own.statistic).mean()) if len(draws) and own.df > 0 else np.nan
+        return Test(self.kind, own.statistic, int(own.df), pvalue)
+
+    def _vcov(self) -> np.ndarray:
+        """Of θ."""
+        rows = self._fitted.analysis.specification.estimated_rows
+        first = {row.index: column for column, row in reversed(list(enumerate(rows)))}
+        draws = self._results["estimates"][self.converged][:, [first[index] for index in range(len(first))]]
+        return np.atleast_2d(np.cov(draws.T)) if len(draws) > 1 else np.full((len(first),) * 2, np.nan)
+
+    def plot(self, parameters: Sequence[str] | None = None, ci: str = "percentile", level: float = 0.95) -> Any:
+        """Histograms of the draws, with estimates and intervals. By default the defined parameters come first."""
+        table = self.parameters(ci, level)
+        defined = len(self._fitted.table.definitions)
+        table = table[[row.index >= 0 for row in self._fitted.table.rows] + [True] * defined].set_axis(self._names)
+        chosen = list(
+            np.roll(self._names, defined)[:_MOST_PANELS] if parameters is None else texts("parameters", parameters)
+        )
+        for name in set(chosen) - set(self._names):
+            raise JaxsemError(f"There is no parameter '{name}'.{suggestion(name, self._names)}")
+        return bootstrap_plot(self.estimates[chosen], table["est"][chosen], table.loc[chosen, ["ci_lower", "ci_upper"]])
+
+    def _document(self) -> Document:
+        blocks = list(self._accounting())
+        if self._fitted.analysis.penalty is not None:
+            blocks.append(Note("The draws of a penalized fit show how stable it is, but give no valid intervals."))
+        elif self.kind in (BOLLEN_STINE, "parametric"):
+            blocks.append(facts_of([self.test()], "Test of the model"))
+        blocks += [Note("The intervals are 95% percentile intervals."), Parameters(self.parameters().drop(columns="z"))]
+        return Document(f"Bootstrap ({self.kind})", blocks)
+
+    def _report_blocks(self) -> Iterator[Block]:
+        document = self._document()
+        yield from (Heading(str(document.title)), *document.blocks)
+        try:
+            yield Picture(self.plot(), f"Bootstrap distributions of up to {_MOST_PANELS} parameters")
+        except JaxsemError as error:
+            yield Note(f"A picture is left out. {error}")
+
+
+def run_bootstrap(fitted: Fitted, draws: Any, seed: Any, kind: Any, options: Mapping[str, Any]) -> Bootstrap:
+    kind = choice("kind", kind, KINDS, _KIND_SYNONYMS)
+    running = running_from(named_options(options, RUNNING_OPTIONS, "to a bootstrap"))
+    fitted.require_converged("A bootstrap")
+    if fitted.analysis.penalty is None:
+        fitted.require_identified("A bootstrap")
+    total, seed = check_total("draws", draws, 2 * len(fitted.table.rows)), seed_from(seed, running.checkpoint)
+    scheme = scheme_for(fitted, kind)
+    if running.checkpoint:
+        stage = fitted.analysis.reduced.stage
+        data = digest(stage.rows if stage else (fitted.solved.observed.estimated, fitted.solved.observed.size))
+        running.checkpoint.claim(seed, {"kind": kind, "data": data} | design_of(fitted.analysis))
+    result = Bootstrap(scheme, seed, run(scheme.job(), seed, total, running))
+    if failed := int((~result.converged).sum()):
+        warn(f"{failed} of {total} bootstrap draws did not converge, and are left out of the intervals. See .status.")
+    return result
+
+
+def _requested(fitted: Fitted, kind: str) -> Bootstrap:
+    if kind not in fitted.replicates:
+        fitted.replicates[kind] = run_bootstrap(fitted, fitted.settings.draws, fitted.settings.seed, kind, {})
+    return fitted.replicates[kind]
+
+
+def requested_bootstraps(fitted: Fitted) -> None:
+    """Run those that `se=` and `test=` ask for."""
+    if fitted.has_standard_errors and fitted.settings.se == "bootstrap" and fitted.solved["identified"]:
+        _requested(fitted, "cases")
+    if fitted.converged and BOLLEN_STINE in fitted.settings.tests and fitted.solved["identified"]:
+        _requested(fitted, BOLLEN_STINE)
+
+
+def bollen_stine_test(fitted: Fitted) -> Test:
+    fitted.require_inference("A test")
+    if not fitted.solved["identified"]:
+        own = fitted.test("standard")
+        return Test(BOLLEN_STINE, own.statistic, own.df, np.nan)
+    return _requested(fitted, BOLLEN_STINE).test()

@@ -1,6 +1,5 @@
 """Results with a row for each case: factor scores, weights and influence."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from jaxsem.errors import JaxsemError
 from jaxsem.inference.influence import case_influence
 from jaxsem.inference.mean_structure import MeanStructure
 from jaxsem.moments.groupwise import Groupwise
+from jaxsem.simulation.null_data import patterns_of
 
 
 def rows_of(fitted: Fitted, subject: str) -> tuple[FirstStage, RowSource]:
@@ -61,13 +61,6 @@ def influence(fitted: Fitted) -> pd.DataFrame:
     )
 
 
-def _patterns(values: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each pattern's observed variables and its cases."""
-    patterns, which = np.unique(~np.isnan(values), axis=0, return_inverse=True)
-    order = np.argsort(which.ravel(), kind="stable")
-    yield from zip(patterns, np.split(order, np.cumsum(np.bincount(which.ravel()))[:-1]), strict=True)
-
-
 def _solve(cov: np.ndarray, right: np.ndarray) -> np.ndarray:
     spread = np.sqrt(cov.diagonal())[:, None]
     return np.linalg.solve(cov / spread / spread.T, right / spread) / spread
@@ -95,7 +88,7 @@ def factor_scores(fitted: Fitted, method: str) -> pd.DataFrame:
     for g, rows in enumerate(stage.rows):
         factors, centre, origin, weights_on = _scoring(fitted, g, method)
         scores = np.full((len(rows), len(factors)), np.nan)
-        for seen, cases in _patterns(rows[:, :size]):
+        for seen, cases in patterns_of(rows[:, :size]):
             if seen.any():
                 scores[cases] = origin + (rows[cases, :size] - centre)[:, seen] @ weights_on(seen).T
         parts.append(pd.DataFrame(scores, columns=factors))

@@ -15,11 +15,8 @@ from jaxsem.estimation.fitting import Outcome, StartValues, search
 from jaxsem.estimation.problem import Start
 from jaxsem.estimation.specification import Specification
 from jaxsem.inference.catalogue import recipe_for
-from jaxsem.inference.difference import METHODS, difference_eigenvalues, difference_verdict
+from jaxsem.inference.difference import METHODS, NESTED, difference_eigenvalues, difference_verdict
 from jaxsem.pytree import Static
-
-#: The ML discrepancy below which the wider model reproduces the restricted one's moments.
-NESTED = 1e-9
 
 
 def comparison_method(method: Any, restricted: Fitted, general: Fitted) -> str:
@@ -129,7 +126,8 @@ def difference_test(first: Fitted, second: Fitted, method: Any) -> Test:
         and not narrow.method.criterion.lisrel
     ):
         raise JaxsemError(
-            "The general model fits worse than the restricted one, so it is at a local minimum. Give it other start values."
+            "The general model fits worse than the restricted one, so it is at a local minimum. "
+            "Give it other start values."
         )
     found: Any = None
     if method == "satorra.bentler.2001":

@@ -17,6 +17,7 @@ from jaxsem.inference.standardized import formulas_with_slopes, standardizing_fa
 from jaxsem.linalg.vech import MeanCov, vech_positions
 from jaxsem.model.formulas import compile_formulas, constraint_text, slack
 from jaxsem.model.layout import Layout
+from jaxsem.model.table import ParameterTable, Row
 from jaxsem.model.variants import extended_table, untied_table
 from jaxsem.sizes import padded_size
 from jaxsem.syntax import parse
@@ -25,9 +26,9 @@ _CANDIDATES_AT_ONCE = 128
 _RESIDUAL_SYNONYMS = {"cor": "correlation", "cor.bollen": "correlation", "z": "standardized"}
 
 
-def labelled(fitted: Fitted, moments: MeanCov) -> list[LabelledMoments]:
+def labelled(table: ParameterTable, moments: MeanCov) -> list[LabelledMoments]:
     """Each group's part of `moments`, on its own variables."""
-    table, found = fitted.table, []
+    found = []
     for mean, cov, group in zip(*moments, table.groups, strict=True):
         names, places = list(group.observed), [table.observed.index(name) for name in group.observed]
         own_mean = pd.Series(mean[places], names) if table.has_means else None
@@ -50,7 +51,7 @@ def residuals(fitted: Fitted, kind: str) -> list[LabelledMoments]:
         found, size = fitted.solved.need("residual", "residual_se"), mean.shape[1]
         z = found["residual"] / np.where(found["residual_se"] == 0, np.inf, found["residual_se"])
         mean, cov = z[:, :size], z[:, size + vech_positions(size)]
-    return labelled(fitted, MeanCov(mean, cov))
+    return labelled(fitted.table, MeanCov(mean, cov))
 
 
 def modification_indices(fitted: Fitted) -> pd.DataFrame:
@@ -76,6 +77,7 @@ def modification_indices(fitted: Fitted) -> pd.DataFrame:
 
 def score_tests(fitted: Fitted) -> pd.DataFrame:
     solved, table = fitted.solved, fitted.table
+    ties: list[tuple[Row, Row]]
     model, theta, ties = solved.model, solved.theta, []
     if table.rows[0].op:
         table, ties = untied_table(table)

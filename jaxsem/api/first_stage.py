@@ -1,6 +1,8 @@
 """Rows to estimated moments, for a single fit."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -10,7 +12,7 @@ from jaxsem.api.user_functions import checked_estimator
 from jaxsem.compilation.kernel import Kernel
 from jaxsem.data import GroupRows
 from jaxsem.data.names import in_group
-from jaxsem.errors import JaxsemError, warn
+from jaxsem.errors import JaxsemError
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.moments.base import MomentEstimator, MomentFit
 from jaxsem.moments.cases import Cases, pack_cases
@@ -24,7 +26,7 @@ from jaxsem.status import Status
 
 
 @Kernel
-def _fit_moments(estimator: Static, cases: Cases) -> MomentFit:
+def fit_moments(estimator: Static, cases: Cases) -> MomentFit:
     return estimator.items[0].fit_groups(cases)
 
 
@@ -64,15 +66,21 @@ class FirstStage:
                 f"Too many missing-data patterns: their number times the squared number of variables exceeds "
                 f"{MAX_PATTERN_ELEMENTS:,}. Use fewer variables."
             )
-        self.fit = _fit_moments(Static((self.estimator,)), self.cases)
+        self.fit = fit_moments(Static((self.estimator,)), self.cases)
         for rows, status in zip(groups, self.fit.status, strict=True):
             _raise_failure(Status(status), estimator, rows.label)
         if isinstance(estimator, StudentT) and isinstance(estimator.df, tuple):
             self.chosen = StudentT(
                 float(_chosen_df(Static((estimator,)), self.cases, self.fit.moments)), estimator.gamma
             )
-        if isinstance(estimator, Groupwise):
-            warn_of_mixed_methods(estimator.estimators)
+
+    def refitted(self, rows: Sequence[np.ndarray]) -> "FirstStage":
+        """The same estimator on other values, laid out as `rows` is."""
+        groups = [
+            replace(group, values=new[:, [self.names.index(name) for name in group.names]])
+            for group, new in zip(self.groups, rows, strict=True)
+        ]
+        return FirstStage(groups, self.names, self.chosen)
 
     def weights(self) -> list[tuple[np.ndarray, Weights]]:
         """For each group, its cases' squared distances and weights."""
@@ -80,15 +88,8 @@ class FirstStage:
         found = []
         for g, (estimator, rows) in enumerate(zip(estimators, self.rows, strict=True)):
             own = _weigh(Static((estimator,)), one_group(self.cases, g), one_group(self.fit.moments, g))
-            found.append(jax.tree.map(lambda leaf, size=len(rows): leaf[0, :size], own))
+            found.append(jax.tree.map(itemgetter((0, slice(len(rows)))), own))
         return found
-
-
-def warn_of_mixed_methods(methods: Sequence[Any]) -> None:
-    warn(
-        f"The groups' moments come from different methods or tuning constants ({', '.join(map(str, methods))}). "
-        "Each estimates its own multiple of the covariance matrix, so variances cannot be compared across groups."
-    )
 
 
 def _raise_failure(status: Status, estimator: MomentEstimator, label: Any) -> None:

@@ -12,7 +12,7 @@ from jaxsem.api.fit_measures import fit_measures
 from jaxsem.api.fitted import Fitted
 from jaxsem.api.mean_structure import MeanStructureTest, mean_structure_test
 from jaxsem.api.options import choice, flag
-from jaxsem.api.results import Displayed, Test
+from jaxsem.api.results import Displayed, Saveable, Test
 from jaxsem.api.settings import BOLLEN_STINE
 from jaxsem.atomic import write_atomically
 from jaxsem.errors import JaxsemError
@@ -24,7 +24,7 @@ from jaxsem.status import Status
 from jaxsem.version import __version__
 
 
-class Fit(Displayed):
+class Fit(Displayed, Saveable):
     """A fitted model, from `sem`, `cfa` or `growth`. Costly parts are computed on first use.
 
     Where a result differs by group, a fit with groups returns a dict by the groups' labels.
@@ -116,11 +116,11 @@ class Fit(Displayed):
     def implied(self) -> Any:
         """The fitted moments, as `.mean` and `.cov`."""
         self._fitted.require_converged("An implied moment")
-        return self._fitted.by_label(diagnosis.labelled(self._fitted, self._fitted.solved["implied"]))
+        return self._fitted.by_label(diagnosis.labelled(self._fitted.table, self._fitted.solved["implied"]))
 
     def sample_moments(self) -> Any:
         """The moments that the model was fitted to, as `.mean` and `.cov`."""
-        return self._fitted.by_label(diagnosis.labelled(self._fitted, self._fitted.solved.sample))
+        return self._fitted.by_label(diagnosis.labelled(self._fitted.table, self._fitted.solved.sample))
 
     def residuals(self, kind: str = "raw") -> Any:
         """Sample less fitted moments, as `.mean` and `.cov`: `raw`, `correlation`, or `standardized` (z values).

@@ -11,7 +11,6 @@ from jaxsem.inference import measures
 from jaxsem.inference.catalogue import TESTS, recipe_for
 from jaxsem.inference.references import Verdict
 from jaxsem.inference.solved import Solved
-from jaxsem.moments.estimators import NormalEM
 
 _UNKNOWN = Verdict(nan, nan, nan)
 
@@ -46,7 +45,8 @@ def fit_measures(fitted: Fitted) -> pd.Series:
     )
     found |= dict.fromkeys(residual, nan) if solved.unobserved else residual
     found["gfi"] = float(shares @ solved["explained_share"])
-    found["agfi"] = 1 - (test.df + solved.parameter_count) / df * (1 - found["gfi"]) if test.df > 0 else 1.0
+    moments = sum(size * (size + 1 + 2 * fitted.table.has_means) / 2 for size in solved.model.outline.present.sum(1))
+    found["agfi"] = 1 - moments / df * (1 - found["gfi"]) if test.df > 0 else 1.0
     found["ecvi"] = (test.statistic + 2 * solved.parameter_count) / basis.multiplier
     if (likelihoods := _loglikelihoods(fitted)) is not None:
         found["logl"], found["unrestricted_logl"] = likelihoods
@@ -62,20 +62,19 @@ def _scaled(solved: Solved, name: str) -> measures.Scaled:
 def _loglikelihoods(fitted: Fitted) -> tuple[float, float] | None:
     """Of the model and of the saturated model, given any fixed covariates; None where there is no likelihood."""
     solved, settings, stage = fitted.solved, fitted.settings, fitted.analysis.reduced.stage
-    outline, sizes, sample = solved.model.outline, solved.observed.size, solved.observed.unscaled
-    if not settings.method.criterion.is_likelihood or not (
-        settings.plain_moments or isinstance(settings.moments, NormalEM)
-    ):
+    outline, sizes, sample = solved.model.outline, solved.observed.size, solved.sample
+    if not (settings.method.criterion.is_likelihood and settings.plain_moments):
         return None
-    if isinstance(settings.moments, NormalEM):
+    if settings.is_fiml:
         assert stage is not None
-        values = sum(int((~np.isnan(rows[:, : solved.observed.variables])).sum()) for rows in stage.rows)
-        both = -(solved["deviance"] @ sizes + values * log(2 * pi)) / 2
-    else:
-        both = np.array(
-            [measures.complete_loglikelihood(sample, at, outline.present, sizes) for at in (solved["implied"], sample)]
-        )
-    # Covariates with holes stay in the likelihood, as they do in lavaan.
-    if fitted.table.fixed_x and settings.missing != "ml.x":
-        both = both - measures.complete_loglikelihood(sample, solved.sample, outline.exogenous, sizes)
-    return float(both[0]), float(both[1])
+        random = ~outline.exogenous if fitted.table.fixed_x else outline.present
+        values = sum(int((~np.isnan(rows[:, kept])).sum()) for rows, kept in zip(stage.rows, random, strict=True))
+        saturated = -(solved["deviance"] @ sizes + values * log(2 * pi)) / 2
+        return saturated - float(solved.basis.statistic) / 2, saturated
+    covariates = (
+        measures.complete_loglikelihood(sample, sample, outline.exogenous, sizes) if fitted.table.fixed_x else 0.0
+    )
+    model, saturated = (
+        measures.complete_loglikelihood(sample, at, outline.present, sizes) for at in (solved["implied"], sample)
+    )
+    return model - covariates, saturated - covariates

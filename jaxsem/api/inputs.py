@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsem.api.first_stage import FirstStage, warn_of_mixed_methods
+from jaxsem.api.first_stage import FirstStage
 from jaxsem.api.moments import Moments, moment_names, refuse_unobserved_pairs
 from jaxsem.api.options import count
-from jaxsem.api.settings import ROWS, Evidence, Settings
+from jaxsem.api.settings import ROWS, Evidence, Settings, warn_of_mixed_methods
 from jaxsem.api.specify import warn_of_fixed_variances
 from jaxsem.data import (
     READ_OPTIONS,

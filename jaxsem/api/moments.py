@@ -85,7 +85,7 @@ def moment_names(names: Sequence[str]) -> list[str]:
     return [f"{name}~1" for name in names] + [f"{names[j]}~~{names[i]}" for i, j in zip(rows, columns, strict=True)]
 
 
-def _labelled_array(name: str, value: Any, labels: list[Sequence[str]]) -> np.ndarray:
+def _labelled_array(name: str, value: Any, labels: Sequence[Sequence[str]]) -> np.ndarray:
     if isinstance(value, pd.Series | pd.DataFrame) and not isinstance(value.index, pd.RangeIndex):
         if any(set(axis) != set(own) for axis, own in zip(value.axes, labels, strict=False)):
             raise JaxsemError(f"The labels of {name} must be {listing(labels[0])}; they are {listing(value.index)}.")

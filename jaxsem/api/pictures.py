@@ -51,7 +51,8 @@ def picture(fitted: Fitted, kind: str, label: Any = None, standardized: bool = F
         raise JaxsemError(f"The picture '{kind}' shows all groups together; leave out group.")
     if kind == "weights":
         return report.weights_plot(cases.case_weights(fitted))
-    return report.missing_patterns_plot(*cases.missing_patterns(fitted))
+    patterns, counts = cases.missing_patterns(fitted)
+    return report.missing_patterns_plot(patterns, counts.tolist())
 
 
 def all_pictures(fitted: Fitted) -> Iterator[report.Block]:

@@ -1,5 +1,6 @@
 """Small results, and how every result shows itself."""
 
+import os
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -7,6 +8,16 @@ import pandas as pd
 
 from jaxsem.inference.references import Verdict
 from jaxsem.report import Document, Facts
+
+
+class Saveable:
+    """A result that `load` can read back."""
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it to one file, with its data, options, seed and versions. `load` reads it back."""
+        from jaxsem.api.storage import save
+
+        save(self, path)
 
 
 class Displayed:

@@ -1,11 +1,11 @@
 """The statistics options as objects. Every preset is expanded here, and every combination allowed or refused."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from jaxsem.api.options import choice, count, flag, texts
-from jaxsem.errors import JaxsemError
+from jaxsem.errors import JaxsemError, listing, warn
 from jaxsem.estimation.criterion import Criterion, Discrepancy
 from jaxsem.inference.catalogue import canonical, recipe_for
 from jaxsem.inference.ingredients import Ingredient, Method
@@ -92,7 +92,7 @@ class Settings:
         """What the fit's summary will need."""
         needs = recipe_for(self.scaled_test).needs if self.scaled_test else ()
         needs += ("dependent_moments",) * (self.method.criterion.estimator == "wls")
-        return needs + ("deviance",) * (self.method.criterion.is_likelihood and isinstance(self.moments, NormalEM))
+        return needs + ("deviance",) * self.is_fiml
 
     def check_test(self, name: str) -> None:
         """Refuse a test for which this fit lacks something."""
@@ -120,6 +120,13 @@ def _require_scores(settings: Settings, subject: str, instead: str) -> None:
         )
 
 
+def warn_of_mixed_methods(methods: Sequence[Any]) -> None:
+    warn(
+        f"The groups' moments come from different methods or tuning constants ({listing(methods)}). "
+        "Each estimates its own multiple of the covariance matrix, so variances cannot be compared across groups."
+    )
+
+
 def moment_estimator(value: Any, labels: list[Any] | None = None, name: str = "moments") -> MomentEstimator:
     """A value of `moments=`: an estimator, or one for each group by label."""
     if isinstance(value, Mapping) and labels is not None:
@@ -127,7 +134,10 @@ def moment_estimator(value: Any, labels: list[Any] | None = None, name: str = "m
         if by_text.keys() != set(map(str, labels)):
             raise JaxsemError(f"moments names the groups {list(by_text)}, but the data have {labels}.")
         estimators = tuple(by_text[str(label)] for label in labels)
-        return estimators[0] if len(set(estimators)) == 1 else Groupwise(estimators)
+        if len(set(estimators)) == 1:
+            return estimators[0]
+        warn_of_mixed_methods(estimators)
+        return Groupwise(estimators)
     if not isinstance(value, MomentEstimator):
         raise JaxsemError(
             f"{name} takes an estimator such as js.Huber(0.05), js.StudentT(4) or js.NormalEM(); got {value!r}."
@@ -150,6 +160,7 @@ def _moments(options: Mapping[str, Any], missing: str | None, labels: list[Any])
 
 def _estimator(options: Mapping[str, Any], fiml: bool) -> tuple[str, str | Discrepancy, dict[str, str]]:
     """The name to show, what is minimised, and the preset's options."""
+    preset: dict[str, str]
     value = options.get("estimator", "wls" if "weight_matrix" in options else "ml")
     if isinstance(value, Discrepancy):
         name, estimator, preset = "User's discrepancy", value, {}

@@ -108,6 +108,8 @@ def measure_blocks(measures: pd.Series) -> Iterator[Block]:
         found = [measures.get(name + suffix) for suffix in suffixes]
         return [int(value) if name.endswith("df") and float(value).is_integer() else value for value in found]
 
+    suffixes: tuple[str, ...]
+    columns: tuple[str, ...]
     suffixes, columns = (("", "_scaled"), ("standard", "scaled")) if scaled else (("",), ())
     names = (
         ("Test statistic", "baseline_chisq"),

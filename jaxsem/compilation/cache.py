@@ -28,6 +28,10 @@ _CHECKSUM_BYTES = 32
 _folder: Path | None = None
 
 
+def jax_setting(name: str) -> Any:
+    return getattr(jax.config, name)
+
+
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
     """Keep compiled programs on disk, so that later processes need not compile them. Returns the folder in use.
 
@@ -37,9 +41,9 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
     """
     global _folder
     _folder = None
-    if not jax.config.jax_enable_compilation_cache:
+    if not jax_setting("jax_enable_compilation_cache"):
         return None
-    users_own = jax.config.jax_compilation_cache_dir
+    users_own = jax_setting("jax_compilation_cache_dir")
     try:
         chosen = Path(folder or os.environ.get("JAXSEM_CACHE") or _default_folder(users_own)).expanduser().absolute()
         chosen.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -111,7 +115,7 @@ class _ForeignCodeError(Exception):
 
 
 def _entry(folder: Path, name: str, tree: Any, leaves: list[Any]) -> Path | None:
-    if jax.device_count() > 1 or jax.config.jax_default_device is not None:
+    if jax.device_count() > 1 or jax_setting("jax_default_device") is not None:
         return None
     try:
         parts = (_environment(), name, _describe_tree(tree), [(leaf.shape, str(leaf.dtype)) for leaf in leaves])
@@ -150,7 +154,11 @@ def _environment() -> str:
     digest = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())
-    settings = (jax.config.jax_default_prng_impl, jax.config.jax_threefry_partitionable, os.environ.get("XLA_FLAGS"))
+    settings = (
+        jax_setting("jax_default_prng_impl"),
+        jax_setting("jax_threefry_partitionable"),
+        os.environ.get("XLA_FLAGS"),
+    )
     versions = (jax.__version__, jaxlib.__version__, np.__version__, platform.python_version())
     digest.update(repr((settings, versions, jax.devices()[0].device_kind, _processor())).encode())
     return digest.hexdigest()

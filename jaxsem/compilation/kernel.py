@@ -11,6 +11,7 @@ import numpy as np
 from jaxsem.compilation import cache
 
 Result = TypeVar("Result")
+_MOST_PROGRAMS = 48
 
 
 class Kernel(Generic[Result]):
@@ -33,7 +34,7 @@ class Kernel(Generic[Result]):
         """Run it, and leave the result where it was computed."""
         leaves, tree = jax.tree.flatten(arguments)
         leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
-        signature = (tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), jax.config.jax_default_device)
+        signature = (tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), cache.jax_setting("jax_default_device"))
         with jax.enable_x64(True):
             program = self._programs.get(signature)
             if program is None:
@@ -55,6 +56,3 @@ class Kernel(Generic[Result]):
             return self.function(*jax.tree.unflatten(tree, traced))
 
         return cache.load_or_compile(self.name, tree, leaves, lambda: jax.jit(flat).lower(*leaves).compile())
-
-
-_MOST_PROGRAMS = 32

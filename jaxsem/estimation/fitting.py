@@ -15,6 +15,8 @@ from jaxsem.model.base import ModelArrays
 from jaxsem.pytree import Array
 from jaxsem.status import Status
 
+_POOR_FIT = 0.05
+
 
 class StartValues(Protocol):
     """A first start, and others to try."""
@@ -98,7 +100,9 @@ def search(
     if not (best.converged and best.admissible):
         for start in starts.with_markers_reversed():
             best = better(best, attempt(start))
-    if not best.converged:
+    # A model that fits badly may have several minima, the more so under least squares.
+    poor = not criterion.is_likelihood or best.solution.discrepancy > _POOR_FIT * observed.variables
+    if not best.converged or poor:
         for start in starts.others():
             if (best := better(best, attempt(start))).converged:
                 break

@@ -29,7 +29,7 @@ class Observed:
     estimator: MomentEstimator | None = static(default=None)
     cases: Cases | None = None
     given_gamma: Array | None = None
-    given_weight: Array | None = None
+    given_weight: Array = None
 
     @property
     def unscaled(self) -> MeanCov:

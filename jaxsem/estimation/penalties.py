@@ -11,6 +11,7 @@ import numpy as np
 from jaxsem.errors import JaxsemError
 from jaxsem.estimation.problem import PenaltyTerms
 from jaxsem.estimation.specification import Specification
+from jaxsem.model.base import ModelArrays
 from jaxsem.model.equalities import find_row
 
 
@@ -47,10 +48,11 @@ class Penalty:
             places += found
         return list(dict.fromkeys(places))
 
-    def _terms(self, specification: Specification) -> PenaltyTerms:
+    def _terms(self, specification: Specification, model: ModelArrays | None = None) -> PenaltyTerms:
+        """For the roomy arrays, or for `model`."""
         if self.strength is None:
             raise JaxsemError("The penalty has no strength. Give one, or let js.penalty_path choose it.")
-        rows, padded = len(specification.table.rows), len(specification.roomy.outline.source)
+        rows, padded = len(specification.table.rows), len((model or specification.roomy).outline.source)
         places = [place if place < rows else place - rows + padded for place in self._places(specification)]
         return PenaltyTerms(np.array(places, np.int32), np.array(float(self.strength)), self._lasso)
 

@@ -83,8 +83,9 @@ def minimize(problem: Problem, start: Start) -> Solution:
     return solution_at(problem, start, end.theta, value, end.multipliers, status, end.steps)
 
 
-def continue_from(problem: Problem, start: Start, metric: Metric, most_steps: Array = _WARM_STEPS) -> Solution:
+def continue_from(problem: Problem, start: Start, metric: Metric, wanted: Array = True) -> Solution:
     """One round from a nearby solution and its metric. What does not converge here is left to `minimize`."""
+    most_steps = wanted * (_WARM_STEPS + 2 * len(start.theta))
     end: Descent = descend(problem, start, start.theta, jnp.zeros_like(problem.bounds[0]), metric, most_steps, DRIFT)
     status = jnp.where(end.status == Status.RUNNING, Status.ITERATION_LIMIT, end.status)
     value = end.point.value if problem.penalty is None else problem.discrepancy(end.point.theta)

@@ -222,7 +222,7 @@ def _principal_axis(correlations: np.ndarray) -> np.ndarray:
 def _fill_means(groups: list[_Group], theta: np.ndarray, scale: np.ndarray) -> None:
     """Given the paths the means are linear in the intercepts: solve for those by least squares."""
     unknown = np.flatnonzero(np.isnan(theta))
-    column = {index: place for place, index in enumerate(unknown)}
+    column = {int(index): place for place, index in enumerate(unknown)}
     designs, targets = [], []
     for group in groups:
         spread = group.spread[group.observed]

@@ -20,10 +20,12 @@ from jaxsem.model.base import ModelArrays
 from jaxsem.pytree import Array, Static
 
 METHODS = ("standard", "satorra.bentler.2001", "satorra.bentler.2010", "satorra.2000", "mixture", "peba")
+#: The ML discrepancy below which the wider model reproduces the restricted one's moments.
+NESTED = 1e-9
 
 
 def difference_verdict(method: str, restricted: Basis, general: Basis, found: Any) -> references.Verdict:
-    """`found` is the difference of the two models' tr UΓ for the 2001 method, and for the later ones the eigenvalues."""
+    """`found` is the difference of the models' tr UΓ for the 2001 method, and for the others the eigenvalues."""
     statistic, df = np.maximum(restricted.statistic - general.statistic, 0.0), restricted.df - general.df
     if method == "standard":
         verdict = references.chi_square(statistic, df)

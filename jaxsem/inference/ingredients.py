@@ -304,16 +304,21 @@ class Inference:
 
     @cached_property
     def deviance(self) -> Array:
-        """Each group's −2 log likelihood a case on its incomplete rows, at the fitted and the saturated moments."""
-        assert self.observed.cases is not None
-        cases = self.observed.cases.leading(self.observed.variables)
-        return jnp.stack([jax.vmap(normal_deviance)(cases, at) for at in (self.implied, self.observed.unscaled)])
+        """Each group's −2 log likelihood a case, without its constant, of the saturated model given the covariates."""
+        cases, exogenous = self.observed.cases, self.outline.exogenous
+        assert cases is not None
+        whole = jax.vmap(normal_deviance)(cases, self.sample)
+        if exogenous is None:
+            return whole
+        return whole - jax.vmap(normal_deviance)(
+            replace(cases, patterns=cases.patterns & exogenous[..., None]), self.sample
+        )
 
     @cached_property
     def explained_share(self) -> Array:
         """Each group's GFI: 1 − e'We / t'Wt."""
         rows = jnp.stack([self.residual, to_vector(self.sample)], 1)
-        forms = (self.expected.weight.apply(rows) * rows).sum(-1)
+        forms = (self.loss.metric(self._h1_point).masked(self.modelled).apply(rows) * rows).sum(-1)
         return 1 - forms[:, 0] / forms[:, 1]
 
     def score(self, directions: Array) -> Array:

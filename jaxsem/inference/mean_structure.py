@@ -43,7 +43,7 @@ class MeanStructure:
     dependent: bool = False
 
     def __call__(self, inference: Inference) -> MeanStructureValues:
-        model, observed = inference.model, inference.observed
+        model = inference.model
         assert isinstance(model, PathModel)
         groups, size = model.outline.present.shape
 
@@ -80,9 +80,9 @@ class MeanStructure:
         if self.variant != "final":
             means, se = first, se * jnp.nan
         residual = target - design @ means
-        by_group = (values.reshape(groups, -1) for values in (first, means, se))
+        first, means, se = (values.reshape(groups, -1) for values in (first, means, se))
         df = model.outline.present.sum() - rank
-        return MeanStructureValues(*by_group, residual @ weight @ residual, df, design, upsilon)
+        return MeanStructureValues(first, means, se, residual @ weight @ residual, df, design, upsilon)
 
     def _covariances(self, inference: Inference) -> tuple[Array, Array, Array | None]:
         """The covariance matrices of the means, of θ̂, and between θ̂ and the means."""

@@ -82,9 +82,9 @@ def scaled_measures(
         "baseline_chisq_scaling_factor": null.scale,
     }
     trace = own.trace if plain.df > 0 else 0.0
-    reference = (test.statistic, test.df) if test.shift else (plain.statistic, trace)
+    statistic, df = (test.statistic, test.df) if test.shift else (plain.statistic, trace)
     scaled = _cfi_tli(test.statistic - test.df, test.df, null.statistic - null.df, null.df)
-    measures |= {f"{name}_scaled": value for name, value in (scaled | rmsea(*reference, size, groups)).items()}
+    measures |= {f"{name}_scaled": value for name, value in (scaled | rmsea(statistic, df, size, groups)).items()}
     if robust:
         scale = trace / plain.df if plain.df > 0 else 1.0
         found = _cfi_tli(

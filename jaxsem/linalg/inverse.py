@@ -83,7 +83,7 @@ def inverse_logdet(matrix: Array) -> tuple[Array, Array]:
 
 
 @inverse_logdet.defjvp
-def _inverse_logdet_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+def _inverse_logdet_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     inverse, logdet = inverse_logdet(*primals)
     (tangent,) = tangents
     return (inverse, logdet), (-matmul(matmul(inverse, tangent), inverse), (inverse * tangent).sum())

@@ -26,7 +26,7 @@ class Outline:
     constants: Array
     has_means: Array
     present: Array
-    exogenous: Array | None
+    exogenous: Array
     inequality: Array
     reflections: Array
 

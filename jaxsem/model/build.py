@@ -21,7 +21,7 @@ def build_table(text: ModelText, labels: Sequence[Any], options: ModelOptions) -
         roles = Roles(block.relations)
         if not roles.observed:
             raise JaxsemError("The model names no observed variable.")
-        written = []
+        written: list[Row] = []
         for relation, modifiers in _merged(block.relations):
             row, equal = _row(relation, modifiers, group, shared)
             if equal:
@@ -29,7 +29,7 @@ def build_table(text: ModelText, labels: Sequence[Any], options: ModelOptions) -
             written.append(row)
         rows += complete_rows(written, roles, options, group)
         groups.append(roles.variables)
-        if group == 0 or shared == 1:
+        if (group == 0 or shared == 1) and not options.population:
             _warn_of_surprises(block, roles, options, shared)
     table = ParameterTable(
         rows, tuple(groups), options.meanstructure, any(row.given for row in rows), text.definitions, text.constraints

@@ -20,6 +20,8 @@ class ModelOptions:
     fixed_x: bool = True
     group_equal: frozenset[str] = frozenset()
     group_partial: tuple[str, ...] = ()
+    #: A population states values, so what would surprise in a model to be fitted does not.
+    population: bool = False
 
 
 def _distinct(names: Iterable[str]) -> tuple[str, ...]:

@@ -32,7 +32,8 @@ class Partition(Generic[Item]):
 
     def join(self, items: Iterable[Item]) -> None:
         roots = [self.find(item) for item in items]
-        self._parent.update(dict.fromkeys(roots, roots[0]))
+        for root in roots:
+            self._parent[root] = roots[0]
 
 
 def find_row(table: ParameterTable, text: str, purpose: str) -> int:

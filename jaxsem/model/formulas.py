@@ -77,7 +77,8 @@ def compile_formulas(table: ParameterTable, expressions: Sequence[Expression]) -
         elif name.name not in _CONSTANTS:
             known = [*definitions, *(row.label for row in table.rows if row.label)]
             raise JaxsemError(
-                f"At {name.position}: '{name.name}' is not a label or a defined parameter.{suggestion(name.name, known)}"
+                f"At {name.position}: '{name.name}' is not a label or a defined parameter."
+                f"{suggestion(name.name, known)}"
             )
     try:
         order = list(graphlib.TopologicalSorter(needs).static_order())

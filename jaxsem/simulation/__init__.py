@@ -1,1 +1,1 @@
-"""simulation"""
+"""Generators, the batch that fits many samples, and the driver that runs it anywhere."""

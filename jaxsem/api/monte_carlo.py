@@ -1,0 +1,140 @@
+"""`monte_carlo`: a grid of conditions and methods to studies."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+from jaxsem.api.options import MODEL_OPTIONS, STATISTICS_OPTIONS, flag, named_options, texts
+from jaxsem.api.population import population_of
+from jaxsem.api.running import RUNNING_OPTIONS, check_total, running_from, seed_from
+from jaxsem.api.study import Study, StudyGrid
+from jaxsem.api.study_design import Condition, StudyDesign
+from jaxsem.errors import JaxsemError
+from jaxsem.simulation.checkpoint import Checkpoint
+from jaxsem.simulation.driver import Running, run
+
+_FIT_OPTIONS = (*MODEL_OPTIONS, *(name for name in STATISTICS_OPTIONS if name not in ("seed", "bootstrap")))
+_SAMPLING = ("population", "n", "distribution", "missingness", "group")
+_ANALYSIS = ("model", "tests", "against", "statistics", "growth", *_FIT_OPTIONS)
+
+
+def monte_carlo(
+    population: Any,
+    model: Any = None,
+    n: Any = None,
+    replications: int = 1000,
+    seed: int | None = None,
+    distribution: Any = None,
+    missingness: Any = None,
+    tests: Sequence[str] | None = None,
+    *,
+    against: Any = None,
+    statistics: Mapping[str, Any] | None = None,
+    methods: Mapping[str, Mapping[str, Any]] | None = None,
+    grid: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Any:
+    """Generate, fit and test many samples as compiled batches. Replication `i` depends on the seed and `i` alone.
+
+    `population`, `n`, `distribution` and `missingness` are as for `simulate`. `model` is by default the population
+    with its values freed. `options` are those of `sem`, and `growth=True` takes the defaults of `growth`.
+
+    `tests` are the names of `Fit.test`, and `compare` or `compare.<method>` for the test `against` a wider model: its
+    text, or the model options that differ, such as `{"group_equal": []}`. `statistics` maps names to your own
+    functions of a `Replicate`, written with `jax.numpy`.
+
+    The result is a `Study`; or a `StudyGrid` with `methods`, a dict of option dicts that share the same samples, or
+    with `grid`, which maps any argument to a list of its values or a dict of them by label.
+
+    These options set how it runs, and do not change the results: `checkpoint`, a folder to resume from; `executor`,
+    a `dask.distributed.Client`; `threads`; `chunk_size`; and `progress`.
+
+    >>> study = js.monte_carlo("f =~ 1*a + 0.8*b + 0.8*c + 0.8*d", n=200, replications=100, seed=1)
+    >>> study.tests().loc["standard", ["df", "used"]].tolist()
+    [2.0, 100]
+    """
+    named = named_options(options, (*_FIT_OPTIONS, "group", "growth", *RUNNING_OPTIONS), "to monte_carlo")
+    running = running_from({name: named.pop(name) for name in RUNNING_OPTIONS if name in named})
+    given = {"population": population, "model": model, "n": n, "distribution": distribution, "missingness": missingness}
+    given |= {"tests": tests, "against": against, "statistics": statistics}
+    common = {name: value for name, value in given.items() if value is not None} | named
+    factors = _factors(grid, methods, common)
+    designs = {
+        tuple(label for label, _ in cell): design_for(
+            common | {k: v for _, changes in cell for k, v in changes.items()}
+        )
+        for cell in product(*(levels.items() for levels in factors.values()))
+    }
+    widest = max(2 * len(design.analysis.specification.names) + 4 * len(design.columns) for design in designs.values())
+    total, seed = check_total("replications", replications, widest * len(designs)), seed_from(seed, running.checkpoint)
+    runs = _claimed(running, seed, designs)
+    studies = {key: Study(design, seed, run(design.job(), seed, total, runs[key])) for key, design in designs.items()}
+    return StudyGrid(list(factors), studies) if factors else studies[()]
+
+
+def _factors(grid: Any, methods: Any, common: Mapping[str, Any]) -> dict[str, dict[Any, dict[str, Any]]]:
+    """For each factor, the arguments that each of its levels sets."""
+    if not all(part is None or (isinstance(part, Mapping) and part) for part in (grid, methods)):
+        raise JaxsemError("grid and methods each take a dict that is not empty.")
+    factors = {}
+    for name, levels in named_options(grid or {}, (*_SAMPLING, *_ANALYSIS), "to grid").items():
+        if name in common:
+            raise JaxsemError(f"'{name}' is given both on its own and in grid; pass None for it.")
+        if isinstance(levels, str) or not hasattr(levels, "__len__") or not len(levels):
+            raise JaxsemError(f"grid needs a list of values for '{name}', or a dict of them by label.")
+        if not isinstance(levels, Mapping):
+            labels = [value if isinstance(value, int | float | str) else str(value) for value in levels]
+            if len(set(labels)) < len(labels):
+                raise JaxsemError(f"grid has a value of '{name}' twice.")
+            levels = dict(zip(labels, levels, strict=True))
+        factors[name] = {label: {name: value} for label, value in levels.items()}
+    if methods:
+        if not all(isinstance(one, Mapping) for one in methods.values()):
+            raise JaxsemError("methods maps each name to a dict of options, as in {'Huber': {'moments': js.Huber()}}.")
+        named = {label: named_options(one, _ANALYSIS, "to a method") for label, one in methods.items()}
+        if clash := [name for one in named.values() for name in one if name in factors]:
+            raise JaxsemError(f"'{clash[0]}' is set both by a method and by grid.")
+        factors["method"] = named
+    return factors
+
+
+def design_for(arguments: Mapping[str, Any]) -> StudyDesign:
+    """The design of one cell."""
+    given = {name: value for name, value in arguments.items() if value is not None}
+    if "n" not in given:
+        raise JaxsemError("monte_carlo needs n, the sample size, or a list or dict of one for each group.")
+    if not isinstance(statistics := given.get("statistics", {}), Mapping):
+        raise JaxsemError("statistics takes a dict of functions by name.")
+    population = population_of(*map(({"group": "group"} | given).get, _SAMPLING))
+    if "group" in given and population.labels == [None]:
+        raise JaxsemError("group names the column of the groups' labels, but there is one group. Give n for each.")
+    options = {name: given[name] for name in _FIT_OPTIONS if name in given}
+    tests = texts("tests", given["tests"]) if "tests" in given else None
+    if tests is not None and "test" in options:
+        raise JaxsemError("Give the tests in tests= or in test=, not in both.")
+    growth = flag("growth", given.get("growth", False))
+    return StudyDesign(
+        Condition(population, given.get("model"), options, tests, given.get("against"), statistics, growth)
+    )
+
+
+def _claimed(running: Running, seed: int, designs: Mapping[tuple[Any, ...], StudyDesign]) -> dict[Any, Running]:
+    """How each cell is run. In a grid, each has a folder inside the checkpoint's."""
+    if running.checkpoint is None:
+        return dict.fromkeys(designs, running)
+    if () in designs:
+        running.checkpoint.claim(seed, designs[()].identity())
+        return {(): running}
+    cells = {
+        f"cell {number}: {part}": value
+        for number, design in enumerate(designs.values())
+        for part, value in design.identity().items()
+    }
+    running.checkpoint.claim(seed, {"kind": "grid"} | cells)
+    runs = {}
+    for number, (key, design) in enumerate(designs.items()):
+        checkpoint = Checkpoint(running.checkpoint.folder / f"cell-{number}")
+        checkpoint.claim(seed, design.identity())
+        runs[key] = replace(running, checkpoint=checkpoint)
+    return runs

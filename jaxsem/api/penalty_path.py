@@ -1,0 +1,232 @@
+"""`penalty_path`: penalized fits over many strengths, and the choice of one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxsem.api.analysis import Analysis
+from jaxsem.api.first_stage import fit_moments
+from jaxsem.api.fit import Fit
+from jaxsem.api.fitted import Fitted
+from jaxsem.api.options import choice, count
+from jaxsem.api.results import Displayed
+from jaxsem.api.sem import analysis_of
+from jaxsem.errors import JaxsemError, warn
+from jaxsem.estimation.fitting import Outcome, padded
+from jaxsem.estimation.observed import Observed
+from jaxsem.estimation.path import held_out_deviance, ridge_information, solve_path
+from jaxsem.estimation.penalties import Penalty
+from jaxsem.estimation.problem import PenaltyTerms, Start
+from jaxsem.pytree import Static
+from jaxsem.report import Document, Facts, Table, penalty_path_plot
+from jaxsem.status import Status
+
+_STRENGTHS = 40
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PenaltyPath(Displayed):
+    """The result of `penalty_path`. `fit` is the penalized fit at the chosen `strength`.
+
+    `table` has a row for each strength: `chisq`, the effective `npar`, the number of `zeros`, `bic`, with
+    cross-validation `cv` and `cv_se`, and `converged`. `estimates` has a column for each free or defined parameter.
+    `selected` names the `penalized` parameters that are not zero in `fit`.
+    """
+
+    fit: Fit
+    strength: float
+    criterion: str
+    table: pd.DataFrame
+    estimates: pd.DataFrame
+    penalized: list[str]
+    selected: list[str]
+
+    def plot(self) -> Any:
+        """The penalized parameters against the strength."""
+        return penalty_path_plot(self.estimates[self.penalized], self.strength)
+
+    def _document(self) -> Document:
+        facts = [("Chosen by", self.criterion), ("Strength", self.strength), ("Not zero", ", ".join(self.selected))]
+        return Document("Penalty path", [Facts(None, facts), Table(self.table, index=True)])
+
+
+def _stacked(trees: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def _strengths(given: Any, analysis: Analysis, terms: PenaltyTerms, start: Start) -> np.ndarray:
+    """Downwards. By default they end three decades below the one at which a lasso has made all its zeros."""
+    if given is not None:
+        values = np.array(
+            [replace(analysis.penalty, strength=value).strength for value in np.ravel(given).tolist()], float
+        )  # type: ignore[type-var]
+        if not len(values):
+            raise JaxsemError("strengths is empty.")
+        return np.unique(values)[::-1].copy()
+    model = analysis.specification.roomy
+    source = model.outline.source[terms.terms[terms.terms < len(model.outline.source)]]
+    unit = np.median(start.scale[source] if len(source) else start.scale[model.outline.free])
+    if not terms.lasso:
+        return np.geomspace(1e2, 1e-3, _STRENGTHS) / unit**2
+    overwhelming = _solve(analysis, [analysis.observed], start, terms, np.full(_STRENGTHS, 1e2 / unit))[0]
+    largest = np.abs(overwhelming.multipliers[0, -1, -len(terms.terms) :]).max()
+    return np.geomspace(1.001, 1e-3, _STRENGTHS) * (
+        largest if overwhelming.status[0, -1] == 0 and largest > 0 else 1 / unit
+    )
+
+
+def _solve(
+    analysis: Analysis, samples: list[Observed], start: Start, terms: PenaltyTerms, strengths: np.ndarray
+) -> Any:
+    criterion = analysis.settings.method.criterion
+    stacked = _stacked(samples if criterion.needs_cases else [sample.moments_only() for sample in samples])
+    return solve_path(criterion, analysis.specification.roomy, stacked, start, terms, strengths)
+
+
+def _effective_parameters(
+    analysis: Analysis, terms: PenaltyTerms, theta: np.ndarray, normals: np.ndarray, scale: np.ndarray
+) -> float:
+    """A lasso's zeros count as constraints (Zou et al., 2007); a ridge counts the trace of its shrinkage."""
+    from scipy.linalg import null_space
+
+    model = analysis.specification.roomy
+    free = model.outline.free
+    normals = (normals * scale)[:, free]
+    basis = (
+        null_space(normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300), 1e-8)
+        if len(normals)
+        else np.eye(free.sum())
+    )
+    if terms.lasso:
+        return basis.shape[1]
+    basis = basis * scale[free, None]
+    plain, penalized = (
+        basis.T @ matrix[np.ix_(free, free)] @ basis
+        for matrix in ridge_information(analysis.settings.method.criterion, model, analysis.observed, terms, theta)
+    )
+    return float(np.trace(np.linalg.lstsq(penalized, plain)[0]))
+
+
+def _cross_validate(
+    analysis: Analysis, start: Start, terms: PenaltyTerms, strengths: np.ndarray, folds: int, seed: int
+) -> np.ndarray:
+    """The held-out deviance a case, `(folds, strengths)`. Each fold takes its share of each group."""
+    observed, model = analysis.observed, analysis.specification.roomy
+    if observed.cases is None:
+        raise JaxsemError("Cross-validation needs raw data; use criterion='bic'.")
+    if folds > observed.size.min():
+        raise JaxsemError(f"{folds} folds are more than the {int(observed.size.min())} cases of the smallest group.")
+    fold_of, generator = np.full(observed.cases.count.shape, -1), np.random.default_rng(seed)
+    for own, size in zip(fold_of, observed.size.astype(int), strict=True):
+        own[:size] = generator.permutation(size) % folds
+    training, held_out = [], []
+    for fold in range(folds):
+        cases = replace(observed.cases, count=observed.cases.count * (fold_of != fold))
+        found = fit_moments(Static((observed.estimator,)), cases)
+        if found.status.any():
+            raise JaxsemError("Without one fold, the moments cannot be estimated. Use more folds, or criterion='bic'.")
+        training.append(replace(observed, estimated=found.moments, size=cases.size, cases=cases))
+        held_out.append(replace(cases, count=1.0 * (fold_of == fold)).leading(observed.variables))
+    solution = _solve(analysis, training, start, terms, strengths)[0]
+    samples = _stacked([sample.moments(model.outline.present) for sample in training])
+    deviance = held_out_deviance(model.for_solver(), samples, _stacked(held_out), solution.theta)
+    return np.where(
+        solution.status == Status.CONVERGED, deviance / np.array([[cases.size.sum()] for cases in held_out]), np.nan
+    )
+
+
+def penalty_path(
+    model: Any,
+    data: Any = None,
+    *,
+    penalty: Penalty,
+    strengths: Sequence[float] | None = None,
+    criterion: str = "bic",
+    folds: int | None = None,
+    seed: int | None = None,
+    **options: Any,
+) -> PenaltyPath:
+    """Fit a model at each of many `strengths` of a `Lasso` or `Ridge`, as one batch, and choose among them.
+
+    `criterion` is `bic`, the statistic plus log N for each effective parameter; or `cv`, the normal deviance of
+    held-out cases over `folds` (5) folds drawn with `seed` (0). The options are those of `sem`.
+    """
+    criterion = choice("criterion", criterion, ("bic", "cv"))
+    if not isinstance(penalty, Penalty) or penalty.strength is not None:
+        raise JaxsemError(
+            "penalty_path takes js.Lasso(parameters) or js.Ridge(parameters) with no strength; see strengths=."
+        )
+    if criterion != "cv" and (folds, seed) != (None, None):
+        raise JaxsemError("folds and seed go with criterion='cv'.")
+    analysis = analysis_of(model, data, options | {"penalty": replace(penalty, strength=0.0)})
+    if criterion == "bic" and not analysis.settings.method.criterion.is_efficient:
+        raise JaxsemError(
+            "BIC needs a statistic on the chi-square scale, which this estimator lacks. Use criterion='cv'."
+        )
+    specification, observed = analysis.specification, analysis.observed
+    terms, outline = replace(penalty, strength=0.0)._terms(specification), specification.roomy.outline
+    start = padded(specification.starts(observed.moments(outline.present)).first, len(outline.free))
+    grid = _strengths(strengths, analysis, terms, start)
+    path, admissible, defined, normals = jax.tree.map(
+        lambda leaf: leaf[0], _solve(analysis, [observed], start, terms, grid)
+    )
+    converged, zeroed = path.status == Status.CONVERGED, path.active[:, len(outline.inequality) :]
+    npar = [
+        _effective_parameters(
+            analysis, replace(terms, strength=np.array(grid[k])), path.theta[k], normals[k][path.active[k]], start.scale
+        )
+        if converged[k]
+        else np.nan
+        for k in range(len(grid))
+    ]
+    table = pd.DataFrame(
+        {
+            "chisq": np.where(converged, observed.multiplier * path.discrepancy, np.nan),
+            "npar": npar,
+            "zeros": zeroed.sum(1),
+        },
+        pd.Index(grid, name="strength"),
+    )
+    table["bic"] = table["chisq"] + np.log(observed.size.sum()) * table["npar"]
+    if criterion == "cv":
+        deviance = _cross_validate(
+            analysis, start, terms, grid, count("folds", 5 if folds is None else folds, 2), count("seed", seed or 0, 0)
+        )
+        table["cv"], table["cv_se"] = (
+            np.where(converged, deviance.mean(0), np.nan),
+            deviance.std(0, ddof=1) / np.sqrt(len(deviance)),
+        )
+    table["converged"] = converged
+    if table[criterion].isna().all():
+        raise JaxsemError("The penalized fit did not converge at any strength.")
+    if failed := int(table[criterion].isna().sum()):
+        warn(f"The fit did not converge at {failed} of {len(grid)} strengths, which are left out of the choice.")
+
+    best, rows, definitions = (
+        int(np.nanargmin(table[criterion])),
+        specification.table.rows,
+        specification.table.definitions,
+    )
+    estimates = pd.DataFrame(
+        np.hstack([path.theta[:, [row.index for row in specification.estimated_rows]], defined]),
+        table.index,
+        specification.names,
+    )
+    penalized = [
+        specification.table.name(rows[k]) if k < len(rows) else definitions[k - len(rows)].name
+        for k in penalty._places(specification)
+    ]
+    estimates[penalized] = estimates[penalized].mask(zeroed, 0.0) if terms.lasso else estimates[penalized]
+    estimates.loc[~converged] = np.nan
+    analysis = replace(analysis, options={**analysis.options, "penalty": replace(penalty, strength=float(grid[best]))})
+    fitted = Fitted(
+        analysis, analysis.solve(Outcome(jax.tree.map(lambda leaf: leaf[best], path), admissible[best], start))
+    )
+    for problem in fitted.problems:
+        warn(problem)
+    selected = [name for name in penalized if estimates[name].iloc[best] != 0]
+    return PenaltyPath(Fit(fitted), float(grid[best]), criterion, table, estimates, penalized, selected)

@@ -1,0 +1,169 @@
+"""The kinds of bootstrap, as jobs."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from jaxsem.api.analysis import prepare
+from jaxsem.api.batch_tests import ModelTest
+from jaxsem.api.first_stage import FirstStage
+from jaxsem.api.fitted import Fitted
+from jaxsem.api.inputs import RowSource
+from jaxsem.api.transform import transformed_rows
+from jaxsem.compilation.kernel import Kernel
+from jaxsem.errors import JaxsemError
+from jaxsem.estimation.specification import PathSpecification
+from jaxsem.inference.solved import Solved
+from jaxsem.inference.standardized import standardizing_index
+from jaxsem.linalg.vech import MeanCov
+from jaxsem.moments.cases import pack_cases
+from jaxsem.moments.estimators import NormalEM
+from jaxsem.moments.sample import Sample
+from jaxsem.pytree import Array
+from jaxsem.simulation.generators import Normal
+from jaxsem.simulation.job import STANDARDIZED, Job, member_from, seed_words
+from jaxsem.simulation.null_data import moved, with_auxiliary
+from jaxsem.simulation.replication import Plan, key_of
+from jaxsem.simulation.samples import Drawer, Generating, Jackknife, Recounted, Redrawn, Resampling
+
+KINDS = ("cases", "bollen.stine", "parametric", "transformed")
+_MOST_MOVES = 30
+_MOST_JACKKNIFE_BLOCKS = 2000
+
+
+@Kernel
+def drawn_sample(drawer: Drawer, seed: Array, number: Array) -> Array:
+    """One replication's resampled case numbers, or its generated rows."""
+    key = key_of(seed, number)
+    return drawer.rows(key) if isinstance(drawer, Resampling) else drawer.draw(key, number)
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """`fitted` is the fit that the draws vary around. `rows` are each group's, on `names`, as they are resampled."""
+
+    kind: str
+    fitted: Fitted
+    names: tuple[str, ...]
+    rows: list[np.ndarray]
+    drawer: Drawer
+
+    def job(self) -> Job:
+        solved, stage, penalty = self.fitted.solved, self.fitted.analysis.reduced.stage, self.fitted.analysis.penalty
+        specification = solved.specification
+        cases = pack_cases(self.rows, incomplete=stage is not None and stage.incomplete)
+        # Each draw chooses among several tuning constants for itself.
+        estimator = stage.estimator if stage else Sample()
+        template = replace(solved.observed, estimated=None, size=None, cases=None, estimator=estimator)  # type: ignore[arg-type]
+        index = (
+            standardizing_index(specification.tight_layout) if isinstance(specification, PathSpecification) else None
+        )
+        wanted = ("defined",) if index is None else ("defined", STANDARDIZED)
+        parametric = self.kind == "parametric"
+        reader = Redrawn(cases) if parametric else Recounted(cases)
+        method = replace(solved.method, se="standard", information="expected", structured=True)
+        plan = Plan(method, template, reader, (member_from(solved, penalty),), wanted, standardizing=index)
+        size = (cases.values if parametric else cases.count).nbytes + 2 * solved.observed.estimated.cov.nbytes
+        tests = () if penalty else (ModelTest("standard"),)
+        return Job(self.drawer, plan, (specification,), (solved.basis.df,), tests, size, penalty)
+
+    def jackknife(self) -> tuple[Job, np.ndarray]:
+        """The job that leaves out each case, or in large samples each of many blocks; and the blocks' groups."""
+        assert isinstance(self.drawer, Resampling)
+        blocks, groups = np.full((len(self.rows), self.drawer.length), -1), []  # type: ignore[var-annotated]
+        each = -(-sum(map(len, self.rows)) // _MOST_JACKKNIFE_BLOCKS)
+        for g, rows in enumerate(self.rows):
+            count = -(-len(rows) // each)
+            blocks[g, : len(rows)] = len(groups) + np.random.default_rng(0).permutation(len(rows)) % count
+            groups += [g] * count
+        return replace(self.job(), drawer=Jackknife(blocks)), np.array(groups)
+
+    def data(self, seed: int, number: int) -> pd.DataFrame:
+        drawn, analysis = drawn_sample(self.drawer, seed_words(seed), np.array(number)), self.fitted.analysis
+        source, stage, parts = analysis.source, analysis.reduced.stage, []
+        for g, rows in enumerate(self.rows):
+            chosen = np.arange(len(rows)) if self.kind == "parametric" else drawn[g, : len(rows)]
+            values = (
+                np.where(np.isnan(rows), np.nan, drawn[g, : len(rows)]) if self.kind == "parametric" else rows[chosen]
+            )
+            if isinstance(source, RowSource) and stage is not None:
+                part = source.frame.iloc[stage.groups[g].positions[chosen]]
+            else:
+                part = pd.DataFrame({} if analysis.labels == [None] else {"group": analysis.labels[g]}, chosen)
+            if self.kind in ("parametric", "bollen.stine"):
+                part = part.assign(**dict(zip(self.names, values.T, strict=True)))
+            parts.append(part)
+        return pd.concat(parts)
+
+
+def _null_moments(solved: Solved) -> list[MeanCov]:
+    """The moments, with divisor n, at which each group would be fitted exactly."""
+    observed, (mean, cov) = solved.observed, solved["implied"]
+    shrink = 1 - (observed.lost / observed.size)[:, None, None] * solved.model.outline.present[:, None]
+    if not all(
+        np.linalg.eigvalsh(one / np.sqrt(np.abs(np.outer(one.diagonal(), one.diagonal()))))[0] > 0 for one in cov
+    ):
+        raise JaxsemError("The fitted covariance matrix is not positive definite, so no data follow this model.")
+    pairs = zip(mean, cov * shrink, *observed.estimated, strict=True)
+    return [with_auxiliary(MeanCov(*parts[:2]), MeanCov(*parts[2:])) for parts in pairs]
+
+
+def _null_rows(stage: FirstStage, targets: list[MeanCov]) -> list[np.ndarray]:
+    """With holes one move leaves the model only nearly true, so it is repeated until the moments are the targets."""
+    for _ in range(_MOST_MOVES):
+        sources = [MeanCov(*parts) for parts in zip(*stage.fit.moments, strict=True)]
+        rows = [moved(*parts) for parts in zip(stage.rows, sources, targets, strict=True)]
+        change = max(
+            np.nanmax(np.abs(new - old) / np.sqrt(target.cov.diagonal()))
+            for new, old, target in zip(rows, stage.rows, targets, strict=True)
+        )
+        if not stage.incomplete or change < 1e-7:
+            break
+        stage = stage.refitted(rows)
+    return rows
+
+
+def _on_transformed_rows(fitted: Fitted, stage: FirstStage, source: RowSource) -> Fitted:
+    analysis = fitted.analysis
+    if analysis.settings.moments.estimates_covariance:
+        raise JaxsemError(
+            "kind='transformed' takes its weights from the fit, which needs moments= such as js.Huber(0.05)."
+        )
+    frame = transformed_rows(source.frame, stage, keep_location=True)
+    options = {
+        name: value
+        for name, value in analysis.options.items()
+        if name not in ("moments", "se", "test", "bootstrap", "seed")
+    }
+    options |= {"fixed_x": False} | ({"moments": NormalEM()} if stage.incomplete or analysis.settings.auxiliary else {})
+    again = prepare(
+        analysis.model,
+        RowSource(frame, options | {"group_label": source.labels} if source.group else options),
+        options,
+        growth=analysis.growth,
+    )
+    fitted = Fitted(again, again.solve())
+    fitted.require_converged("The bootstrap of the transformed rows")
+    return fitted
+
+
+def scheme_for(fitted: Fitted, kind: str) -> Scheme:
+    stage, source, solved = fitted.analysis.reduced.stage, fitted.analysis.source, fitted.solved
+    sizes = tuple(int(size) for size in solved.observed.size)
+    if kind == "parametric" and solved.observed.given_gamma is None:
+        names = stage.names if stage else fitted.table.observed
+        absent = [
+            np.tile(np.where(kept, 0.0, np.nan), (size, 1))
+            for kept, size in zip(solved.model.outline.present, sizes, strict=True)
+        ]
+        samplers = tuple(Normal().prepare(*moments, names) for moments in _null_moments(solved))
+        drawer = Generating(samplers, (None,) * len(sizes), sizes, (tuple(range(len(names))),) * len(sizes))
+        return Scheme(kind, fitted, names, stage.rows if stage else absent, drawer)
+    if stage is None or not isinstance(source, RowSource):
+        instead = "" if solved.observed.has_gamma else " A covariance matrix allows kind='parametric'."
+        raise JaxsemError(f"This bootstrap needs raw data; the fit was made from moments.{instead}")
+    if kind == "transformed":
+        return replace(scheme_for(_on_transformed_rows(fitted, stage, source), "cases"), kind=kind)
+    rows = _null_rows(stage, _null_moments(solved)) if kind == "bollen.stine" else stage.rows
+    return Scheme(kind, fitted, stage.names, rows, Resampling(np.array(sizes), stage.cases.count.shape[1]))

@@ -1,0 +1,210 @@
+"""The results of a Monte Carlo study, and their summaries with Monte Carlo errors (Morris et al., 2019)."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsem.api.options import choice, probability
+from jaxsem.api.parameter_tables import row_columns
+from jaxsem.api.replicates import Replicates
+from jaxsem.api.results import Displayed, Saveable
+from jaxsem.api.study_design import StudyDesign
+from jaxsem.errors import JaxsemError
+from jaxsem.report import Document, Note, Summary, Table, rejection_plot, statistic_plot
+from jaxsem.simulation.job import Results
+
+
+def _mean(name: str, values: np.ndarray) -> dict[str, float]:
+    """A mean over the replications, with its Monte Carlo error."""
+    count = len(values)
+    error = values.std(ddof=1) / np.sqrt(count) if count > 1 else np.nan
+    return {name: values.mean() if count else np.nan, f"{name}_mcse": error}
+
+
+def _rate(name: str, events: np.ndarray) -> dict[str, float]:
+    rate = events.mean() if len(events) else np.nan
+    return {name: rate, f"{name}_mcse": np.sqrt(rate * (1 - rate) / max(len(events), 1))}
+
+
+def _root(name: str, squares: np.ndarray) -> dict[str, float]:
+    """The root of a mean square. Its error, by the delta method, assumes no normality."""
+    mean, error = _mean(name, squares).values()
+    return {name: np.sqrt(mean), f"{name}_mcse": error / (2 * np.sqrt(mean)) if mean > 0 else error}
+
+
+def _spread(values: np.ndarray) -> dict[str, float]:
+    count = len(values)
+    return _root("sd", (values - values.mean()) ** 2 * count / (count - 1) if count > 1 else values[:0])
+
+
+class Study(Replicates):
+    """The result of `monte_carlo` for one condition and one method."""
+
+    _noun = "replication"
+
+    def __init__(self, design: StudyDesign, seed: int, results: Results) -> None:
+        super().__init__(results, design.analysis.specification.names, design.columns, seed)
+        self._design = design
+
+    @property
+    def standard_errors(self) -> pd.DataFrame:
+        """Laid out as `estimates`."""
+        return self._frame("se", self._names)
+
+    @property
+    def pvalues(self) -> pd.DataFrame:
+        """Laid out as `statistics`."""
+        return self._frame("pvalue", self._tests)
+
+    @property
+    def population(self) -> Any:
+        """The population's `.mean` and `.cov`; with groups, a dict of them by label."""
+        return self._design.population.labelled_moments()
+
+    def data(self, replication: int) -> pd.DataFrame:
+        """The sample of one replication."""
+        return self._design.population.frame(self._design.source.drawer, self.seed, self._number(replication))
+
+    def _counts(self, used: int) -> dict[str, int]:
+        inadmissible = int((self.converged & ~self.admissible).sum())
+        return {"used": used, "not_converged": int((~self.converged).sum()), "inadmissible": inadmissible}
+
+    def parameters(self, level: float = 0.95, admissible_only: bool = False) -> pd.DataFrame:
+        """For each parameter: `mean`, `bias`, `sd`, `mean_se`, `rmse`, `coverage` and `power`, each with its `_mcse`.
+
+        `population` is the parameter's value when the model is fitted to the population's moments. Bias, RMSE and
+        coverage are scored against `target`. That is the same, except that robust moments estimate a multiple of Σ,
+        and so have their own limit, found from very large samples. Replications that did not converge are left out.
+        """
+        design, used = self._design, self._used(admissible_only)
+        critical, rows = NormalDist().inv_cdf(0.5 + probability("level", level) / 2), []
+        for column, target in enumerate(design.target_values):
+            estimates = self._results["estimates"][used, column]
+            errors = self._results["se"][used, column] if "se" in self._results else estimates * np.nan
+            estimates, errors = estimates[np.isfinite(estimates)], errors[np.isfinite(estimates)]
+            tested, errors = estimates[np.isfinite(errors)], errors[np.isfinite(errors)]
+            row = {"population": design.population_values[column], "target": target}
+            row |= _mean("mean", estimates) | _mean("bias", estimates - target) | _spread(estimates)
+            if design.limit_cases:
+                row["bias_mcse"] = np.hypot(
+                    row["bias_mcse"], row["sd"] * np.sqrt(sum(design.population.sizes) / design.limit_cases)
+                )
+            row |= _mean("mean_se", errors) | _root("rmse", (estimates - target) ** 2)
+            row |= _rate("coverage", np.abs(tested - target) <= critical * errors + 1e-9 * abs(target))
+            rows.append(row | _rate("power", np.abs(tested) > critical * errors) | self._counts(len(estimates)))
+        specification = design.analysis.specification
+        named = pd.DataFrame(row_columns(specification.estimated_rows, design.analysis.labels, specification.table))
+        return pd.concat([named, pd.DataFrame(rows)], axis=1).set_axis(pd.Index(self._names, name="parameter"))
+
+    def tests(self, alpha: float = 0.05, admissible_only: bool = False) -> pd.DataFrame:
+        """For each test: its `df`, and the statistic's `mean`, `sd` and `rejection_rate`, each with its `_mcse`."""
+        alpha, used, rows = probability("alpha", alpha), self._used(admissible_only), []
+        for column, name in enumerate(self._tests):
+            statistics, df, pvalues = (self._results[part][used, column] for part in ("statistic", "df", "pvalue"))
+            finite = np.isfinite(statistics)
+            row = {"test": name, "df": df[finite].mean() if finite.any() else np.nan}
+            row |= _mean("mean", statistics[finite]) | _spread(statistics[finite])
+            rows.append(
+                row | _rate("rejection_rate", pvalues[np.isfinite(pvalues)] < alpha) | self._counts(int(finite.sum()))
+            )
+        return pd.DataFrame(rows, self._tests)
+
+    def plot(self, kind: str = "statistic", alpha: float = 0.05) -> Any:
+        """Each `statistic` against its reference distribution, or the `rejection` rates."""
+        from scipy.special import chdtri, fdtri
+
+        if choice("kind", kind, ("statistic", "rejection")) == "rejection":
+            return rejection_plot(self.tests(alpha).assign(n=sum(self._design.population.sizes)), ["n"], alpha)
+        statistics, quantiles = {}, {}
+        for column, name in enumerate(self._tests):
+            pvalues, df, df2 = (self._results[part][:, column] for part in ("pvalue", "df", "df2"))
+            if not (known := np.isfinite(pvalues)).any():
+                continue
+            if np.isfinite(df2[known]).all():
+                statistics[name], quantiles[name] = (
+                    self.statistics[name],
+                    partial(fdtri, df[known].mean(), df2[known].mean()),
+                )
+            else:
+                # Where the reference differs by sample, this is the chi-square value with the same p-value.
+                statistics[name] = chdtri(df[known].mean(), np.maximum(pvalues, 1e-300))
+                quantiles[name] = partial(lambda df, share: chdtri(df, 1 - share), df[known].mean())
+        if not statistics:
+            raise JaxsemError("The study has no test with a reference distribution.")
+        return statistic_plot(pd.DataFrame(statistics), quantiles)
+
+    def _document(self) -> Document:
+        blocks = list(self._accounting())
+        if self._tests:
+            blocks.append(
+                Table(
+                    self.tests()[["test", "df", "mean", "sd", "rejection_rate", "rejection_rate_mcse"]],
+                    "Tests at the 5% level",
+                )
+            )
+        shown = ["target", "bias", "bias_mcse", "sd", "mean_se", "rmse", "coverage", "power"]
+        blocks.append(Table(self.parameters()[shown], "Parameters", index=True))
+        return Document("Monte Carlo study", [*blocks, *[_OWN_LIMIT] * bool(self._design.limit_cases)])
+
+
+_OWN_LIMIT = Note(
+    "Robust moments estimate a multiple of the covariance matrix, so bias and coverage are scored against the "
+    "estimator's own limit (target), not the population's value."
+)
+
+
+class StudyGrid(Displayed, Saveable, Mapping[Any, Study]):
+    """The result of `monte_carlo` with `grid` or `methods`: a `Study` for each cell, and tidy tables of them all.
+
+    A cell's key is its value of each of `conditions`, as a tuple if there are several.
+    """
+
+    def __init__(self, conditions: Sequence[str], cells: Mapping[tuple[Any, ...], Study]) -> None:
+        #: The names of the grid's factors, then `method`.
+        self.conditions = list(conditions)
+        self._cells = dict(cells)
+        #: The one seed of all cells, which makes the methods share their samples.
+        self.seed = next(iter(self._cells.values())).seed
+
+    def __getitem__(self, key: Any) -> Study:
+        return self._cells[(key,) if len(self.conditions) == 1 else key]
+
+    def __iter__(self) -> Iterator[Any]:
+        return (key[0] if len(key) == 1 else key for key in self._cells)
+
+    def __len__(self) -> int:
+        return len(self._cells)
+
+    def _stacked(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
+        labels = pd.DataFrame(
+            [key for key, table in zip(self._cells, tables, strict=True) for _ in table.index], columns=self.conditions
+        )
+        return pd.concat([labels, pd.concat(tables, ignore_index=True)], axis=1)
+
+    def tests(self, alpha: float = 0.05, admissible_only: bool = False) -> pd.DataFrame:
+        """`Study.tests` of all cells, after a column for each condition."""
+        return self._stacked([study.tests(alpha, admissible_only) for study in self._cells.values()])
+
+    def parameters(self, level: float = 0.95, admissible_only: bool = False) -> pd.DataFrame:
+        """`Study.parameters` of all cells, after a column for each condition."""
+        return self._stacked([study.parameters(level, admissible_only).reset_index() for study in self._cells.values()])
+
+    def plot(self, alpha: float = 0.05) -> Any:
+        """The rejection rates by condition."""
+        return rejection_plot(self.tests(alpha), self.conditions, alpha)
+
+    def summary(self) -> Summary:
+        """The table of tests, as text that shows as a table in a notebook."""
+        return Summary.of(self._document())
+
+    def _document(self) -> Document:
+        table = self.tests().drop(columns=["mean_mcse", "sd_mcse"], errors="ignore")
+        rule = Note(
+            f"Seed {self.seed}. Replications that did not converge are left out, and inadmissible ones are kept."
+        )
+        robust = any(study._design.limit_cases for study in self._cells.values())
+        return Document("Monte Carlo study", [Table(table, "Tests at the 5% level"), rule, *[_OWN_LIMIT] * robust])

@@ -1,0 +1,58 @@
+"""Bootstrap intervals, each with the p-value at which it would just exclude zero (Davison and Hinkley, 1997)."""
+
+from statistics import NormalDist
+
+import numpy as np
+
+KINDS = ("percentile", "basic", "normal", "bca")
+_NORMAL = NormalDist()
+
+
+def interval(
+    kind: str, estimate: float, draws: np.ndarray, level: float, acceleration: float = 0.0
+) -> tuple[float, ...]:
+    """The standard error, the p-value, and the ends, from one parameter's finite draws."""
+    count, tail = len(draws), (1 - level) / 2
+    if count < 2 or not np.isfinite(estimate):
+        return (np.nan,) * 4
+    draws, error = np.sort(draws), float(draws.std(ddof=1))
+    if error <= 1e-12 * abs(estimate):
+        return 0.0, np.nan, estimate, estimate
+    critical = _NORMAL.inv_cdf(1 - tail)
+    if kind == "normal":
+        centre = 2 * estimate - draws.mean()
+        return error, 2 * _NORMAL.cdf(-abs(centre) / error), centre - critical * error, centre + critical * error
+    if kind == "basic":
+        draws = 2 * estimate - draws[::-1]
+    shares = np.linspace(0, 1, count)
+    # Draws that are exactly zero, as on a bound, count for whichever side makes the p-value larger.
+    below, above = float(np.interp(0.0, draws, shares)), float(np.interp(0.0, -draws[::-1], shares))
+    ends = [tail, 1 - tail]
+    if kind == "bca":
+        bias = _probit((draws < estimate).mean(), count)
+        ends = [_NORMAL.cdf(bias + _accelerated(bias + z, acceleration)) for z in (-critical, critical)]
+        below, above = (
+            _NORMAL.cdf(sign * (_accelerated(sign * _probit(share, count) - bias, -acceleration) - bias))
+            if share
+            else 0.0
+            for sign, share in ((1, below), (-1, above))
+        )
+    return error, float(np.clip(2 * min(below, above), 1 / (count + 1), 1.0)), *np.interp(ends, shares, draws)
+
+
+def _probit(share: float, count: int) -> float:
+    return _NORMAL.inv_cdf(min(max(share, 1e-3 / count), 1 - 1e-3 / count))
+
+
+def _accelerated(z: float, acceleration: float) -> float:
+    return z / max(1 - acceleration * z, 1e-12)
+
+
+def jackknife_acceleration(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Efron's acceleration of each column, from fits that each leave out one block of a group."""
+    effects = np.zeros_like(values)
+    for group in np.unique(groups):
+        own, finite = values[groups == group], np.isfinite(values[groups == group])
+        centre = np.where(finite, own, 0.0).sum(0) / np.maximum(finite.sum(0), 1)
+        effects[groups == group] = np.where(finite, centre - own, 0.0)
+    return (effects**3).sum(0) / (6 * np.maximum((effects**2).sum(0), 1e-200) ** 1.5)
