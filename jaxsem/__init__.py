@@ -8,11 +8,13 @@ from jaxsem.api.batch_tests import Replicate
 from jaxsem.api.bootstrap import Bootstrap
 from jaxsem.api.fit import Fit
 from jaxsem.api.invariance import compare, invariance
+from jaxsem.api.mardia import Mardia, mardia
 from jaxsem.api.mean_structure import MeanStructureTest
 from jaxsem.api.moments import Moments, estimate_moments
 from jaxsem.api.monte_carlo import monte_carlo
 from jaxsem.api.penalty_path import PenaltyPath, penalty_path
 from jaxsem.api.population import population_moments, simulate
+from jaxsem.api.procedures import RobustProcedures, robust_procedures
 from jaxsem.api.results import Test
 from jaxsem.api.sem import cfa, growth, sem
 from jaxsem.api.study import Study, StudyGrid
@@ -41,6 +43,7 @@ __all__ = [
     "JaxsemWarning",
     "Lasso",
     "MEstimator",
+    "Mardia",
     "MeanStructureTest",
     "Model",
     "Moments",
@@ -48,6 +51,7 @@ __all__ = [
     "PenaltyPath",
     "Replicate",
     "Ridge",
+    "RobustProcedures",
     "Sample",
     "Status",
     "StudentT",
@@ -64,12 +68,14 @@ __all__ = [
     "generators",
     "growth",
     "invariance",
+    "mardia",
     "monte_carlo",
     "penalty_path",
     "population_moments",
     "pure",
     "read_covariance",
     "read_data",
+    "robust_procedures",
     "robust_transform",
     "sem",
     "simulate",

@@ -1,0 +1,193 @@
+"""The three procedures of Yuan, Chan and Bentler (2000) for robustly transformed data, side by side."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsem.api.first_stage import FirstStage
+from jaxsem.api.fit import Fit
+from jaxsem.api.mardia import Mardia, warn_of_rows_left_out
+from jaxsem.api.moments import Moments, estimate_moments
+from jaxsem.api.options import MODEL_OPTIONS, flag, named_options
+from jaxsem.api.results import Displayed
+from jaxsem.api.sem import analysis_of, finish
+from jaxsem.api.settings import moment_estimator
+from jaxsem.api.transform import transformed_rows
+from jaxsem.data import READ_OPTIONS, read_data
+from jaxsem.data.names import NameIndex
+from jaxsem.errors import JaxsemError, JaxsemWarning, warn
+from jaxsem.linalg.vech import vech_indices
+from jaxsem.moments.base import MomentEstimator
+from jaxsem.moments.estimators import Huber
+from jaxsem.report import Block, Document, Facts, Note, Summary, Table
+
+_FIT_OPTIONS = (*MODEL_OPTIONS, "likelihood", "information", "h1_information", "optimizer")
+_PROCEDURES = {"ml": "T_ML", "sb": "T_SB", "r": "T_R"}
+_ALPHA_STEP, _LARGEST_ALPHA, _LEVEL = 0.05, 0.5, 0.05
+_LEGEND = Note(
+    "ml: normal theory. sb: sandwich errors and the rescaled statistic, from the rows' fourth moments with the weights "
+    "taken as fixed. r: the same from the estimating equation, which allows for the weights being estimated. "
+    "Columns without raw_ are those of the transformed data."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RobustProcedures(Displayed):
+    """The result of `robust_procedures`.
+
+    `fits` has a `Fit` for each of `raw_ml`, `raw_sb`, `ml`, `sb` and `r`; the last three share their estimates.
+    `mardia` has the tests of the `raw` and the `transformed` rows, `data` is the latter, and `method` made them.
+    """
+
+    fits: dict[str, Fit]
+    mardia: dict[str, Mardia]
+    method: MomentEstimator
+    data: pd.DataFrame
+    warnings: list[str]
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """After `lhs op rhs group label`: `raw_est raw_se_ml raw_se_sb`, and the transformed `est se_ml se_sb se_r`.
+
+        A fit that did not converge has NaN.
+        """
+        table = self.fits["ml"].parameters()[["lhs", "op", "rhs", "group", "label"]].copy()
+        for name, fit in self.fits.items():
+            raw, separator, procedure = name.rpartition("_")
+            found = fit.parameters()[["est", "se"]] * (1.0 if fit.converged else np.nan)
+            if procedure == "ml":
+                table[f"{raw}{separator}est"] = found["est"]
+            table[f"{raw}{separator}se_{procedure}"] = found["se"]
+        return table
+
+    @property
+    def tests(self) -> pd.DataFrame:
+        """`statistic df pvalue scale`, by `data` (`raw`, `transformed`) and `test` (`T_ML`, `T_SB`, `T_R`)."""
+        rows, columns = {}, ["statistic", "df", "pvalue", "scale"]
+        for name, fit in self.fits.items():
+            raw, _, procedure = name.rpartition("_")
+            test = fit.test() if fit.converged else None
+            rows[raw or "transformed", _PROCEDURES[procedure]] = [getattr(test, part, np.nan) for part in columns]
+        return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(rows, names=["data", "test"]), columns)
+
+    def summary(self) -> Summary:
+        """The whole result as text, which shows as tables in a notebook."""
+        return Summary.of(self._document())
+
+    def _document(self) -> Document:
+        table, fit = self.parameters, self.fits["ml"]
+        names = (table["lhs"] + " " + table["op"] + " " + table["rhs"]).str.strip().rename("parameter")
+        shown = table.drop(columns=["lhs", "op", "rhs", "label", *["group"] * (fit.groups == [None])]).set_axis(names)
+        fixed = (shown[["raw_se_ml", "se_ml"]] == 0).any(axis=1).to_numpy()
+        shapes = pd.concat({name: one.table() for name, one in self.mardia.items()}, names=["data"]).droplevel(1)
+        blocks: list[Block] = [
+            *(Note(text, alert=True) for text in self.warnings),
+            Facts(None, [("Transformation", str(self.method)), ("Cases", fit.n)]),
+            Table(shapes.drop(columns=["b1", "b2"]), "Mardia's tests", index=True),
+            Table(self.tests, "Tests of the model", index=True),
+            Table(shown[~fixed], "Estimates and standard errors", index=True),
+        ]
+        return Document("Robust transformation", [*blocks, _LEGEND])
+
+
+@contextmanager
+def _collecting(found: list[str], prefix: str = "") -> Iterator[None]:
+    """Hold back the library's warnings, which five fits would repeat without saying which data they are about."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", JaxsemWarning)
+        yield
+    for one in caught:
+        if one.category is not JaxsemWarning:
+            warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
+        elif not {str(one.message), prefix + str(one.message)} & set(found):
+            found.append(prefix + str(one.message))
+
+
+def _sample_moments(rows: np.ndarray, names: tuple[str, ...], unbiased: bool) -> Moments:
+    """With `unbiased`, Γ is the paper's S_Y, whose divisor is N − 1."""
+    centred, (first, second) = rows - rows.mean(0), vech_indices(len(names))
+    terms = np.hstack([centred, centred[:, first] * centred[:, second]])
+    gamma = np.cov(terms, rowvar=False, ddof=int(unbiased))
+    return Moments(rows.mean(0), centred.T @ centred / len(rows), gamma, len(rows), names)
+
+
+def _transformed(
+    frame: pd.DataFrame, raw: FirstStage, method: Any, keep_location: bool
+) -> tuple[Any, pd.DataFrame, Any]:
+    """The method with any tuning constant that it chose, the new frame, and its complete rows by group."""
+    stage = FirstStage(raw.groups, raw.names, method)
+    result = transformed_rows(frame, stage, keep_location=keep_location)
+    values = result.iloc[:, [NameIndex(frame.columns).position(name) for name in raw.names]].to_numpy()
+    return stage.chosen, result, {group.label: values[group.positions] for group in raw.groups}
+
+
+def _has_heavy_tails(rows: Mapping[Any, np.ndarray]) -> bool:
+    table = Mardia(rows).table()
+    return bool(((table["kurtosis"] > 0) & (table["kurtosis_p"] < _LEVEL)).any())
+
+
+def robust_procedures(
+    model: Any, data: Any, method: Any = None, *, raise_alpha: bool = False, growth: bool = False, **options: Any
+) -> RobustProcedures:
+    """Fit a model by ML to the raw and the robustly transformed data, with three kinds of standard errors and tests.
+
+    `method` is `Huber(0.05)` by default. With `raise_alpha`, its alpha goes up by 0.05, to at most 0.5, while any
+    group's kurtosis is significantly positive at the 5% level. `options` are those of `sem` for the model, the groups
+    and files, with `likelihood` (`wishart` by default, as in the paper), `information`, `h1_information` and
+    `optimizer`. Incomplete rows are left out, and covariates are random. With groups or a mean structure the
+    transformed rows keep their robust means.
+
+    >>> model = "visual =~ x1 + x2 + x3; textual =~ x4 + x5 + x6; speed =~ x7 + x8 + x9"
+    >>> found = js.robust_procedures(model, js.datasets.load("grant_white_raw"))
+    >>> found.tests.loc["transformed", "statistic"].round(2).tolist()
+    [49.4, 51.02, 46.47]
+    """
+    named = named_options(options, (*_FIT_OPTIONS, "group", "group_label", *READ_OPTIONS), "to robust_procedures")
+    method, growth = moment_estimator(Huber() if method is None else method, name="method"), flag("growth", growth)
+    if flag("raise_alpha", raise_alpha) and not isinstance(method, Huber):
+        raise JaxsemError(f"raise_alpha needs a Huber method, which has an alpha; got {method}.")
+    frame = read_data(data, **{name: named.pop(name) for name in READ_OPTIONS if name in named})
+    named, held = {"likelihood": "wishart", "fixed_x": False} | named, list[str]()
+    if flag("fixed_x", named["fixed_x"]):
+        raise JaxsemError("The transformation changes the covariates too, so fixed_x cannot be True. Leave it out.")
+    with _collecting(held):
+        # Resolving a robust fit checks the model, the rows and the size of Γ, and picks out the model's variables.
+        analysis = analysis_of(model, frame, named | {"se": "robust.sem"}, growth=growth)
+        table, stage = analysis.specification.table, analysis.reduced.stage
+        assert stage is not None
+        if any(set(group.names) != set(stage.names) for group in stage.groups):
+            raise JaxsemError("robust_procedures needs the same variables in every group.")
+        warn_of_rows_left_out(analysis.reduced.dropped, "The three procedures")
+
+        keep_location = table.has_means or len(stage.groups) > 1
+        method, transformed, rows = _transformed(frame, stage, method, keep_location)
+        while raise_alpha and _has_heavy_tails(rows):
+            if method.alpha >= _LARGEST_ALPHA:
+                warn(f"The kurtosis is still significant at alpha = {method.alpha:g}. Rely on T_SB and T_R, not T_ML.")
+                break
+            raised = Huber(min(round(method.alpha + _ALPHA_STEP, 10), _LARGEST_ALPHA))
+            method, transformed, rows = _transformed(frame, stage, raised, keep_location)
+        used = np.sort(np.concatenate([group.positions for group in stage.groups]))
+        robust = estimate_moments(frame.iloc[used], method, variables=stage.names, group=named.get("group"))
+
+    robust = robust if "group" in named else {None: robust}
+    raw_rows, unbiased = dict(zip(rows, stage.rows, strict=True)), analysis.settings.unbiased
+    raw = {label: _sample_moments(values, stage.names, unbiased) for label, values in raw_rows.items()}
+    estimated = {label: robust[label] for label in rows}
+    fixed = {
+        label: replace(robust[label], gamma=_sample_moments(values, stage.names, unbiased).gamma)
+        for label, values in rows.items()
+    }
+    fits, common = {}, {name: value for name, value in named.items() if name in _FIT_OPTIONS}
+    for name, moments in {"raw_ml": raw, "raw_sb": raw, "ml": fixed, "sb": fixed, "r": estimated}.items():
+        se, test = ("standard", "standard") if name.endswith("ml") else ("robust.sem", "satorra.bentler")
+        with _collecting(held, "Raw data: " if moments is raw else "Transformed data: "):
+            fits[name] = finish(analysis_of(model, moments, common | {"se": se, "test": test}, growth=growth))
+    for text in held:
+        warn(text)
+    return RobustProcedures(fits, {"raw": Mardia(raw_rows), "transformed": Mardia(rows)}, method, transformed, held)
