@@ -61,9 +61,7 @@ def _stacked(trees: Sequence[Any]) -> Any:
 def _strengths(given: Any, analysis: Analysis, terms: PenaltyTerms, start: Start) -> np.ndarray:
     """Downwards. By default they end three decades below the one at which a lasso has made all its zeros."""
     if given is not None:
-        values = np.array(
-            [replace(analysis.penalty, strength=value).strength for value in np.ravel(given).tolist()], float
-        )  # type: ignore[type-var]
+        values = np.array([Penalty("any", value).strength for value in np.ravel(given).tolist()], float)  # type: ignore[type-var]
         if not len(values):
             raise JaxsemError("strengths is empty.")
         return np.unique(values)[::-1].copy()

@@ -1,5 +1,6 @@
 """The boundary between NumPy on the host and compiled JAX programs."""
 
+import contextlib
 import functools
 import threading
 from collections.abc import Callable
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxsem.compilation import cache
+from jaxsem.compilation.fusing import fusing
 
 Result = TypeVar("Result")
 _MOST_PROGRAMS = 48
@@ -50,9 +52,38 @@ class Kernel(Generic[Result]):
         self._programs[signature] = program
 
     def _compile(self, tree: Any, leaves: list[Any]) -> Callable[..., Result]:
-        @functools.wraps(self.function)
-        def flat(*traced: Any) -> Result:
-            self.traces += 1
-            return self.function(*jax.tree.unflatten(tree, traced))
+        def lowered(fuse: bool) -> Any:
+            @functools.wraps(self.function)
+            def flat(*traced: Any) -> Result:
+                self.traces += 1
+                with fusing(fuse):
+                    return self.function(*jax.tree.unflatten(tree, traced))
 
-        return cache.load_or_compile(self.name, tree, leaves, lambda: jax.jit(flat).lower(*leaves).compile())
+            return jax.jit(flat).lower(*leaves)
+
+        return cache.load_or_compile(self.name, tree, leaves, lambda: _compiled(lowered))
+
+
+def on_cpu() -> bool:
+    """Whether programs run on a CPU by default."""
+    device = cache.jax_setting("jax_default_device") or jax.devices()[0]
+    return getattr(device, "platform", device) == "cpu"
+
+
+def _compiled(lowered: Callable[[bool], Any]) -> Any:
+    """Compile with what speeds a CPU up, and without it where this version of XLA refuses."""
+    if on_cpu():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return lowered(True).compile(_cpu_options())
+    return lowered(False).compile()
+
+
+@functools.cache
+def _cpu_options() -> dict[str, bool] | None:
+    """Where XLA still has its older code generator, that compiles these programs in half the time."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options

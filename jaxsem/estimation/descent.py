@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxsem.compilation.fusing import fused
 from jaxsem.estimation.multipliers import solve_multipliers
 from jaxsem.estimation.problem import Problem, Start
 from jaxsem.linalg.products import matmul, matvec, outer
@@ -127,10 +128,11 @@ def descend(
 
     zeros = jnp.zeros_like(theta)
     unseen = Point(theta, jnp.array(jnp.nan), zeros, multipliers * 0, jnp.zeros((len(multipliers), len(theta))))
-    return lax.while_loop(
-        lambda state: (state.status == Status.RUNNING) & (state.steps < most_steps),
-        advance,
-        Descent(unseen, metric.inverse, zeros, multipliers, multipliers * 0, *map(jnp.array, (0.0, 0, -1))),
+    opening = Descent(unseen, metric.inverse, zeros, multipliers, multipliers * 0, *map(jnp.array, (0.0, 0, -1)))
+    return fused(
+        lambda: lax.while_loop(
+            lambda state: (state.status == Status.RUNNING) & (state.steps < most_steps), advance, opening
+        )
     )
 
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxsem.compilation.fusing import fusing
 from jaxsem.compilation.kernel import Kernel
 from jaxsem.estimation.criterion import Criterion
 from jaxsem.estimation.fitting import Outcome, pose
@@ -32,5 +33,6 @@ def case_influence(criterion: Criterion, model: ModelArrays, observed: Observed,
         statistic = sample.multiplier * problem.anchored(theta).discrepancy(theta)
         return jnp.concatenate([theta, problem.model.defined(theta), statistic[None]])
 
-    values, pull_back = jax.vjp(outputs, cases.count)
+    with fusing(False):
+        values, pull_back = jax.vjp(outputs, cases.count)
     return lax.map(lambda row: pull_back(row)[0], jnp.eye(len(values)))

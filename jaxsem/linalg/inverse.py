@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
+from jaxsem.compilation.fusing import fused
 from jaxsem.linalg.products import diagonal, matmul, outer
 from jaxsem.pytree import Array
 
@@ -41,7 +42,7 @@ def sweep(matrix: Array, floor: Array | None = None) -> tuple[Array, Array]:
         rest = jnp.where(here[:, None] | here[None], 0.0, swept)
         return rest - row[:, None] * row[None] * reciprocal, jnp.where(here, pivot, pivots)
 
-    swept, pivots = lax.fori_loop(0, size, step, (matrix, jnp.zeros_like(matrix[0])))
+    swept, pivots = fused(lambda: lax.fori_loop(0, size, step, (matrix, jnp.zeros_like(matrix[0]))))
     return -swept, pivots
 
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsem.linalg.products import diagonal, outer, pick, transpose
+from jaxsem.linalg.products import diagonal, matvec, outer, pick, transpose
 from jaxsem.linalg.spectral import root
 from jaxsem.linalg.vech import MeanCov, from_vector, moment_count, multiplicity, to_vector, vech_indices
 from jaxsem.pytree import Array, pytree
@@ -69,7 +69,7 @@ class Dense(Operator):
         return self.matrix.shape[:2]
 
     def apply(self, rows: Array) -> Array:
-        return rows @ self.matrix
+        return matvec(self.matrix, rows[:, 0])[:, None] if rows.shape[1] == 1 else rows @ self.matrix
 
     def dense(self) -> Array:
         return self.matrix

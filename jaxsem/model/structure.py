@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsem.linalg.inverse import general_inverse, sweep
-from jaxsem.linalg.products import diagonal, matmul, matvec, pick, transpose
+from jaxsem.linalg.products import diagonal, matmul, matvec, pick, pick_joined, transpose
 from jaxsem.linalg.vech import MeanCov, to_vector
 from jaxsem.model.base import ModelArrays, Outline
 from jaxsem.model.formulas import NO_FORMULAS, Formulas
@@ -59,8 +59,7 @@ class PathModel(ModelArrays):
         return replace(self, defined_formulas=NO_FORMULAS)
 
     def matrices(self, theta: Array) -> Matrices:
-        values = jnp.concatenate([theta, self.outline.constants])
-        matrices = jax.tree.map(lambda cells: pick(values, cells), self.cells)
+        matrices = jax.tree.map(lambda cells: pick_joined(theta, self.outline.constants, cells), self.cells)
         if self.cells.latent_means is None:
             return matrices._replace(intercepts=pick(self.outline.constants, self.cells.intercepts - len(theta)))
         return matrices

@@ -118,7 +118,7 @@ class Job:
 
     def _results(self, found: Replicated) -> Results:
         specification, solution = self.specifications[0], found.solutions[0]
-        status: np.ndarray = np.where(found.moments_status == Status.CONVERGED, solution.status, found.moments_status)
+        status: Any = np.where(found.moments_status == Status.CONVERGED, solution.status, found.moments_status)
         converged = status == Status.CONVERGED
         values = dict(zip(self.plan.wanted, found.ingredients, strict=True))
         places = [row.index for row in specification.estimated_rows]

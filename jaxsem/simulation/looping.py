@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxsem.compilation.cache import jax_setting
+from jaxsem.compilation.kernel import on_cpu
 from jaxsem.pytree import Array, pytree, static
 
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 512, 8192
@@ -32,7 +33,7 @@ class Looping:
         devices = (
             jax.local_devices() if jax_setting("jax_default_device") is None else [jax_setting("jax_default_device")]
         )
-        together = getattr(devices[0], "platform", devices[0]) != "cpu"
+        together = not on_cpu()
         most, budget = (_ACCELERATOR_CHUNK, _ACCELERATOR_BYTES) if together else (_CPU_CHUNK, _CPU_BYTES)
         each = (
             -(-capacity // len(devices)) if capacity else min(most, 1 << max(budget // bytes_each, 1).bit_length() - 1)

@@ -1,0 +1,57 @@
+"""Have XLA compile a small loop as one function on a CPU.
+
+By default each operation in a loop is dispatched on its own, which costs more than its arithmetic at the sizes of a
+typical model. XLA fuses whole loops itself, but only those under a kilobyte; the attributes here ask for the same.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxprs_in_params
+
+Result = TypeVar("Result")
+
+_LARGEST_ARRAY = 40_000
+# What a fused function can hold: no matrix product, scatter, sort or library call.
+_FUSABLE = frozenset(
+    """abs add add_any and argmax argmin broadcast_in_dim clamp concatenate convert_element_type copy custom_jvp_call
+    div dynamic_slice dynamic_update_slice eq exp gather ge gt integer_pow iota is_finite jit le log log1p lt max min
+    mul ne neg not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_sum reshape rem rsqrt scan select_n
+    sign slice split sqrt square squeeze stack stop_gradient sub transpose unstack while""".split()  # noqa: SIM905
+)
+_allowed = ContextVar("allowed", default=False)
+
+
+@contextmanager
+def fusing(allowed: bool) -> Iterator[None]:
+    """Allow or forbid fused loops in what is traced inside. They are forbidden outside the library's own programs."""
+    token = _allowed.set(allowed)
+    try:
+        yield
+    finally:
+        _allowed.reset(token)
+
+
+def _is_fusable(program: Any) -> bool:
+    return all(
+        step.primitive.name in _FUSABLE
+        and all(math.prod(result.aval.shape) <= _LARGEST_ARRAY for result in step.outvars)
+        and all(map(_is_fusable, jaxprs_in_params(step.params)))
+        for step in program.eqns
+    )
+
+
+def fused(loop: Callable[[], Result]) -> Result:
+    """`loop()`, as one function where that is allowed and pays. Nothing may differentiate it."""
+    if not _allowed.get():
+        return loop()
+    with fusing(False):
+        call = jax.jit(lambda: loop())
+        if _is_fusable(call.trace().jaxpr.jaxpr):
+            return set_xla_metadata(call(), xla_cpu_small_call="true", inlineable="false")
+    return loop()
