@@ -21,10 +21,13 @@ from jaxsem.report import Block, Document, Heading, Note, Parameters, Picture, b
 from jaxsem.simulation import intervals
 from jaxsem.simulation.driver import Running, run
 from jaxsem.simulation.job import Results
+from jaxsem.status import Status
 
 _SYNONYMS = {"perc": "percentile", "norm": "normal"}
 _KIND_SYNONYMS = {"ordinary": "cases", "nonparametric": "cases", "robust": "transformed"}
 _MOST_PANELS = 24
+# How far the solver may leave a parameter from a constraint, as a share of its natural size.
+_SOLVER_NOISE = 1e-9
 
 
 class Bootstrap(Replicates):
@@ -50,7 +53,10 @@ class Bootstrap(Replicates):
                 f"BCa intervals rest on the jackknife of the cases, so they do not go with kind='{self.kind}'."
             )
         job, groups = self._scheme.jackknife()
-        return run(job, 0, len(groups), Running()), groups
+        results = run(job, 0, len(groups), Running())
+        if failed := int((results["status"] != Status.CONVERGED).sum()):
+            warn(f"{failed} of {len(groups)} jackknife fits did not converge, and are left out of BCa's acceleration.")
+        return results, groups
 
     def parameters(
         self, ci: str = "percentile", level: float = 0.95, standardized: bool = False, admissible_only: bool = False
@@ -69,24 +75,32 @@ class Bootstrap(Replicates):
         else:
             name, estimates = "estimates", estimates_of(fitted)
             places = np.flatnonzero([*(row.index >= 0 for row in table.rows), *(True for _ in table.definitions)])
-        used = self._used(admissible_only)
-        accelerations = np.zeros(len(places))
+        used, accelerations = self._used(admissible_only), np.zeros(len(places))
         if kind == "bca":
-            accelerations = intervals.jackknife_acceleration(self._jackknife[0][name], self._jackknife[1])
+            left_out, groups = self._jackknife
+            accelerations = intervals.jackknife_acceleration(left_out[name], groups)
+        noise = _SOLVER_NOISE * (np.ones(len(places)) if standardized else self._scales())
         found = np.column_stack([np.zeros_like(estimates), estimates * np.nan, estimates, estimates])
         counts = np.full(len(estimates), used.sum())
         for column, place in enumerate(places):
             draws = self._results[name][used, column]
             draws = draws[np.isfinite(draws)]
-            found[place], counts[place] = (
-                intervals.interval(kind, estimates[place], draws, level, accelerations[column]),
-                len(draws),
+            counts[place] = len(draws)
+            found[place] = intervals.interval(
+                kind, estimates[place], draws, level, accelerations[column], noise[column]
             )
         if not fitted.solved["identified"] or fitted.analysis.penalty is not None:
             found[:] = np.nan
         columns = {"est": estimates, "se": found[:, 0], "z": estimates / np.where(found[:, 0] > 0, found[:, 0], np.nan)}
         columns |= {"pvalue": found[:, 1], "ci_lower": found[:, 2], "ci_upper": found[:, 3], "draws": counts}
         return pd.DataFrame(row_columns(table.rows, fitted.labels, table) | columns)
+
+    def _scales(self) -> np.ndarray:
+        """The natural size of each free and defined parameter, in the variables' units."""
+        fitted = self._fitted
+        scale, slopes = fitted.solved.outcome.start.scale, fitted.defined[1]
+        places = [row.index for row in fitted.analysis.specification.estimated_rows]
+        return np.concatenate([scale[places], scale @ np.abs(np.where(np.isfinite(slopes), slopes, 0.0))])
 
     def test(self, admissible_only: bool = False) -> Test:
         """The share of draws whose statistic reaches the fit's, for the kinds in which the model holds."""
@@ -147,11 +161,12 @@ def run_bootstrap(fitted: Fitted, draws: Any, seed: Any, kind: Any, options: Map
         fitted.require_identified("A bootstrap")
     total, seed = check_total("draws", draws, 2 * len(fitted.table.rows)), seed_from(seed, running.checkpoint)
     scheme = scheme_for(fitted, kind)
+    job = scheme.job()
     if running.checkpoint:
         stage = fitted.analysis.reduced.stage
         data = digest(stage.rows if stage else (fitted.solved.observed.estimated, fitted.solved.observed.size))
         running.checkpoint.claim(seed, {"kind": kind, "data": data} | design_of(fitted.analysis))
-    result = Bootstrap(scheme, seed, run(scheme.job(), seed, total, running))
+    result = Bootstrap(scheme, seed, run(job, seed, total, running))
     if failed := int((~result.converged).sum()):
         warn(f"{failed} of {total} bootstrap draws did not converge, and are left out of the intervals. See .status.")
     return result

@@ -5,11 +5,14 @@ from dataclasses import replace
 from itertools import product
 from typing import Any
 
+import numpy as np
+
 from jaxsem.api.options import MODEL_OPTIONS, STATISTICS_OPTIONS, flag, named_options, texts
 from jaxsem.api.population import population_of
 from jaxsem.api.running import RUNNING_OPTIONS, check_total, running_from, seed_from
 from jaxsem.api.study import Study, StudyGrid
 from jaxsem.api.study_design import Condition, StudyDesign
+from jaxsem.api.study_job import job_for
 from jaxsem.errors import JaxsemError
 from jaxsem.simulation.checkpoint import Checkpoint
 from jaxsem.simulation.driver import Running, run
@@ -20,7 +23,7 @@ _ANALYSIS = ("model", "tests", "against", "statistics", "growth", *_FIT_OPTIONS)
 
 
 def monte_carlo(
-    population: Any,
+    population: Any = None,
     model: Any = None,
     n: Any = None,
     replications: int = 1000,
@@ -68,8 +71,10 @@ def monte_carlo(
     }
     widest = max(2 * len(design.analysis.specification.names) + 4 * len(design.columns) for design in designs.values())
     total, seed = check_total("replications", replications, widest * len(designs)), seed_from(seed, running.checkpoint)
+    # Whatever is refused in any cell is refused before a folder is claimed or a replication is run.
+    jobs = {key: job_for(design) for key, design in designs.items()}
     runs = _claimed(running, seed, designs)
-    studies = {key: Study(design, seed, run(design.job(), seed, total, runs[key])) for key, design in designs.items()}
+    studies = {key: Study(design, seed, run(jobs[key], seed, total, runs[key])) for key, design in designs.items()}
     return StudyGrid(list(factors), studies) if factors else studies[()]
 
 
@@ -80,11 +85,11 @@ def _factors(grid: Any, methods: Any, common: Mapping[str, Any]) -> dict[str, di
     factors = {}
     for name, levels in named_options(grid or {}, (*_SAMPLING, *_ANALYSIS), "to grid").items():
         if name in common:
-            raise JaxsemError(f"'{name}' is given both on its own and in grid; pass None for it.")
+            raise JaxsemError(f"'{name}' is given both on its own and in grid. Give it once.")
         if isinstance(levels, str) or not hasattr(levels, "__len__") or not len(levels):
             raise JaxsemError(f"grid needs a list of values for '{name}', or a dict of them by label.")
         if not isinstance(levels, Mapping):
-            labels = [value if isinstance(value, int | float | str) else str(value) for value in levels]
+            labels = list(map(_label, levels))
             if len(set(labels)) < len(labels):
                 raise JaxsemError(f"grid has a value of '{name}' twice.")
             levels = dict(zip(labels, levels, strict=True))
@@ -99,9 +104,18 @@ def _factors(grid: Any, methods: Any, common: Mapping[str, Any]) -> dict[str, di
     return factors
 
 
+def _label(value: Any) -> Any:
+    """A number or a text stands for itself."""
+    if isinstance(value, np.generic):
+        return value.item()
+    return value if isinstance(value, int | float | str) else str(value)
+
+
 def design_for(arguments: Mapping[str, Any]) -> StudyDesign:
     """The design of one cell."""
     given = {name: value for name, value in arguments.items() if value is not None}
+    if "population" not in given:
+        raise JaxsemError("monte_carlo needs a population: model text with values.")
     if "n" not in given:
         raise JaxsemError("monte_carlo needs n, the sample size, or a list or dict of one for each group.")
     if not isinstance(statistics := given.get("statistics", {}), Mapping):

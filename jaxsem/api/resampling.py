@@ -12,13 +12,14 @@ from jaxsem.api.fitted import Fitted
 from jaxsem.api.inputs import RowSource
 from jaxsem.api.transform import transformed_rows
 from jaxsem.compilation.kernel import Kernel
-from jaxsem.errors import JaxsemError
+from jaxsem.data.names import NameIndex
+from jaxsem.errors import JaxsemError, warn
 from jaxsem.estimation.specification import PathSpecification
 from jaxsem.inference.solved import Solved
 from jaxsem.inference.standardized import standardizing_index
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.moments.cases import pack_cases
-from jaxsem.moments.estimators import NormalEM
+from jaxsem.moments.estimators import Huber, NormalEM
 from jaxsem.moments.sample import Sample
 from jaxsem.pytree import Array
 from jaxsem.simulation.generators import Normal
@@ -28,7 +29,7 @@ from jaxsem.simulation.replication import Plan, key_of
 from jaxsem.simulation.samples import Drawer, Generating, Jackknife, Recounted, Redrawn, Resampling
 
 KINDS = ("cases", "bollen.stine", "parametric", "transformed")
-_MOST_MOVES = 30
+_MOST_MOVES = 200
 _MOST_JACKKNIFE_BLOCKS = 2000
 
 
@@ -90,17 +91,26 @@ class Scheme:
             if isinstance(source, RowSource) and stage is not None:
                 part = source.frame.iloc[stage.groups[g].positions[chosen]]
             else:
-                part = pd.DataFrame({} if analysis.labels == [None] else {"group": analysis.labels[g]}, chosen)
+                part = pd.DataFrame(np.nan, chosen, list(self.names))
+                if analysis.labels != [None]:
+                    part["group"] = analysis.labels[g]
             if self.kind in ("parametric", "bollen.stine"):
-                part = part.assign(**dict(zip(self.names, values.T, strict=True)))
+                part = _with_values(part, self.names, values)
             parts.append(part)
         return pd.concat(parts)
 
 
-def _null_moments(solved: Solved) -> list[MeanCov]:
-    """The moments, with divisor n, at which each group would be fitted exactly."""
+def _with_values(frame: pd.DataFrame, names: tuple[str, ...], values: np.ndarray) -> pd.DataFrame:
+    result, columns = frame.copy(), NameIndex(frame.columns)
+    for name, column in zip(names, values.T, strict=True):
+        result.isetitem(columns.position(name), column)
+    return result
+
+
+def _null_moments(solved: Solved, *, of_sample: bool) -> list[MeanCov]:
+    """Each group's fitted moments; `of_sample`, with divisor n, so that a sample with them is fitted exactly."""
     observed, (mean, cov) = solved.observed, solved["implied"]
-    shrink = 1 - (observed.lost / observed.size)[:, None, None] * solved.model.outline.present[:, None]
+    shrink = 1 - of_sample * (observed.lost / observed.size)[:, None, None] * solved.model.outline.present[:, None]
     if not all(
         np.linalg.eigvalsh(one / np.sqrt(np.abs(np.outer(one.diagonal(), one.diagonal()))))[0] > 0 for one in cov
     ):
@@ -119,8 +129,9 @@ def _null_rows(stage: FirstStage, targets: list[MeanCov]) -> list[np.ndarray]:
             for new, old, target in zip(rows, stage.rows, targets, strict=True)
         )
         if not stage.incomplete or change < 1e-7:
-            break
+            return rows
         stage = stage.refitted(rows)
+    warn("With so much missing, the rows could be made to follow the model only nearly. The p-value may be too large.")
     return rows
 
 
@@ -148,22 +159,34 @@ def _on_transformed_rows(fitted: Fitted, stage: FirstStage, source: RowSource) -
     return fitted
 
 
+def _parametric(fitted: Fitted) -> Scheme:
+    stage, solved, estimator = fitted.analysis.reduced.stage, fitted.solved, fitted.settings.moments
+    if not (estimator.estimates_covariance or isinstance(estimator, Huber)):
+        raise JaxsemError(
+            f"kind='parametric' draws normal data, whose covariance {estimator} need not estimate, so the draws "
+            "would not centre on the fit. Use kind='bollen_stine' or 'cases'."
+        )
+    names, sizes = stage.names if stage else fitted.table.observed, tuple(map(int, solved.observed.size))
+    samplers = tuple(Normal().prepare(*moments, names) for moments in _null_moments(solved, of_sample=False))
+    drawer = Generating(samplers, (None,) * len(sizes), sizes, (tuple(range(len(names))),) * len(sizes))
+    if stage:
+        return Scheme("parametric", fitted, names, stage.rows, drawer)
+    # Only the holes of these rows matter.
+    holes = np.where(solved.model.outline.present, 0.0, np.nan)
+    rows = [np.tile(row, (size, 1)) for row, size in zip(holes, sizes, strict=True)]
+    return Scheme("parametric", fitted, names, rows, drawer)
+
+
 def scheme_for(fitted: Fitted, kind: str) -> Scheme:
     stage, source, solved = fitted.analysis.reduced.stage, fitted.analysis.source, fitted.solved
-    sizes = tuple(int(size) for size in solved.observed.size)
     if kind == "parametric" and solved.observed.given_gamma is None:
-        names = stage.names if stage else fitted.table.observed
-        absent = [
-            np.tile(np.where(kept, 0.0, np.nan), (size, 1))
-            for kept, size in zip(solved.model.outline.present, sizes, strict=True)
-        ]
-        samplers = tuple(Normal().prepare(*moments, names) for moments in _null_moments(solved))
-        drawer = Generating(samplers, (None,) * len(sizes), sizes, (tuple(range(len(names))),) * len(sizes))
-        return Scheme(kind, fitted, names, stage.rows if stage else absent, drawer)
+        return _parametric(fitted)
     if stage is None or not isinstance(source, RowSource):
         instead = "" if solved.observed.has_gamma else " A covariance matrix allows kind='parametric'."
         raise JaxsemError(f"This bootstrap needs raw data; the fit was made from moments.{instead}")
     if kind == "transformed":
         return replace(scheme_for(_on_transformed_rows(fitted, stage, source), "cases"), kind=kind)
-    rows = _null_rows(stage, _null_moments(solved)) if kind == "bollen.stine" else stage.rows
-    return Scheme(kind, fitted, stage.names, rows, Resampling(np.array(sizes), stage.cases.count.shape[1]))
+    rows = _null_rows(stage, _null_moments(solved, of_sample=True)) if kind == "bollen.stine" else stage.rows
+    return Scheme(
+        kind, fitted, stage.names, rows, Resampling(solved.observed.size.astype(int), stage.cases.count.shape[1])
+    )

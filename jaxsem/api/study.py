@@ -17,6 +17,11 @@ from jaxsem.errors import JaxsemError
 from jaxsem.report import Document, Note, Summary, Table, rejection_plot, statistic_plot
 from jaxsem.simulation.job import Results
 
+_TEST_COLUMNS = (
+    *("test", "df", "mean", "mean_mcse", "sd", "sd_mcse", "rejection_rate", "rejection_rate_mcse"),
+    *("used", "not_converged", "inadmissible"),
+)
+
 
 def _mean(name: str, values: np.ndarray) -> dict[str, float]:
     """A mean over the replications, with its Monte Carlo error."""
@@ -82,16 +87,16 @@ class Study(Replicates):
         """
         design, used = self._design, self._used(admissible_only)
         critical, rows = NormalDist().inv_cdf(0.5 + probability("level", level) / 2), []
-        for column, target in enumerate(design.target_values):
+        for column, target in enumerate(design.targets.limit):
             estimates = self._results["estimates"][used, column]
             errors = self._results["se"][used, column] if "se" in self._results else estimates * np.nan
             estimates, errors = estimates[np.isfinite(estimates)], errors[np.isfinite(estimates)]
             tested, errors = estimates[np.isfinite(errors)], errors[np.isfinite(errors)]
-            row = {"population": design.population_values[column], "target": target}
+            row = {"population": design.targets.population[column], "target": target}
             row |= _mean("mean", estimates) | _mean("bias", estimates - target) | _spread(estimates)
-            if design.limit_cases:
+            if design.targets.limit_cases:
                 row["bias_mcse"] = np.hypot(
-                    row["bias_mcse"], row["sd"] * np.sqrt(sum(design.population.sizes) / design.limit_cases)
+                    row["bias_mcse"], row["sd"] * np.sqrt(sum(design.population.sizes) / design.targets.limit_cases)
                 )
             row |= _mean("mean_se", errors) | _root("rmse", (estimates - target) ** 2)
             row |= _rate("coverage", np.abs(tested - target) <= critical * errors + 1e-9 * abs(target))
@@ -111,12 +116,14 @@ class Study(Replicates):
             rows.append(
                 row | _rate("rejection_rate", pvalues[np.isfinite(pvalues)] < alpha) | self._counts(int(finite.sum()))
             )
-        return pd.DataFrame(rows, self._tests)
+        return pd.DataFrame(rows, self._tests, _TEST_COLUMNS)
 
     def plot(self, kind: str = "statistic", alpha: float = 0.05) -> Any:
         """Each `statistic` against its reference distribution, or the `rejection` rates."""
         from scipy.special import chdtri, fdtri
 
+        if not np.isfinite(self._results.get("pvalue", np.nan)).any():
+            raise JaxsemError("The study has no test with a reference distribution.")
         if choice("kind", kind, ("statistic", "rejection")) == "rejection":
             return rejection_plot(self.tests(alpha).assign(n=sum(self._design.population.sizes)), ["n"], alpha)
         statistics, quantiles = {}, {}
@@ -133,8 +140,6 @@ class Study(Replicates):
                 # Where the reference differs by sample, this is the chi-square value with the same p-value.
                 statistics[name] = chdtri(df[known].mean(), np.maximum(pvalues, 1e-300))
                 quantiles[name] = partial(lambda df, share: chdtri(df, 1 - share), df[known].mean())
-        if not statistics:
-            raise JaxsemError("The study has no test with a reference distribution.")
         return statistic_plot(pd.DataFrame(statistics), quantiles)
 
     def _document(self) -> Document:
@@ -148,7 +153,7 @@ class Study(Replicates):
             )
         shown = ["target", "bias", "bias_mcse", "sd", "mean_se", "rmse", "coverage", "power"]
         blocks.append(Table(self.parameters()[shown], "Parameters", index=True))
-        return Document("Monte Carlo study", [*blocks, *[_OWN_LIMIT] * bool(self._design.limit_cases)])
+        return Document("Monte Carlo study", [*blocks, *[_OWN_LIMIT] * bool(self._design.targets.limit_cases)])
 
 
 _OWN_LIMIT = Note(
@@ -180,10 +185,11 @@ class StudyGrid(Displayed, Saveable, Mapping[Any, Study]):
         return len(self._cells)
 
     def _stacked(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
-        labels = pd.DataFrame(
-            [key for key, table in zip(self._cells, tables, strict=True) for _ in table.index], columns=self.conditions
-        )
-        return pd.concat([labels, pd.concat(tables, ignore_index=True)], axis=1)
+        results = pd.concat(tables, ignore_index=True)
+        keys = [key for key, table in zip(self._cells, tables, strict=True) for _ in table.index]
+        # A factor such as `population` has the name of one of the results.
+        names = [f"{name}_condition" if name in results else name for name in self.conditions]
+        return pd.concat([pd.DataFrame(keys, columns=names), results], axis=1)
 
     def tests(self, alpha: float = 0.05, admissible_only: bool = False) -> pd.DataFrame:
         """`Study.tests` of all cells, after a column for each condition."""
@@ -195,16 +201,17 @@ class StudyGrid(Displayed, Saveable, Mapping[Any, Study]):
 
     def plot(self, alpha: float = 0.05) -> Any:
         """The rejection rates by condition."""
-        return rejection_plot(self.tests(alpha), self.conditions, alpha)
+        table = self.tests(alpha)
+        return rejection_plot(table, list(table.columns[: len(self.conditions)]), alpha)
 
     def summary(self) -> Summary:
         """The table of tests, as text that shows as a table in a notebook."""
         return Summary.of(self._document())
 
     def _document(self) -> Document:
-        table = self.tests().drop(columns=["mean_mcse", "sd_mcse"], errors="ignore")
+        table = self.tests().drop(columns=["mean_mcse", "sd_mcse"])
         rule = Note(
             f"Seed {self.seed}. Replications that did not converge are left out, and inadmissible ones are kept."
         )
-        robust = any(study._design.limit_cases for study in self._cells.values())
+        robust = any(study._design.targets.limit_cases for study in self._cells.values())
         return Document("Monte Carlo study", [Table(table, "Tests at the 5% level"), rule, *[_OWN_LIMIT] * robust])

@@ -76,7 +76,9 @@ class Checkpoint:
             return
         stored = self._manifest["design"]
         differing = [name for name in {**stored, **design} if not _same(stored.get(name), design.get(name))]
-        if differing := ["seed"] if seed != self.seed else differing:
+        if seed != self.seed:
+            differing.insert(0, "seed")
+        if differing:
             raise self._refuse(f"comes from another study, which differs in: {listing(differing)}")
 
     def chunks(self, total: int) -> Iterator[tuple[int, Results]]:
@@ -88,8 +90,9 @@ class Checkpoint:
             try:
                 with open(path, "rb") as stream, np.load(stream, allow_pickle=False) as stored:
                     results = dict(stored)
-                if {len(array) for array in results.values()} != {int(named[2]) - int(named[1])}:
-                    raise ValueError("its length is wrong")
+                lengths = {len(array) for array in results.values()}
+                if lengths != {int(named[2]) - int(named[1])} or not {"estimates", "status"} <= set(results):
+                    raise ValueError("it is not whole")
             except Exception:  # A cut file fails in many ways, and all have one remedy.
                 warn(f"The checkpoint file '{path.name}' is damaged, so its replications are computed again.")
                 path.unlink(missing_ok=True)
@@ -106,5 +109,6 @@ class Checkpoint:
 
 def _same(stored: Any, current: Any) -> bool:
     if all(isinstance(one, list) and all(isinstance(item, float) for item in one) for one in (stored, current)):
-        return len(stored) == len(current) and bool(np.allclose(stored, current, rtol=1e-9, atol=0))
+        rounding = 1e-15 * max(map(abs, stored), default=0.0)
+        return len(stored) == len(current) and bool(np.allclose(stored, current, rtol=1e-9, atol=rounding))
     return bool(stored == current)

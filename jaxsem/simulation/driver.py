@@ -57,19 +57,27 @@ def run(job: Job, seed: int, total: int, running: Running) -> Results:
         place(numbers.start, found)
         progress.advance(len(numbers))
 
-    looping = Looping.for_this_machine(job.bytes_each, running.chunk_size)
+    looping = Looping.for_this_machine(job.bytes_each)
     # Sharding keeps several devices busy, and a second thread overlaps the host's work with theirs.
     threads = running.threads or (
         2 if looping.together or looping.devices > 1 else min(available_cores(), _MOST_THREADS)
     )
     workers = threads if running.executor is None else max(sum(running.executor.nthreads().values()), 1)
     size = running.chunk_size or min(looping.capacity, -(-int((~done).sum()) // workers))
+    tasks, capacity = _tasks(~done, size), _capacity(looping, running.chunk_size, total)
     with contextlib.closing(progress):
         if running.executor is None:
-            _on_threads(job, seed, _tasks(~done, size), running.chunk_size, threads, keep)
+            _on_threads(job, seed, tasks, capacity, threads, keep)
         else:
-            _on_dask(running.executor, job, seed, _tasks(~done, size), running.chunk_size, workers, keep)
+            _on_dask(running.executor, job, seed, tasks, capacity, workers, keep)
     return results
+
+
+def _capacity(usual: Looping, chunk_size: int | None, total: int) -> int | None:
+    """The size to compile for, or None for the machine's usual one, whose empty slots cost a CPU next to nothing."""
+    if chunk_size is None or (not usual.together and min(chunk_size, total) <= usual.capacity):
+        return None
+    return min(chunk_size, total)
 
 
 def _tasks(missing: np.ndarray, size: int) -> Iterator[range]:

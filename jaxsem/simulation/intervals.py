@@ -9,14 +9,17 @@ _NORMAL = NormalDist()
 
 
 def interval(
-    kind: str, estimate: float, draws: np.ndarray, level: float, acceleration: float = 0.0
+    kind: str, estimate: float, draws: np.ndarray, level: float, acceleration: float = 0.0, noise: float = 0.0
 ) -> tuple[float, ...]:
-    """The standard error, the p-value, and the ends, from one parameter's finite draws."""
+    """The standard error, the p-value, and the ends, from one parameter's finite draws.
+
+    Differences below `noise` are the solver's: a parameter that a constraint holds at zero is never quite zero.
+    """
     count, tail = len(draws), (1 - level) / 2
     if count < 2 or not np.isfinite(estimate):
         return (np.nan,) * 4
-    draws, error = np.sort(draws), float(draws.std(ddof=1))
-    if error <= 1e-12 * abs(estimate):
+    draws, error = np.sort(np.where(np.abs(draws) < noise, 0.0, draws)), float(draws.std(ddof=1))
+    if error <= max(noise, 1e-12 * abs(estimate)):
         return 0.0, np.nan, estimate, estimate
     critical = _NORMAL.inv_cdf(1 - tail)
     if kind == "normal":
@@ -54,5 +57,5 @@ def jackknife_acceleration(values: np.ndarray, groups: np.ndarray) -> np.ndarray
     for group in np.unique(groups):
         own, finite = values[groups == group], np.isfinite(values[groups == group])
         centre = np.where(finite, own, 0.0).sum(0) / np.maximum(finite.sum(0), 1)
-        effects[groups == group] = np.where(finite, centre - own, 0.0)
+        effects[groups == group] = np.where(finite, centre - own, 0.0) * (1 - 1 / len(own))
     return (effects**3).sum(0) / (6 * np.maximum((effects**2).sum(0), 1e-200) ** 1.5)

@@ -15,7 +15,7 @@ class Progress:
         self.shown = (sys.stderr is not None and sys.stderr.isatty()) if shown is None else shown
         self._first: tuple[float, int] | None = None
         self._written = 0.0
-        self._write("compiling")
+        self._write("compiling" if done < total else "done")
 
     def advance(self, count: int) -> None:
         self.done += count
