@@ -19,6 +19,9 @@ _MOST_PROGRAMS = 48
 class Kernel(Generic[Result]):
     """A function of pytrees, compiled once for each shape and run in float64 whatever JAX's own setting."""
 
+    #: How often any kernel has been traced.
+    all_traces = 0
+
     def __init__(self, function: Callable[..., Result]) -> None:
         self.function = function
         self.name = f"{function.__module__}.{function.__qualname__}"
@@ -56,6 +59,7 @@ class Kernel(Generic[Result]):
             @functools.wraps(self.function)
             def flat(*traced: Any) -> Result:
                 self.traces += 1
+                Kernel.all_traces += 1
                 with fusing(fuse):
                     return self.function(*jax.tree.unflatten(tree, traced))
 

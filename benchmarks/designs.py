@@ -1,0 +1,60 @@
+"""The models and populations that are timed."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+import jaxsem as js
+
+HS = "visual =~ x1 + x2 + x3\ntextual =~ x4 + x5 + x6\nspeed =~ x7 + x8 + x9"
+HS_POPULATION = """
+visual =~ 1*x1 + 0.55*x2 + 0.73*x3; textual =~ 1*x4 + 1.11*x5 + 0.93*x6; speed =~ 1*x7 + 1.18*x8 + 1.08*x9
+visual ~~ 0.81*visual + 0.41*textual + 0.26*speed; textual ~~ 0.98*textual + 0.17*speed; speed ~~ 0.38*speed
+x1 ~~ 0.55*x1; x2 ~~ 1.13*x2; x3 ~~ 0.84*x3; x4 ~~ 0.37*x4; x5 ~~ 0.45*x5
+x6 ~~ 0.36*x6; x7 ~~ 0.80*x7; x8 ~~ 0.49*x8; x9 ~~ 0.57*x9
+"""
+
+
+def factor_model(factors: int, each: int, *, values: bool = False) -> str:
+    """Correlated factors with `each` indicators; with `values`, as a population."""
+    loading = "0.8*" if values else ""
+    lines = [f"f{k} =~ " + " + ".join(f"{loading}v{k * each + i}" for i in range(each)) for k in range(factors)]
+    return "\n".join(lines + [f"f{j} ~~ 0.3*f{k}" for k in range(factors) for j in range(k) if values])
+
+
+def _own_gls(sample: Any, implied: Any) -> Any:
+    misfit = jnp.eye(len(sample.cov)) - jnp.linalg.inv(sample.cov) @ implied.cov
+    return jnp.sum(misfit * misfit.T) / 2
+
+
+def _own_ml(sample: Any, implied: Any) -> Any:
+    return jnp.linalg.slogdet(implied.cov)[1] + jnp.trace(jnp.linalg.solve(implied.cov, sample.cov))
+
+
+def study(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The arguments of `monte_carlo`, and lavaan's options for the same analysis."""
+    from jaxsem.replications import bentler_yuan, muthen
+
+    hs = {"population": HS_POPULATION, "model": HS, "n": 301}
+    holes = hs | {"missingness": js.generators.MCAR(0.12, [f"x{number}" for number in range(2, 10)])}
+    sandwich, equal = {"se": "robust.sem", "test": "satorra.bentler"}, ["loadings", "intercepts"]
+    scales = js.generators.Categorized(muthen.PERCENTAGES, scores=range(10), rescale=False)
+    adf = {"population": muthen.population(), "model": muthen.MODEL, "n": [1050, 1050], "distribution": scales}
+    return {
+        "ml": (hs, {"se": "none"}),
+        "mlm": (hs | {"estimator": "MLM"}, {"estimator": "MLM"}),
+        "adf": (
+            adf | {"estimator": "WLS", "group_equal": equal},
+            {"estimator": "WLS", "group": "group", "group.equal": equal},
+        ),
+        "two stage": (holes | {"missing": "robust.two.stage"}, {"missing": "robust.two.stage"}),
+        "t-EM": (holes | {"moments": js.StudentT(4)}, {}),
+        "own t-EM": (holes | {"moments": js.MEstimator(lambda d2, p: ((4 + p) / (4 + d2),) * 2)}, {}),
+        "gls": (hs | {"estimator": "GLS"} | sandwich, {}),
+        "own gls": (hs | {"estimator": js.Discrepancy(_own_gls), "likelihood": "wishart"}, {}),
+        "own mlm": (hs | {"estimator": js.Discrepancy(_own_ml)}, {}),
+        "mean structure": (
+            {"population": bentler_yuan.POPULATION, "model": bentler_yuan.MODEL, "n": 200, "tests": ["mean.structure"]},
+            {},
+        ),
+    }[name]

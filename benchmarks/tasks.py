@@ -1,0 +1,127 @@
+"""What jaxsem is timed on. `python -m benchmarks.tasks NAME JSON` runs one task and prints its result."""
+
+import json
+import resource
+import statistics
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxsem as js
+from benchmarks import designs
+
+Result = dict[str, Any]
+
+
+def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    began = time.perf_counter()
+    return work(), time.perf_counter() - began
+
+
+def median_time(work: Callable[[], Any], repeats: int) -> float:
+    return statistics.median(timed(work)[1] for _ in range(repeats))
+
+
+def bootstrap(draws: int, repeats: int = 3, cache: str | None = None) -> Result:
+    """The first call, which compiles, and then whole calls of `draws` draws."""
+    if cache:
+        js.enable_cache(cache)
+    fit, fitting = timed(lambda: js.sem(designs.HS, js.datasets.load("holzinger_swineford")))
+    first = timed(lambda: fit.bootstrap(2, seed=1).parameters())[1]
+    seconds = median_time(lambda: fit.bootstrap(draws, seed=1), repeats) / draws if repeats else None
+    return {"seconds": seconds, "first": fitting + first, "expected": [fit.test().statistic]}
+
+
+def study(name: str, replications: int, repeats: int = 3, samples: int = 0, folder: str = "", n: int = 0) -> Result:
+    """Whole calls of `monte_carlo`, generation and set-up included. The first `samples` are written for a peer."""
+    arguments = designs.study(name)[0] | ({"n": n} if n else {})
+    first = timed(lambda: js.monte_carlo(replications=2, seed=1, **arguments))[1]
+    before = _peak_mb()
+    runs = [timed(lambda: js.monte_carlo(replications=replications, seed=1, **arguments)) for _ in range(repeats)]
+    result, files = runs[0][0], [f"{folder}/sample-{number}.csv" for number in range(samples)]
+    for number, path in enumerate(files):
+        result.data(number).to_csv(path, index=False)
+    return {
+        "seconds": statistics.median(seconds for _, seconds in runs) / replications,
+        "first": first,
+        "files": files,
+        "expected": result.statistics.iloc[0].tolist(),
+        "statistics": result.statistics.iloc[:samples, 0].tolist(),
+        "results_mb": sum(array.nbytes for array in result._results.values()) / 2**20,
+        "compiled_mb": before,
+    }
+
+
+def single_fit(
+    model: str, path: str, options: dict[str, Any], repeats: int, measures: bool = True, edit: str = ""
+) -> Result:
+    """From text and a frame to the parameter table and fit measures. With an `edit`, its first fit alone."""
+    from jaxsem.compilation.kernel import Kernel
+
+    data = pd.read_csv(path)
+
+    def whole(text: str) -> js.Fit:
+        # A new comment each time, so that the text is parsed each time.
+        fit = js.sem(f"{text}\n# {time.perf_counter_ns()}", data, **options)
+        fit.parameters(), fit.fit_measures() if measures else fit.test()
+        return fit
+
+    fit, first = timed(lambda: whole(model))
+    seconds = median_time(lambda: whole(model), repeats) if repeats else first
+    traces = Kernel.all_traces
+    if edit:
+        fit, seconds = timed(lambda: whole(f"{model}\n{edit}"))
+    tests = dict.fromkeys(["standard", fit.test().name])
+    result = {"seconds": seconds, "first": first, "compiled": Kernel.all_traces - traces}
+    deviance = -2 * fit.fit_measures()["logl"] if "missing" in options else None
+    return result | {"expected": [fit.test(name).statistic for name in tests], "deviance": deviance}
+
+
+def growth(factors: int, each: int, n: int, groups: int) -> Result:
+    """One MLM fit of a simulated sample: its first call and a later one."""
+    data = js.simulate(designs.factor_model(factors, each, values=True), n if groups == 1 else [n] * groups, seed=1)
+    options = {"estimator": "MLM"} | ({"group": "group", "group_equal": ["loadings"]} if groups > 1 else {})
+
+    def whole() -> None:
+        js.sem(designs.factor_model(factors, each), data, **options).parameters()
+
+    first = timed(whole)[1]
+    return {"first": first, "seconds": median_time(whole, 3)}
+
+
+def many_patterns(copies: int, path: str | None) -> Result:
+    """t-EM with Γ on 25 items with a fifth of the values blanked."""
+    if path:
+        items = pd.read_csv(path).filter(regex=r"^[ACENO][1-5]$")
+    else:
+        items = js.simulate(designs.factor_model(5, 5, values=True), 2800, seed=1)
+    items = pd.concat([items] * copies, ignore_index=True)
+    items = items.mask(np.random.default_rng(1).random(items.shape) < 0.2)
+    first = timed(lambda: js.estimate_moments(items, js.StudentT(4)))[1]
+    seconds = timed(lambda: js.estimate_moments(items, js.StudentT(4)))[1]
+    return {"first": first, "seconds": seconds, "rows": len(items), "patterns": len(items.isna().drop_duplicates())}
+
+
+def write_sample(factors: int, each: int, n: int, path: str) -> Result:
+    js.simulate(designs.factor_model(factors, each, values=True), n, seed=1).to_csv(Path(path), index=False)
+    return {}
+
+
+def _peak_mb() -> float:
+    """`ru_maxrss` would count the parent's memory, which a process inherits until it is replaced."""
+    status = Path("/proc/self/status")
+    if not status.exists():
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return next(int(line.split()[1]) for line in status.read_text().splitlines() if line.startswith("VmHWM")) / 1024
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", js.JaxsemWarning)
+    found = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
+    print(json.dumps(found | {"peak_mb": _peak_mb()}))
