@@ -1,0 +1,6 @@
+"""`python -m jaxsem`."""
+
+from jaxsem.cli import run
+
+if __name__ == "__main__":
+    run()

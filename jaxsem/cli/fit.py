@@ -1,0 +1,96 @@
+"""`jaxsem fit`."""
+
+import argparse
+import secrets
+from typing import Any
+
+import jaxsem as js
+from jaxsem.cli import console, fit_json
+from jaxsem.cli.arguments import flag_of, given, refuse
+from jaxsem.cli.fit_flags import add_arguments, sem_options
+from jaxsem.cli.fit_results import Results
+from jaxsem.cli.outputs import check_outputs, suffix_of
+from jaxsem.data import read_text
+
+__all__ = ["PURPOSE", "add_arguments", "execute"]
+
+PURPOSE = "fit a model to a data file or a covariance matrix"
+_NOT_CONVERGED = 3
+_DEFAULT_DRAWS = 1000
+_OUTPUTS = ("save", "save_bootstrap", "table", "report")
+_OF_OWN_BOOTSTRAP = ("bootstrap_kind", "bootstrap_ci", "checkpoint", "threads", "save_bootstrap")
+_TABLE_SUFFIXES = (".csv", ".md", ".markdown", ".tex", ".latex", ".html", ".htm")
+
+
+def execute(arguments: argparse.Namespace, warnings: console.Warnings) -> int:
+    _check_files(arguments)
+    options = sem_options(arguments)
+    options |= _resampling_options(arguments, options)
+    model = read_text(arguments.model, arguments.model_encoding)
+    with warnings.held() as held:
+        fit = (js.growth if arguments.growth else js.sem)(model, arguments.data, **options)
+        if not arguments.json and console.streams_meet():
+            # The summary opens with these, and the reader sees both streams.
+            held[:] = [message for message in held if message not in fit.warnings]
+        if not fit.converged:
+            _show(Results(fit, None, arguments, options), warnings)
+    if not fit.converged:
+        if skipped := given(arguments, ("bootstrap", *_OUTPUTS)):
+            console.say(f"error: Without estimates, nothing was done for {', '.join(map(flag_of, skipped))}.")
+        return _NOT_CONVERGED
+    results = Results(fit, None, arguments, options)
+    # A fit is worth printing even if its bootstrap is refused or a file cannot be written.
+    try:
+        if arguments.bootstrap is not None and "bootstrap" not in options:
+            kind, running = _spelt(arguments.bootstrap_kind or "cases"), given(arguments, ("checkpoint", "threads"))
+            results = Results(
+                fit, fit.bootstrap(arguments.bootstrap, arguments.seed, kind, **running), arguments, options
+            )
+        _write_files(results, arguments)
+    except js.JaxsemError:
+        if not arguments.json:
+            _show(results, warnings)
+        raise
+    _show(results, warnings)
+    return 0
+
+
+def _check_files(arguments: argparse.Namespace) -> None:
+    inputs = [arguments.model, arguments.data, arguments.weight_matrix, *(arguments.sample_cov or ())]
+    check_outputs(given(arguments, _OUTPUTS), filter(None, inputs))
+    if arguments.table is not None and suffix_of(arguments.table) not in _TABLE_SUFFIXES:
+        raise js.JaxsemError(f"--table takes a name that ends in .csv, .md, .tex or .html; got '{arguments.table}'.")
+
+
+def _spelt(value: str | None) -> str:
+    return (value or "").lower().replace("_", ".").replace("-", ".")
+
+
+def _resampling_options(arguments: argparse.Namespace, options: dict[str, Any]) -> dict[str, int]:
+    """With `--se bootstrap` or `--test bollen.stine` the fit itself resamples, and takes the draws and the seed."""
+    asked = {_spelt(name) for name in (options.get("se"), *options.get("test", ()))}
+    if asked & {"boot", "bootstrap", "bollen.stine"}:
+        refuse(arguments, _OF_OWN_BOOTSTRAP, "goes with --bootstrap alone, not --se bootstrap or --test bollen.stine")
+        return {"bootstrap": _DEFAULT_DRAWS, "seed": secrets.randbits(32)} | given(arguments, ("bootstrap", "seed"))
+    if arguments.bootstrap is None:
+        refuse(arguments, ("seed", *_OF_OWN_BOOTSTRAP), "goes with --bootstrap N")
+    if arguments.bootstrap_ci == "bca" and _spelt(arguments.bootstrap_kind) in ("bollen.stine", "parametric"):
+        raise js.JaxsemError("--bootstrap-ci bca rests on the jackknife of the cases, so it needs them resampled.")
+    if arguments.penalty is not None:
+        refuse(arguments, ["bootstrap_ci"], "does not go with --penalty, whose draws give no valid intervals")
+    return {}
+
+
+def _write_files(results: Results, arguments: argparse.Namespace) -> None:
+    if arguments.save is not None:
+        results.fit.save(arguments.save)
+    if arguments.save_bootstrap is not None and results.bootstrap is not None:
+        results.bootstrap.save(arguments.save_bootstrap)
+    if arguments.table is not None:
+        js.export_table(results.table(), arguments.table)
+    if arguments.report is not None:
+        results.fit.report(arguments.report, results.bootstrap)
+
+
+def _show(results: Results, warnings: console.Warnings) -> None:
+    console.show(fit_json.document(results, warnings.given) if results.arguments.json else results.text())

@@ -1,0 +1,155 @@
+"""The flags of `jaxsem fit`, and the options of `sem` that they stand for."""
+
+import argparse
+from typing import Any
+
+import jaxsem as js
+from jaxsem.cli.arguments import (
+    MOMENTS_HELP,
+    add_list,
+    add_read_flags,
+    add_switch,
+    given,
+    moment_estimator,
+    numbers,
+    read_options,
+    refuse,
+    split,
+)
+
+_AS_GIVEN = (
+    *("group", "group_label", "meanstructure", "fixed_x", "std_lv", "orthogonal", "estimator", "missing", "se"),
+    *("information", "h1_information", "likelihood", "mimic", "augmented"),
+)
+_LISTS = ("group_equal", "group_partial", "auxiliary", "test")
+_PENALTIES = {"lasso": js.Lasso, "ridge": js.Ridge}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s MODEL DATA [flags]\n       %(prog)s MODEL --sample-cov FILE --sample-nobs N [flags]"
+    parser.add_argument("model", metavar="MODEL", help="a file of model text, in lavaan's syntax")
+    parser.add_argument("data", metavar="DATA", nargs="?", help="CSV, TSV, text, Excel, SPSS, Stata or Parquet")
+    _add_model(parser.add_argument_group("model"))
+    _add_statistics(parser.add_argument_group("statistics"))
+    _add_bootstrap(parser.add_argument_group("bootstrap"))
+    _add_output(parser.add_argument_group("output"))
+    add_read_flags(parser)
+    _add_matrices(parser.add_argument_group("a covariance matrix in place of DATA (one value for each group)"))
+
+
+def _add_option(group: Any, flag: str, help: str) -> None:
+    group.add_argument(flag, action="store_const", const=True, help=help)
+
+
+def _add_model(group: Any) -> None:
+    group.add_argument("--group", metavar="COLUMN", help="the column with the groups' labels")
+    add_list(group, "--group-label", "LABEL", "the groups to use, in this order")
+    kinds = "loadings, intercepts, means, residuals, residual.covariances, lv.variances, lv.covariances, regressions"
+    add_list(group, "--group-equal", "KIND", f"hold equal across groups: {kinds}")
+    add_list(group, "--group-partial", "PARAMETER", "exceptions to --group-equal, such as 'visual=~x2'")
+    _add_option(group, "--std-lv", "scale the factors by their variances, not their first loadings")
+    _add_option(group, "--orthogonal", "make the factors uncorrelated")
+    add_switch(group, "--meanstructure", "model the means")
+    add_switch(group, "--fixed-x", "fix the covariates' moments at the sample's")
+    _add_option(group, "--growth", "a growth curve model: intercepts zero, latent means free")
+    group.add_argument("--model-encoding", metavar="ENCODING", help="of the model file, such as cp1250")
+
+
+def _add_statistics(group: Any) -> None:
+    group.add_argument("--estimator", metavar="NAME", help="ML, MLM, MLMV, MLMVS, MLR, MLF, GLS, WLS, DWLS, ULS, ...")
+    group.add_argument("--moments", metavar="METHOD", help=MOMENTS_HELP)
+    group.add_argument("--missing", metavar="METHOD", help="listwise, ml (fiml), ml.x, two.stage or robust.two.stage")
+    add_list(group, "--auxiliary", "NAME", "columns that help to estimate the moments and stay out of the model")
+    group.add_argument("--se", metavar="KIND", help="standard, robust.sem, robust.huber.white, bootstrap or none")
+    add_list(group, "--test", "NAME", "such as satorra.bentler, scaled.shifted, mixture, peba, bollen.stine or none")
+    group.add_argument("--information", metavar="KIND", help="expected, observed or first.order")
+    group.add_argument("--h1-information", metavar="KIND", help="structured or unstructured")
+    group.add_argument("--likelihood", metavar="KIND", help="normal (divisor N) or wishart (N - 1)")
+    group.add_argument("--mimic", metavar="PROGRAM", help="lavaan or lisrel")
+    _add_option(group, "--augmented", "fit the augmented moment matrix")
+    group.add_argument("--weight-matrix", metavar="FILE", help="weights for least squares, labelled by moment")
+    group.add_argument("--penalty", metavar="KIND:STRENGTH", help="such as lasso:0.1 or ridge:0.1")
+    add_list(group, "--penalize", "PARAMETER", "the labels or parameters that --penalty applies to")
+
+
+def _add_bootstrap(group: Any) -> None:
+    group.add_argument("--bootstrap", type=int, metavar="N", help="refit the model to N resamples")
+    group.add_argument("--seed", type=int, help="by default a random one, which is printed")
+    group.add_argument(
+        "--bootstrap-kind", metavar="KIND", help="cases (the default), bollen.stine, parametric or transformed"
+    )
+    intervals = ("percentile", "basic", "normal", "bca")
+    group.add_argument("--bootstrap-ci", type=str.lower, choices=intervals, help="by default percentile")
+    group.add_argument("--checkpoint", metavar="FOLDER", help="keep finished draws here, and resume from them")
+    group.add_argument("--threads", type=int, metavar="N", help="by default all cores")
+
+
+def _add_output(group: Any) -> None:
+    group.add_argument("--standardized", action="store_true", help="add the standardized solution")
+    group.add_argument("--ci", action="store_true", help="add 95%% confidence intervals")
+    group.add_argument("--r-squared", action="store_true", help="add the explained shares of variance")
+    group.add_argument("--json", action="store_true", help="print JSON in place of the summary")
+    group.add_argument("--report", metavar="FILE", help="write one HTML page with the tables and pictures")
+    group.add_argument("--table", metavar="FILE", help="write the parameter table as .csv, .md, .tex or .html")
+    group.add_argument("--save", metavar="FILE", help="save the fit, for jaxsem.load")
+    group.add_argument("--save-bootstrap", metavar="FILE", help="save the draws of --bootstrap, for jaxsem.load")
+
+
+def _add_matrices(group: Any) -> None:
+    add_list(group, "--sample-cov", "FILE", "whole or a triangle, with optional rows SD and Mean")
+    add_list(group, "--sample-nobs", "N", "the number of cases", type=int)
+    add_list(group, "--sample-mean", "M,M,...", "the means, in the matrix's order")
+    add_list(group, "--sd", "SD,SD,...", "standard deviations, which turn correlations into covariances")
+    add_list(group, "--names", "NAME", "the variables of all the matrices, if the files do not name them")
+
+
+def sem_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """All but those of the bootstrap. The library checks the values, and what goes with what."""
+    options = given(arguments, _AS_GIVEN) | read_options(arguments)
+    options |= {name: split(values) for name, values in given(arguments, _LISTS).items()}
+    if arguments.moments is not None:
+        options["moments"] = moment_estimator(arguments.moments)
+    if arguments.penalty is not None or arguments.penalize is not None:
+        options["penalty"] = _penalty(arguments.penalty, arguments.penalize)
+    if arguments.weight_matrix is not None:
+        options["weight_matrix"] = js.read_data(arguments.weight_matrix)
+    if (arguments.data is None) == (arguments.sample_cov is None):
+        raise js.JaxsemError("Give either a data file, or --sample-cov with --sample-nobs.")
+    if arguments.sample_cov is None:
+        refuse(arguments, ("sample_nobs", "sample_mean", "sd", "names"), "goes with --sample-cov")
+        return options
+    reading = {name: options.pop(name) for name in ("encoding", "sheet") if name in options}
+    return options | _matrices(arguments, reading)
+
+
+def _one_or_each(values: list[Any]) -> Any:
+    return values[0] if len(values) == 1 else values
+
+
+def _penalty(text: str | None, parameters: list[str] | None) -> Any:
+    if text is None or parameters is None:
+        raise js.JaxsemError("--penalty and --penalize go together.")
+    kind, _, strength = text.lower().partition(":")
+    if kind not in _PENALTIES or not strength or "," in strength:
+        raise js.JaxsemError(f"--penalty takes lasso:STRENGTH or ridge:STRENGTH; got '{text}'.")
+    return _PENALTIES[kind](split(parameters), numbers(strength, "--penalty")[0])
+
+
+def _matrices(arguments: argparse.Namespace, reading: dict[str, Any]) -> dict[str, Any]:
+    paths = arguments.sample_cov
+    lists = {"--sample-nobs": arguments.sample_nobs or [], "--sample-mean": arguments.sample_mean, "--sd": arguments.sd}
+    for flag, values in lists.items():
+        if values is not None and len(values) != len(paths):
+            entry = "number" if flag == "--sample-nobs" else "comma-separated list"
+            raise js.JaxsemError(f"{flag} needs one {entry} for each file of --sample-cov; got {len(values)}.")
+    matrices = [
+        js.read_covariance(
+            path,
+            names=arguments.names and split(arguments.names),
+            mean=arguments.sample_mean and numbers(arguments.sample_mean[place], "--sample-mean"),
+            sd=arguments.sd and numbers(arguments.sd[place], "--sd"),
+            **reading,
+        )
+        for place, path in enumerate(paths)
+    ]
+    return {"sample_cov": _one_or_each(matrices), "sample_nobs": _one_or_each(arguments.sample_nobs)}

@@ -1,0 +1,85 @@
+"""The output of `jaxsem fit --json`. Keys may be added; a change to an existing one needs a new version."""
+
+import dataclasses
+import json
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxsem as js
+from jaxsem.cli.arguments import given
+from jaxsem.cli.fit_results import Results
+
+FORMAT, VERSION = "jaxsem-fit", 1
+
+
+def document(results: Results, warnings: Sequence[str]) -> str:
+    fit, arguments = results.fit, results.arguments
+    content = {
+        "format": FORMAT,
+        "version": VERSION,
+        "converged": fit.converged,
+        "admissible": fit.admissible,
+        "status": str(fit.status),
+        "warnings": warnings,
+        "jaxsem": js.__version__,
+        "arguments": given(arguments, vars(arguments)),
+        "n": fit.n,
+        "groups": [label for label in fit.groups if label is not None],
+        "tests": _tests(results),
+        "fit_measures": fit.fit_measures().to_dict() if results.has_tests else {},
+        "parameters": fit.parameters(arguments.standardized) if fit.converged else [],
+        "r_squared": _r_squared(fit) if arguments.r_squared and fit.converged else None,
+        "bootstrap": _bootstrap(results),
+    }
+    return json.dumps(_plain(content), indent=2, allow_nan=False)
+
+
+def _tests(results: Results) -> dict[str, js.Test]:
+    if not results.has_tests:
+        return {}
+    asked = (
+        "bollen.stine" if name.lower() in ("boot", "bootstrap") else name for name in results.options.get("test", ())
+    )
+    return {test.name: test for test in map(results.fit.test, ("standard", None, *asked))}
+
+
+def _r_squared(fit: js.Fit) -> list[dict[str, Any]]:
+    by_group = {None: fit.r_squared()} if fit.groups == [None] else fit.r_squared()
+    return [
+        {"variable": name, "group": label, "r_squared": share}
+        for label, shares in by_group.items()
+        for name, share in shares.items()
+    ]
+
+
+def _bootstrap(results: Results) -> dict[str, Any] | None:
+    if "bootstrap" in results.options and results.fit.converged:
+        return {"draws": results.options["bootstrap"], "seed": results.options["seed"]}
+    if results.bootstrap is None:
+        return None
+    return {
+        "kind": results.bootstrap.kind,
+        "seed": results.bootstrap.seed,
+        **results.counts,
+        "ci": results.interval_kind,
+        "test": results.bootstrap_test,
+        **results.intervals,
+    }
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN and no infinity, so they become null."""
+    if isinstance(value, pd.DataFrame):
+        value = value.to_dict("records")
+    if isinstance(value, js.Test):
+        value = dataclasses.asdict(value)
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,94 @@
+"""What `jaxsem fit` found, as tables and as text."""
+
+import argparse
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+import jaxsem as js
+from jaxsem.report import Block, Document, Facts, Heading, Note, Parameters
+
+_RESAMPLED_COLUMNS = ["se", "pvalue", "ci_lower", "ci_upper"]
+
+
+@dataclass(frozen=True)
+class Results:
+    """`options` are those that went to `sem`."""
+
+    fit: js.Fit
+    bootstrap: js.Bootstrap | None
+    arguments: argparse.Namespace
+    options: dict[str, Any]
+
+    @property
+    def interval_kind(self) -> str:
+        return self.arguments.bootstrap_ci or "percentile"
+
+    @property
+    def has_tests(self) -> bool:
+        untested = "none" in map(str.lower, self.options.get("test", ()))
+        return self.fit.converged and "penalty" not in self.options and not untested
+
+    @cached_property
+    def intervals(self) -> dict[str, pd.DataFrame]:
+        """The bootstrap's `parameters`, and if asked for its `standardized` ones."""
+        assert self.bootstrap is not None
+        scales = {"parameters": False} | ({"standardized": True} if self.arguments.standardized else {})
+        return {name: self.bootstrap.parameters(self.interval_kind, standardized=on) for name, on in scales.items()}
+
+    @property
+    def bootstrap_test(self) -> js.Test | None:
+        """Only draws under which the model holds can test it."""
+        if self.bootstrap is None or self.bootstrap.kind not in ("bollen.stine", "parametric") or not self.has_tests:
+            return None
+        return self.bootstrap.test()
+
+    @property
+    def counts(self) -> dict[str, int]:
+        assert self.bootstrap is not None
+        converged, admissible = self.bootstrap.converged, self.bootstrap.admissible
+        return {
+            "draws": len(converged),
+            "not_converged": int((~converged).sum()),
+            "inadmissible": int((converged & ~admissible).sum()),
+        }
+
+    def table(self) -> pd.DataFrame:
+        """The parameter table, with the bootstrap's columns beside the fit's."""
+        table = self.fit.parameters(self.arguments.standardized)
+        if self.bootstrap is None:
+            return table
+        resampled = self.intervals["parameters"]
+        # A transformed bootstrap has estimates, and perhaps rows, of its own.
+        columns = ["est"] * (self.bootstrap.kind == "transformed") + _RESAMPLED_COLUMNS
+        keys = ["lhs", "op", "rhs", "group"]
+        renamed = resampled[keys + columns].rename(columns={name: f"boot_{name}" for name in columns})
+        return table.merge(renamed, how="left", on=keys)
+
+    def text(self) -> str:
+        arguments = self.arguments
+        summary = self.fit.summary(standardized=arguments.standardized, ci=arguments.ci, r_squared=arguments.r_squared)
+        texts = [str(summary)]
+        if "bootstrap" in self.options and self.fit.converged:
+            texts.append(f"Resampled with --bootstrap {self.options['bootstrap']} --seed {self.options['seed']}.")
+        if self.bootstrap is not None:
+            texts.append(self._bootstrap_text(self.bootstrap))
+        return "\n\n".join(text.rstrip("\n") for text in texts)
+
+    def _bootstrap_text(self, bootstrap: js.Bootstrap) -> str:
+        if "penalty" in self.options:
+            return bootstrap.summary()
+        draws, failed, inadmissible = self.counts.values()
+        rows: list[tuple[Any, ...]] = [("Draws", draws), ("Seed", str(bootstrap.seed))]
+        rows += [("Not converged, and left out", failed), ("Not admissible, and kept", inadmissible)]
+        blocks: list[Block] = [Facts(None, rows)]
+        if (test := self.bootstrap_test) is not None:
+            facts = [("Test statistic", test.statistic), ("Degrees of freedom", test.df), ("P-value", test.pvalue)]
+            blocks.append(Facts("Test of the model", facts))
+        blocks.append(Note(f"The intervals are 95% {self.interval_kind.replace('bca', 'BCa')} intervals."))
+        for name, table in self.intervals.items():
+            blocks += [Heading("Standardized solution (std_all)")] * (name == "standardized")
+            blocks.append(Parameters(table.drop(columns="z")))
+        return Document(f"Bootstrap ({bootstrap.kind})", blocks).text()

@@ -1,0 +1,33 @@
+"""Checks on the files that a command will write, made before any work."""
+
+import os
+from collections.abc import Iterable, Mapping
+
+from jaxsem.cli.arguments import flag_of
+from jaxsem.errors import JaxsemError
+
+
+def check_outputs(outputs: Mapping[str, str], inputs: Iterable[str]) -> None:
+    """`outputs` are paths by the names of their flags."""
+    taken = [(path, "is an input file, and is never overwritten") for path in inputs]
+    for name, path in outputs.items():
+        subject, full = f"{flag_of(name)} '{path}'", os.path.expanduser(path)
+        for other, reason in taken:
+            if _same_file(full, os.path.expanduser(other)):
+                raise JaxsemError(f"{subject} {reason}. Choose another name.")
+        if not os.path.basename(full) or os.path.isdir(full):
+            raise JaxsemError(f"{subject} must name a file, not a folder.")
+        if not os.path.isdir(os.path.dirname(full) or os.curdir):
+            raise JaxsemError(f"{subject} is in a folder that does not exist.")
+        taken.append((path, f"is also the file of {flag_of(name)}"))
+
+
+def _same_file(first: str, second: str) -> bool:
+    try:
+        return os.path.samefile(first, second)
+    except OSError:
+        return os.path.normcase(os.path.realpath(first)) == os.path.normcase(os.path.realpath(second))
+
+
+def suffix_of(path: str) -> str:
+    return os.path.splitext(path)[1].lower()
