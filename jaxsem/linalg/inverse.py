@@ -55,21 +55,28 @@ def _sweep_blocks(matrix: Array, floor: Array | None) -> tuple[Array, Array]:
     size = matrix.shape[0]
     padded = -(-size // _BLOCK) * _BLOCK
     positions = jnp.arange(padded)
-    floors = None if floor is None else jnp.pad(floor, (0, padded - size))
+    floors = jnp.full(padded, -1.0) if floor is None else jnp.pad(floor, (0, padded - size))
 
     def step(block: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         swept, pivots = state
         first = block * _BLOCK
-        rows = lax.dynamic_slice_in_dim(swept, first, _BLOCK)
-        inverse, found = sweep(
-            lax.dynamic_slice_in_dim(rows, first, _BLOCK, axis=1),
-            None if floors is None else lax.dynamic_slice_in_dim(floors, first, _BLOCK),
-        )
-        rows = lax.dynamic_update_slice_in_dim(rows, -jnp.eye(_BLOCK), first, axis=1)
-        here = positions // _BLOCK == block
-        rest = jnp.where(here[:, None] | here[None], 0.0, swept)
-        update = rows.T @ (inverse @ rows)
-        return rest - (update + update.T) / 2, lax.dynamic_update_slice_in_dim(pivots, found, first, axis=0)
+
+        # Going through the block's inverse would square its condition, and hide the zero pivots in rounding.
+        def within(rows: Array, k: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+            row, here = _element(rows, k), positions == first + k
+            pivot = _element(row, first + k)
+            skipped = jnp.abs(pivot) <= _element(floors, first + k)
+            row = jnp.where(here, -1.0, row)
+            scaled = row * ~skipped / jnp.where(skipped, 1.0, pivot)
+            rest = jnp.where((jnp.arange(_BLOCK) == k)[:, None] | here, 0.0, rows)
+            rows = rest - outer(lax.dynamic_slice_in_dim(row, first, _BLOCK), scaled)
+            return rows, (row, scaled, jnp.where(skipped, 0.0, pivot))
+
+        own = lax.dynamic_slice_in_dim(swept, first, _BLOCK)
+        own, (rows, scaled, found) = lax.scan(within, own, jnp.arange(_BLOCK))
+        swept = lax.dynamic_update_slice_in_dim(swept - rows.T @ scaled, own, first, axis=0)
+        swept = lax.dynamic_update_slice_in_dim(swept, own.T, first, axis=1)
+        return (swept + swept.T) / 2, lax.dynamic_update_slice_in_dim(pivots, found, first, axis=0)
 
     start = jnp.pad(matrix, (0, padded - size)) + jnp.diag(positions >= size)
     swept, pivots = lax.fori_loop(0, padded // _BLOCK, step, (start, jnp.zeros(padded)))
