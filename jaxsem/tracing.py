@@ -2,14 +2,48 @@
 
 import hashlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxsem.errors import JaxsemError
 
 _NEEDS_VALUES = (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError)
+
+
+class _Digest(str):
+    """The digest of a traced function, which keeps the trace. It pickles as plain text, since a trace cannot."""
+
+    program: Any
+    arguments: Any
+    results: Any
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str, (str(self),)
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+
+def _layout(arguments: Any) -> Any:
+    leaves, tree = jax.tree.flatten(arguments)
+    return tree, [np.shape(leaf) for leaf in leaves]
+
+
+def as_traced(function: Callable[..., Any], digest: str) -> Callable[..., Any]:
+    """`function` as it was when `trace_once` gave `digest`.
+
+    A fit computes much on first use, by which time a global or loop variable in the function may have moved on.
+    """
+
+    def replay(*arguments: Any) -> Any:
+        if not isinstance(digest, _Digest) or _layout(arguments) != digest.arguments:
+            return function(*arguments)
+        return jax.tree.unflatten(digest.results, jaxpr_as_fun(digest.program)(*jax.tree.leaves(arguments)))
+
+    return replay
 
 
 def trace_once(subject: str, function: Callable[..., Any], *arguments: Any) -> tuple[Any, str]:
@@ -31,10 +65,16 @@ def trace_once(subject: str, function: Callable[..., Any], *arguments: Any) -> t
         raise
     except Exception as error:
         raise JaxsemError(f"{subject} fails with {type(error).__name__}: {error}") from error
-    digest = hashlib.sha256(program.jaxpr.pretty_print().encode())
-    for constant in program.consts:
-        digest.update(np.asarray(constant).tobytes())
-    return shapes, digest.hexdigest()
+    if any(isinstance(constant, jax.core.Tracer) for constant in program.consts):
+        # Under the caller's own `jit` or `grad` the function may hold traced values, and is then used as it is.
+        return shapes, ""
+    # Copies, since a NumPy array can be changed in place.
+    constants = [np.array(constant) for constant in program.consts]
+    text = program.jaxpr.pretty_print().encode()
+    digest = _Digest(hashlib.sha256(b"".join([text, *(constant.tobytes() for constant in constants)])).hexdigest())
+    digest.program = ClosedJaxpr(program.jaxpr, constants)
+    digest.arguments, digest.results = _layout(arguments), jax.tree.structure(shapes)
+    return shapes, digest
 
 
 def evaluate_once(subject: str, function: Callable[..., Any], *arguments: Any) -> Any:

@@ -128,7 +128,7 @@ def prepare(model: str | Model, source: Source, options: Mapping[str, Any], *, g
         if len({frozenset(group.observed) for group in table.groups}) > 1:
             raise JaxsemError("A Discrepancy needs the same variables in every group.")
         first = MeanCov(*(part[0] for part in reduced.observed.unscaled))
-        criterion = replace(criterion, estimator=checked_discrepancy(criterion.estimator, first))
+        criterion = replace(criterion, estimator=checked_discrepancy(criterion.estimator, first, table.has_means))
         settings = replace(settings, method=replace(settings.method, criterion=criterion))
     analysis = Analysis(model, growth, options, source, settings, specification, reduced)
     if settings.method.is_robust or criterion.needs_cases:

@@ -16,6 +16,7 @@ from jaxsem.errors import JaxsemError
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.moments.base import MomentEstimator, MomentFit
 from jaxsem.moments.cases import Cases, pack_cases
+from jaxsem.moments.custom import EstimatingEquation
 from jaxsem.moments.equation import Weights, geometry, unit_weights
 from jaxsem.moments.estimators import StudentT
 from jaxsem.moments.groupwise import Groupwise, one_group
@@ -93,6 +94,11 @@ class FirstStage:
 
 
 def _raise_failure(status: Status, estimator: MomentEstimator, label: Any) -> None:
+    if status != Status.CONVERGED and isinstance(estimator, EstimatingEquation):
+        raise JaxsemError(
+            f"Newton's method found no root of the estimating equation{in_group(label)} with a positive definite "
+            "covariance matrix. The equations must be smooth, and must determine every mean and covariance."
+        )
     if status == Status.SINGULAR_MOMENTS:
         raise JaxsemError(
             f"Under {estimator} the covariance matrix{in_group(label)} collapses to a singular one. Most cases are "

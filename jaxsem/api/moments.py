@@ -55,6 +55,10 @@ class Moments(Displayed):
         if self.cov is None or self.n is None or (self.names is None and not labelled):
             raise JaxsemError("Moments needs cov, n and names; the names may be the labels of cov.")
         names = texts("names", self.cov.columns if self.names is None else self.names)
+        if len(set(names)) < len(names):
+            raise JaxsemError(f"The names of Moments must be distinct; they are {listing(names)}.")
+        if self.method is not None:
+            moment_estimator(self.method, name="method")
         size = len(names)
         moments = moment_names(names)[0 if self.mean is not None else size :]
         for name, labels in (("mean", [names]), ("cov", [names] * 2), ("gamma", [moments] * 2)):

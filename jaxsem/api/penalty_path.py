@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -19,8 +20,9 @@ from jaxsem.errors import JaxsemError, warn
 from jaxsem.estimation.fitting import Outcome, padded
 from jaxsem.estimation.observed import Observed
 from jaxsem.estimation.path import held_out_deviance, ridge_information, solve_path
-from jaxsem.estimation.penalties import Penalty
+from jaxsem.estimation.penalties import Penalty, checked_strength
 from jaxsem.estimation.problem import PenaltyTerms, Start
+from jaxsem.estimation.solver import Solution
 from jaxsem.pytree import Static
 from jaxsem.report import Document, Facts, Table, penalty_path_plot
 from jaxsem.status import Status
@@ -61,8 +63,8 @@ def _stacked(trees: Sequence[Any]) -> Any:
 def _strengths(given: Any, analysis: Analysis, terms: PenaltyTerms, start: Start) -> np.ndarray:
     """Downwards. By default they end three decades below the one at which a lasso has made all its zeros."""
     if given is not None:
-        values = np.array([Penalty("any", value).strength for value in np.ravel(given).tolist()], float)  # type: ignore[type-var]
-        if not len(values):
+        values = [checked_strength(value) for value in np.ravel(given).tolist()]
+        if not values:
             raise JaxsemError("strengths is empty.")
         return np.unique(values)[::-1].copy()
     model = analysis.specification.roomy
@@ -70,11 +72,11 @@ def _strengths(given: Any, analysis: Analysis, terms: PenaltyTerms, start: Start
     unit = np.median(start.scale[source] if len(source) else start.scale[model.outline.free])
     if not terms.lasso:
         return np.geomspace(1e2, 1e-3, _STRENGTHS) / unit**2
+    # The multipliers of the zeros say how strong the lasso must be. A whole path of one strength compiles nothing new.
     overwhelming = _solve(analysis, [analysis.observed], start, terms, np.full(_STRENGTHS, 1e2 / unit))[0]
     largest = np.abs(overwhelming.multipliers[0, -1, -len(terms.terms) :]).max()
-    return np.geomspace(1.001, 1e-3, _STRENGTHS) * (
-        largest if overwhelming.status[0, -1] == 0 and largest > 0 else 1 / unit
-    )
+    found = overwhelming.status[0, -1] == Status.CONVERGED and largest > 0
+    return np.geomspace(1.001, 1e-3, _STRENGTHS) * (largest if found else 1 / unit)
 
 
 def _solve(
@@ -94,11 +96,8 @@ def _effective_parameters(
     model = analysis.specification.roomy
     free = model.outline.free
     normals = (normals * scale)[:, free]
-    basis = (
-        null_space(normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300), 1e-8)
-        if len(normals)
-        else np.eye(free.sum())
-    )
+    lengths = np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
+    basis = null_space(normals / lengths, 1e-8) if len(normals) else np.eye(free.sum())
     if terms.lasso:
         return basis.shape[1]
     basis = basis * scale[free, None]
@@ -132,9 +131,41 @@ def _cross_validate(
     solution = _solve(analysis, training, start, terms, strengths)[0]
     samples = _stacked([sample.moments(model.outline.present) for sample in training])
     deviance = held_out_deviance(model.for_solver(), samples, _stacked(held_out), solution.theta)
-    return np.where(
-        solution.status == Status.CONVERGED, deviance / np.array([[cases.size.sum()] for cases in held_out]), np.nan
-    )
+    sizes = np.array([[cases.size.sum()] for cases in held_out])
+    return np.where(solution.status == Status.CONVERGED, deviance / sizes, np.nan)
+
+
+def _table(
+    analysis: Analysis, terms: PenaltyTerms, start: Start, grid: np.ndarray, path: Solution, normals: np.ndarray
+) -> pd.DataFrame:
+    converged, npar = path.status == Status.CONVERGED, np.full(len(grid), np.nan)
+    for k in np.flatnonzero(converged):
+        own = replace(terms, strength=np.array(grid[k]))
+        npar[k] = _effective_parameters(analysis, own, path.theta[k], normals[k][path.active[k]], start.scale)
+    chisq = np.where(converged, analysis.observed.multiplier * path.discrepancy, np.nan)
+    bic = chisq + np.log(analysis.observed.size.sum()) * npar
+    columns = {"chisq": chisq, "npar": npar, "zeros": _zeroed(analysis, path).sum(1), "bic": bic}
+    return pd.DataFrame(columns, pd.Index(grid, name="strength"))
+
+
+def _zeroed(analysis: Analysis, path: Solution) -> np.ndarray:
+    """Which of a lasso's terms are zero: they follow the model's own constraints."""
+    return path.active[:, len(analysis.specification.roomy.outline.inequality) :]
+
+
+def _estimates(
+    analysis: Analysis, penalty: Penalty, path: Solution, defined: np.ndarray, index: pd.Index
+) -> tuple[pd.DataFrame, list[str]]:
+    """The estimates along the path, and the names of the penalized ones."""
+    specification, table = analysis.specification, analysis.specification.table
+    values = np.hstack([path.theta[:, [row.index for row in specification.estimated_rows]], defined])
+    estimates = pd.DataFrame(values, index, specification.names)
+    names = [*map(table.name, table.rows), *(definition.name for definition in table.definitions)]
+    penalized = [names[place] for place in penalty._places(specification)]
+    if penalty._lasso:
+        estimates[penalized] = estimates[penalized].mask(_zeroed(analysis, path), 0.0)
+    estimates.loc[path.status != Status.CONVERGED] = np.nan
+    return estimates, penalized
 
 
 def penalty_path(
@@ -160,6 +191,7 @@ def penalty_path(
         )
     if criterion != "cv" and (folds, seed) != (None, None):
         raise JaxsemError("folds and seed go with criterion='cv'.")
+    folds, seed = count("folds", 5 if folds is None else folds, 2), count("seed", 0 if seed is None else seed, 0)
     analysis = analysis_of(model, data, options | {"penalty": replace(penalty, strength=0.0)})
     if criterion == "bic" and not analysis.settings.method.criterion.is_efficient:
         raise JaxsemError(
@@ -169,61 +201,22 @@ def penalty_path(
     terms, outline = replace(penalty, strength=0.0)._terms(specification), specification.roomy.outline
     start = padded(specification.starts(observed.moments(outline.present)).first, len(outline.free))
     grid = _strengths(strengths, analysis, terms, start)
-    path, admissible, defined, normals = jax.tree.map(
-        lambda leaf: leaf[0], _solve(analysis, [observed], start, terms, grid)
-    )
-    converged, zeroed = path.status == Status.CONVERGED, path.active[:, len(outline.inequality) :]
-    npar = [
-        _effective_parameters(
-            analysis, replace(terms, strength=np.array(grid[k])), path.theta[k], normals[k][path.active[k]], start.scale
-        )
-        if converged[k]
-        else np.nan
-        for k in range(len(grid))
-    ]
-    table = pd.DataFrame(
-        {
-            "chisq": np.where(converged, observed.multiplier * path.discrepancy, np.nan),
-            "npar": npar,
-            "zeros": zeroed.sum(1),
-        },
-        pd.Index(grid, name="strength"),
-    )
-    table["bic"] = table["chisq"] + np.log(observed.size.sum()) * table["npar"]
+    path, admissible, defined, normals = jax.tree.map(itemgetter(0), _solve(analysis, [observed], start, terms, grid))
+    table, converged = _table(analysis, terms, start, grid, path, normals), path.status == Status.CONVERGED
     if criterion == "cv":
-        deviance = _cross_validate(
-            analysis, start, terms, grid, count("folds", 5 if folds is None else folds, 2), count("seed", seed or 0, 0)
-        )
-        table["cv"], table["cv_se"] = (
-            np.where(converged, deviance.mean(0), np.nan),
-            deviance.std(0, ddof=1) / np.sqrt(len(deviance)),
-        )
+        deviance = _cross_validate(analysis, start, terms, grid, folds, seed)
+        table["cv"] = np.where(converged, deviance.mean(0), np.nan)
+        table["cv_se"] = deviance.std(0, ddof=1) / np.sqrt(folds)
     table["converged"] = converged
     if table[criterion].isna().all():
         raise JaxsemError("The penalized fit did not converge at any strength.")
     if failed := int(table[criterion].isna().sum()):
         warn(f"The fit did not converge at {failed} of {len(grid)} strengths, which are left out of the choice.")
 
-    best, rows, definitions = (
-        int(np.nanargmin(table[criterion])),
-        specification.table.rows,
-        specification.table.definitions,
-    )
-    estimates = pd.DataFrame(
-        np.hstack([path.theta[:, [row.index for row in specification.estimated_rows]], defined]),
-        table.index,
-        specification.names,
-    )
-    penalized = [
-        specification.table.name(rows[k]) if k < len(rows) else definitions[k - len(rows)].name
-        for k in penalty._places(specification)
-    ]
-    estimates[penalized] = estimates[penalized].mask(zeroed, 0.0) if terms.lasso else estimates[penalized]
-    estimates.loc[~converged] = np.nan
+    best = int(np.nanargmin(table[criterion]))
+    estimates, penalized = _estimates(analysis, penalty, path, defined, table.index)
     analysis = replace(analysis, options={**analysis.options, "penalty": replace(penalty, strength=float(grid[best]))})
-    fitted = Fitted(
-        analysis, analysis.solve(Outcome(jax.tree.map(lambda leaf: leaf[best], path), admissible[best], start))
-    )
+    fitted = Fitted(analysis, analysis.solve(Outcome(jax.tree.map(itemgetter(best), path), admissible[best], start)))
     for problem in fitted.problems:
         warn(problem)
     selected = [name for name in penalized if estimates[name].iloc[best] != 0]

@@ -1,24 +1,30 @@
 """The functions of `jaxsem.pure`."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 
 from jaxsem.api.fit import Fit
 from jaxsem.api.options import choice
 from jaxsem.api.settings import moment_estimator
+from jaxsem.api.user_functions import traced_estimator
 from jaxsem.errors import JaxsemError
 from jaxsem.estimation.fitting import pose, solve_cold
 from jaxsem.estimation.implicit import differentiable_moments, differentiable_theta
 from jaxsem.estimation.observed import Observed
 from jaxsem.inference.ingredients import Inference, Method
+from jaxsem.linalg.mapping import calls_lapack
 from jaxsem.linalg.vech import MeanCov, moment_count
 from jaxsem.moments.base import MomentEstimator
 from jaxsem.moments.cases import Cases, traced_cases
+from jaxsem.moments.custom import EstimatingEquation
+from jaxsem.moments.estimators import MEstimator
 from jaxsem.moments.sample import Sample
 from jaxsem.pytree import Array, pytree, static
 from jaxsem.simulation.job import member_from
@@ -27,16 +33,29 @@ from jaxsem.status import Status
 
 
 def _float64(name: str, value: Any) -> Array:
-    if jax.dtypes.canonicalize_dtype(float) != np.float64 or getattr(value, "dtype", None) in (
-        np.float32,
-        np.float16,
-        jnp.bfloat16,
-    ):
+    is_narrow = getattr(value, "dtype", None) in (np.float32, np.float16, jnp.bfloat16)
+    if is_narrow or jax.dtypes.canonicalize_dtype(float) != np.float64:
         raise JaxsemError(
             f"jaxsem.pure needs float64, but {name} is float32. Call jax.config.update('jax_enable_x64', True) before "
             "making any array, or work inside `with jax.enable_x64(True):`."
         )
     return jnp.asarray(value if isinstance(value, jax.Array) else np.asarray(value), float)
+
+
+def _refuse_batched_lapack(function: Callable[[Any], Any], argument: Any, inputs: Any) -> None:
+    """Refuse a `vmap` over `inputs` where a user's function factorizes a matrix: such batches can deadlock."""
+    if not calls_lapack(function, argument):
+        return
+    watch = custom_vmap(lambda leaves: leaves)
+
+    @watch.def_vmap
+    def refuse(*_: Any) -> NoReturn:
+        raise JaxsemError(
+            "Your function calls jnp.linalg, and a batch of such calls can hang on a CPU. Use jax.lax.map in place of "
+            "jax.vmap."
+        )
+
+    watch(lax.stop_gradient(inputs))
 
 
 def _cases(rows: Any, method: Any, counts: Any) -> tuple[MomentEstimator, Cases]:
@@ -49,6 +68,10 @@ def _cases(rows: Any, method: Any, counts: Any) -> tuple[MomentEstimator, Cases]
         cases = traced_cases(rows, counts, observed)
     else:
         cases = traced_cases(jnp.where(observed, rows, 0.0), counts * observed.all(1))
+    if isinstance(estimator, MEstimator | EstimatingEquation):
+        estimator = traced_estimator(estimator, rows.shape[1])
+        standard = MeanCov(np.zeros(rows.shape[1]), np.eye(rows.shape[1]))
+        _refuse_batched_lapack(lambda at: estimator.equation(cases, at), standard, cases)
     return estimator, jax.tree.map(lambda leaf: leaf[None], cases)
 
 
@@ -129,6 +152,11 @@ class Estimate(NamedTuple):
         return self.status == Status.CONVERGED
 
 
+def _require_solver(solver: Any) -> None:
+    if not isinstance(solver, Solver):
+        raise JaxsemError(f"The first argument comes from js.pure.solver(fit); got {type(solver).__name__}.")
+
+
 def _solve(solver: Solver, mean: Any, cov: Any, gamma: Any, n: Any, method: Method) -> tuple[Inference, Array]:
     groups, size = solver._observed.estimated.mean.shape
 
@@ -149,9 +177,9 @@ def _solve(solver: Solver, mean: Any, cov: Any, gamma: Any, n: Any, method: Meth
     )
     member = jax.tree.map(jnp.asarray, solver._member)
     constant, held = lax.stop_gradient((member, observed))
-    solution = solve_cold(
-        method.criterion, pose(method.criterion, constant.model, held, constant.penalty), constant.start
-    )
+    fixed = pose(method.criterion, constant.model, held, constant.penalty)
+    _refuse_batched_lapack(lambda at: (fixed.objective(at), fixed.constraints(at)), constant.start.theta, held)
+    solution = solve_cold(method.criterion, fixed, constant.start)
     problem = pose(method.criterion, member.model, observed, member.penalty)
     theta = differentiable_theta(problem, solution, member.start.scale)
     return Inference(method, problem, observed, theta, solution.active), solution.status
@@ -159,6 +187,7 @@ def _solve(solver: Solver, mean: Any, cov: Any, gamma: Any, n: Any, method: Meth
 
 def estimate(solver: Solver, mean: Array, cov: Array, gamma: Array | None = None, n: Array | None = None) -> Estimate:
     """Fit the model to moments with divisor n. WLS and DWLS need `gamma`; `n` is by default the fit's."""
+    _require_solver(solver)
     inference, status = _solve(solver, mean, cov, gamma, n, solver._method)
     value = inference.problem.discrepancy(inference.theta)
     theta, defined, value = _unless_failed(status, (inference.theta, inference.defined, value))
@@ -167,28 +196,26 @@ def estimate(solver: Solver, mean: Array, cov: Array, gamma: Array | None = None
 
 def implied(solver: Solver, theta: Array) -> MeanCov:
     """The `(mean, cov)` that θ implies. Moments that the model does not explain are the fit's sample's."""
+    _require_solver(solver)
     member, theta = jax.tree.map(jnp.asarray, solver._member), _float64("theta", theta)
     if theta.shape != (len(solver.names),):
         raise JaxsemError(f"theta must have shape {(len(solver.names),)}; got {theta.shape}.")
     model = member.model.given(solver._observed.moments(member.model.outline.present))
-    found = model.implied(jnp.pad(theta, (0, len(member.start.theta) - len(theta))))
+    theta = jnp.pad(theta, (0, len(member.start.theta) - len(theta)))
+    _refuse_batched_lapack(model.implied, theta, theta)
+    found = model.implied(theta)
     return found if solver._grouped else MeanCov(found.mean[0], found.cov[0])
 
 
 def _inference(solver: Solver, mean: Any, cov: Any, gamma: Any, n: Any) -> tuple[Inference, Array]:
+    _require_solver(solver)
     if solver._member.penalty is not None:
         raise JaxsemError("A penalized fit has no standard errors or tests.")
     if gamma is not None and solver._member.model.outline.exogenous is not None:
         raise JaxsemError("A gamma treats the covariates as random, so the fit needs fixed_x=False.")
     information = "observed" if solver._method.information == "observed" else "expected"
-    return _solve(
-        solver,
-        mean,
-        cov,
-        gamma,
-        n,
-        replace(solver._method, se="standard" if gamma is None else "robust.sem", information=information),
-    )
+    method = replace(solver._method, se="standard" if gamma is None else "robust.sem", information=information)
+    return _solve(solver, mean, cov, gamma, n, method)
 
 
 def covariance(solver: Solver, mean: Array, cov: Array, gamma: Array | None = None, n: Array | None = None) -> Array:

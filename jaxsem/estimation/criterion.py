@@ -18,6 +18,7 @@ from jaxsem.linalg.vech import MeanCov, moment_units, multiplicity
 from jaxsem.model.base import Outline
 from jaxsem.moments.sample import normal_theory_gamma
 from jaxsem.pytree import Array, pytree, static
+from jaxsem.tracing import as_traced
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Criterion:
     def loss(self, observed: Observed, outline: Outline) -> Loss:
         sample = observed.moments(outline.present)
         if isinstance(self.estimator, Discrepancy):
-            return FunctionLoss(sample, self.estimator.function)
+            return FunctionLoss(sample, as_traced(self.estimator.function, self.estimator._traced))
         if self.estimator == "ml":
             return NormalLoss.of(sample)
         if self.estimator == "fiml":

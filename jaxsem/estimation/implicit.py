@@ -67,6 +67,5 @@ def differentiable_theta(problem: Problem, solution: Solution, scale: Array) -> 
         gradient = jax.grad(lambda point: current.objective(point) - prices @ current.constraints(point))(at)
         return jnp.concatenate([gradient, jnp.where(binding, problem.constraints(at), prices - multipliers)])
 
-    return _root_with_derivative(conditions, jnp.concatenate([theta, multipliers]), jnp.concatenate([scale, units]))[
-        :size
-    ]
+    root = _root_with_derivative(conditions, jnp.concatenate([theta, multipliers]), jnp.concatenate([scale, units]))
+    return root[:size]

@@ -54,17 +54,18 @@ def minimize_with(optimizer: Any, problem: Problem, start: Start) -> Solution:
         budget = jnp.where(done, 0, _MOST_STEPS - outer.steps)
         theta, steps = _run(optimizer, objective, outer.theta, start, metric, budget)
         status = jnp.where(outer.steps >= _MOST_STEPS, Status.ITERATION_LIMIT, Status.RUNNING)
-        status = jnp.where(
-            jnp.abs((theta - start.theta) / start.scale).max() <= problem.model.reach, status, Status.DIVERGED
-        )
-        status = jnp.where(done, jnp.where(is_feasible(current, point, start), 0, Status.INFEASIBLE), status)
+        travelled = jnp.abs((theta - start.theta) / start.scale).max()
+        status = jnp.where(travelled <= problem.model.reach, status, Status.DIVERGED)
+        verdict = jnp.where(is_feasible(current, point, start), Status.CONVERGED, Status.INFEASIBLE)
+        status = jnp.where(done, verdict, status)
         status = jnp.where(jnp.isfinite(point.value), status, Status.BAD_START)
         return _Outer(theta, exact, status.astype(int), outer.steps + steps, outer.count + 1)
 
+    running, zero = jnp.array(int(Status.RUNNING)), jnp.array(0)
     end = lax.while_loop(
         lambda outer: (outer.status == Status.RUNNING) & (outer.count < _MOST_ROUNDS),
         one_round,
-        _Outer(jnp.asarray(start.theta), jnp.zeros_like(problem.bounds[0]), *map(jnp.array, (-1, 0, 0))),
+        _Outer(jnp.asarray(start.theta), jnp.zeros_like(problem.bounds[0]), running, zero, zero),
     )
     status = jnp.where(end.status == Status.RUNNING, Status.ITERATION_LIMIT, end.status)
     value = problem.anchored(end.theta).discrepancy(end.theta)

@@ -15,6 +15,12 @@ from jaxsem.model.base import ModelArrays
 from jaxsem.model.equalities import find_row
 
 
+def checked_strength(value: object) -> float:
+    if isinstance(value, bool) or not (isinstance(value, Real) and isfinite(value) and float(value) >= 0):
+        raise JaxsemError(f"A penalty's strength is a number that is not negative; got {value!r}.")
+    return float(value)
+
+
 @dataclass(frozen=True)
 class Penalty:
     """Base of the values of `penalty=`."""
@@ -27,10 +33,8 @@ class Penalty:
         names = (self.parameters,) if isinstance(self.parameters, str) else self.parameters
         if not isinstance(names, Sequence) or not names or not all(isinstance(name, str) for name in names):
             raise JaxsemError("A penalty takes a list of labels, defined parameters or names such as 'visual=~x9'.")
-        if self.strength is not None and not (
-            isinstance(self.strength, Real) and isfinite(self.strength) and self.strength >= 0
-        ):
-            raise JaxsemError(f"A penalty's strength is a number that is not negative; got {self.strength!r}.")
+        if self.strength is not None:
+            checked_strength(self.strength)
         object.__setattr__(self, "parameters", tuple(dict.fromkeys(names)))
 
     def _places(self, specification: Specification) -> list[int]:
@@ -62,9 +66,9 @@ class Lasso(Penalty):
 
     `parameters` are labels, defined parameters, or names such as `visual=~x9`. They are penalized in their own units.
 
-    >>> model = "visual =~ x1 + x2 + x3 + x4; textual =~ x4 + x5 + x6"
-    >>> fit = js.sem(model, js.datasets.load("holzinger_swineford"), penalty=js.Lasso(["visual=~x4"], 0.5))
-    >>> float(fit.parameters()["est"][3])
+    >>> lasso = js.Lasso(["x9~x1", "x9~x2", "x9~x3"], 0.3)
+    >>> fit = js.sem("x9 ~ x1 + x2 + x3", js.datasets.load("holzinger_swineford"), penalty=lasso)
+    >>> float(fit.parameters()["est"][1])
     0.0
     """
 

@@ -12,12 +12,17 @@ _FACTORIZATION = re.compile(
 )
 
 
+def calls_lapack(function: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether the function factorizes a matrix."""
+    return bool(_FACTORIZATION.search(str(jax.make_jaxpr(function)(*arguments))))
+
+
 def map_safely(function: Callable[..., Any], *arguments: Any) -> Any:
     """`vmap` over the first axis, or a loop where the function calls LAPACK, whose batches can deadlock."""
     first = jax.tree.map(lambda leaf: leaf[0], arguments)
     if jax.tree.leaves(arguments)[0].shape[0] == 1:
         return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf)[None], function(*first))
-    if _FACTORIZATION.search(str(jax.make_jaxpr(function)(*first))):
+    if calls_lapack(function, *first):
         return lax.map(lambda one: function(*one), arguments)
     return jax.vmap(function)(*arguments)
 

@@ -1,7 +1,8 @@
 """Models written as JAX functions."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
@@ -16,17 +17,17 @@ from jaxsem.model.table import ParameterTable, Row, Variables
 from jaxsem.pytree import Array, pytree, static
 from jaxsem.sizes import check_size
 from jaxsem.syntax import Definition, Number
-from jaxsem.tracing import shape_text, trace_once
+from jaxsem.tracing import as_traced, shape_text, trace_once
+
+_SUBJECTS = ("The model function", "The constraints function", "The inequalities function", "The defined function")
+_IMPLIED, _EQUALITIES, _INEQUALITIES, _DEFINED = range(4)
 
 
 @dataclass(frozen=True)
 class Model:
     """A model written in JAX, accepted wherever model text is. Make one with `Model.from_function`."""
 
-    _implied: Callable[[Any], Any]
-    _equalities: Callable[[Any], Any] | None
-    _inequalities: Callable[[Any], Any] | None
-    _defined: Callable[[Any], Any] | None
+    _functions: tuple[Callable[[Any], Any] | None, ...]
     _tree: Any
     _shapes: tuple[tuple[int, ...], ...]
     #: The observed variables, in the order of the function's moments.
@@ -34,6 +35,8 @@ class Model:
     #: The parameters, one name for each element.
     names: tuple[str, ...]
     _start: tuple[float, ...] = field(compare=False)
+    #: Tells apart two uses of functions whose global variables have changed in between.
+    _traced: tuple[str, ...] = ("",) * len(_SUBJECTS)
 
     @classmethod
     def from_function(
@@ -76,7 +79,7 @@ class Model:
             raise JaxsemError("parameters must hold at least one start value, and all must be finite.")
         elements = _element_names([(path, leaf) for (path, _), leaf in zip(found, leaves, strict=True)])
         shapes = tuple(leaf.shape for leaf in leaves)
-        return cls(implied, constraints, inequalities, defined, tree, shapes, names, elements, tuple(start))
+        return cls(tuple(given.values()), tree, shapes, names, elements, tuple(start))
 
     def __repr__(self) -> str:
         return f"Model(variables: {listing(self.variables)}; parameters: {listing(self.names)})"
@@ -86,8 +89,14 @@ class Model:
         parts = zip(jnp.split(theta, ends[:-1]), self._shapes, strict=True)
         return jax.tree.unflatten(self._tree, [part.reshape(shape) for part, shape in parts])
 
-    def _flat(self, function: Callable[[Any], Any] | None, theta: Array) -> Array:
-        leaves = [] if function is None else jax.tree.leaves(function(self._unpack(theta)))
+    def _call(self, part: int, theta: Array) -> Any:
+        function = self._functions[part]
+        if function is None:
+            return None
+        return as_traced(lambda at: function(self._unpack(at)), self._traced[part])(theta)
+
+    def _flat(self, part: int, theta: Array) -> Array:
+        leaves = jax.tree.leaves(self._call(part, theta))
         return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, leaves)])
 
 
@@ -122,8 +131,6 @@ class FunctionModel(ModelArrays):
     order: Array
     model: Model = static()
     labels: tuple[Any, ...] = static()
-    #: Tells apart two uses of functions whose global variables have changed in between.
-    traced: str = static()
     # The user's start may be in any units.
     reach: ClassVar[float] = 1e14
 
@@ -131,7 +138,7 @@ class FunctionModel(ModelArrays):
         return self.with_constants(sample.mean.ravel())
 
     def unsymmetrised(self, theta: Array) -> MeanCov:
-        groups = _by_group(self.model._implied(self.model._unpack(theta)), self.labels)
+        groups = _by_group(self.model._call(_IMPLIED, theta), self.labels)
         if isinstance(groups[0], tuple):
             mean = pick(jnp.stack([group[0] for group in groups]).astype(float), self.order)
             groups = [group[1] for group in groups]
@@ -144,43 +151,53 @@ class FunctionModel(ModelArrays):
         return MeanCov(mean, (cov + transpose(cov)) / 2)
 
     def constraints(self, theta: Array) -> Array:
-        return jnp.concatenate([self.model._flat(f, theta) for f in (self.model._equalities, self.model._inequalities)])
+        return jnp.concatenate([self.model._flat(part, theta) for part in (_EQUALITIES, _INEQUALITIES)])
 
     def defined(self, theta: Array) -> Array:
-        return self.model._flat(self.model._defined, theta)
+        return self.model._flat(_DEFINED, theta)
+
+
+def _returns_means(groups: list[Any], size: int) -> bool:
+    """Check the shapes that the model function returns for each group."""
+    has_means = isinstance(groups[0], tuple)
+    wanted = [(size,), (size, size)] if has_means else [(size, size)]
+    for group in groups:
+        if [getattr(part, "shape", None) for part in (group if isinstance(group, tuple) else [group])] != wanted:
+            raise JaxsemError(
+                f"For {size} variables the model function must return a covariance matrix of shape {(size, size)}, "
+                f"or a tuple (mean, cov), alike in all groups. It returns {shape_text(group)}."
+            )
+    return has_means
+
+
+def _constraint_count(shapes: Any, subject: str) -> int:
+    leaves = jax.tree.leaves(shapes)
+    if any(leaf.dtype == bool for leaf in leaves):
+        raise JaxsemError(f"{subject} returns a truth value. For a == b or a >= b, return the number a - b.")
+    return sum(leaf.size for leaf in leaves)
+
+
+def _definitions(shapes: Any, parameters: Sequence[str]) -> tuple[Definition, ...]:
+    if shapes is not None and not isinstance(shapes, Mapping):
+        raise JaxsemError(f"The defined function must return a dict by name; it returns {shape_text(shapes)}.")
+    names = _element_names(jax.tree.flatten_with_path(shapes)[0])
+    if taken := [name for name in names if name in parameters]:
+        raise JaxsemError(f"The defined function returns {listing(taken)}, which is already a parameter's name.")
+    return tuple(Definition(name, Number(0.0)) for name in names)
 
 
 def bind(model: Model, labels: Sequence[Any], order: Sequence[str] = ()) -> tuple[ParameterTable, FunctionModel]:
     """The table and arrays of a function model for these groups, after checking the shapes that it returns."""
     labels, size, order = tuple(labels), len(model.variables), tuple(order or model.variables)
     check_size(len(model.names), len(labels), size)
-
-    def traced(subject: str, function: Callable[[Any], Any] | None) -> tuple[Any, str]:
-        call = (lambda theta: None) if function is None else (lambda theta: function(model._unpack(theta)))
-        return trace_once(subject, call, np.array(model._start))
-
-    shapes, digests = zip(
-        traced("The model function", model._implied),
-        traced("The constraints function", model._equalities),
-        traced("The inequalities function", model._inequalities),
-        traced("The defined function", model._defined),
-        strict=True,
-    )
-    groups = _by_group(shapes[0], labels)
-    has_means = isinstance(groups[0], tuple)
-    for group in groups:
-        parts = tuple(getattr(part, "shape", None) for part in (group if isinstance(group, tuple) else (group,)))
-        if parts != ((size,), (size, size))[not has_means :]:
-            raise JaxsemError(
-                f"For {size} variables the model function must return a covariance matrix of shape {(size, size)}, "
-                f"or a tuple (mean, cov), alike in all groups. It returns {shape_text(group)}."
-            )
-    counts = [sum(leaf.size for leaf in jax.tree.leaves(part)) for part in shapes[1:3]]
-    definitions = [Definition(name, Number(0.0)) for name in _element_names(jax.tree.flatten_with_path(shapes[3])[0])]
+    start = np.array(model._start)
+    traces = [trace_once(subject, partial(model._call, part), start) for part, subject in enumerate(_SUBJECTS)]
+    shapes, digests = zip(*traces, strict=True)
+    has_means = _returns_means(_by_group(shapes[_IMPLIED], labels), size)
+    counts = [_constraint_count(shapes[part], _SUBJECTS[part]) for part in (_EQUALITIES, _INEQUALITIES)]
+    definitions = _definitions(shapes[_DEFINED], model.names)
     rows = [Row(name, "", "", start=model._start[index], index=index) for index, name in enumerate(model.names)]
-    table = ParameterTable(
-        rows, (Variables(model.variables),) * len(labels), has_means, False, tuple(definitions), (), order
-    )
+    table = ParameterTable(rows, (Variables(model.variables),) * len(labels), has_means, False, definitions, (), order)
     outline = Outline(
         free=np.ones(len(rows), bool),
         source=np.arange(len(rows), dtype=np.int32),
@@ -192,4 +209,4 @@ def bind(model: Model, labels: Sequence[Any], order: Sequence[str] = ()) -> tupl
         reflections=np.zeros((0, len(rows)), bool),
     )
     places = np.array([model.variables.index(name) for name in order], np.int32)
-    return table, FunctionModel(outline, places, model, labels, "".join(digests))
+    return table, FunctionModel(outline, places, replace(model, _traced=digests), labels)

@@ -19,6 +19,7 @@ from jaxsem.moments.cases import Cases
 from jaxsem.moments.estimators import NormalEM
 from jaxsem.pytree import Array
 from jaxsem.status import Status
+from jaxsem.tracing import as_traced
 
 _MAX_STEPS = 200
 _SHORTEST_STEP = 1e-6
@@ -65,7 +66,11 @@ class EstimatingEquation(MomentEstimator):
 
     def call(self, x: Array, moments: MeanCov, observed: Array) -> Any:
         """What `psi` returns for one case."""
-        return self.psi(x, *moments, observed) if self.uses_incomplete_rows else self.psi(x, *moments)
+
+        def live(x: Array, moments: MeanCov, observed: Array) -> Any:
+            return self.psi(x, *moments, observed) if self.uses_incomplete_rows else self.psi(x, *moments)
+
+        return as_traced(live, self._traced)(x, moments, observed)
 
     def equation(self, cases: Cases, moments: MeanCov) -> Array:
         def of_case(x: Array, observed: Array) -> Array:

@@ -22,6 +22,7 @@ from jaxsem.moments.equation import WeightFunction, Weights, geometry, unit_weig
 from jaxsem.moments.weighted import WeightedEstimator
 from jaxsem.pytree import Array
 from jaxsem.status import Status
+from jaxsem.tracing import as_traced
 
 
 def _is_number(value: object) -> bool:
@@ -115,7 +116,8 @@ class StudentT(_Likelihood):
 
     def __post_init__(self) -> None:
         self._check_gamma()
-        given = list(self.df) if isinstance(self.df, Iterable) and not isinstance(self.df, str) else [self.df]
+        given = self.df.tolist() if isinstance(self.df, np.ndarray | jax.Array) else self.df
+        given = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
         if not given or not all(_is_number(value) and value > 0 for value in given):
             raise JaxsemError(f"StudentT's df is a finite positive number, or several; got {self.df!r}.")
         values = tuple(dict.fromkeys(float(value) for value in given))
@@ -192,6 +194,7 @@ class MEstimator(WeightedEstimator):
 
     def weight_function(self, variables: int) -> WeightFunction:
         def of_case(squared_distance: Array, n_observed: Array) -> Weights:
-            return Weights(*(jnp.asarray(weight, float) for weight in self.weights(squared_distance, n_observed)))
+            weights = as_traced(self.weights, self._traced)(squared_distance, n_observed)
+            return Weights(*(jnp.asarray(weight, float) for weight in weights))
 
         return lambda squared_distance, n_observed: map_safely(of_case, squared_distance, n_observed)

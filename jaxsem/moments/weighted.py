@@ -12,8 +12,11 @@ from jaxsem.linalg.vech import MeanCov
 from jaxsem.moments.acceleration import fixed_point
 from jaxsem.moments.base import MomentEstimator, MomentFit, leading_moments
 from jaxsem.moments.cases import Cases
-from jaxsem.moments.equation import WeightFunction, case_terms, em_step, geometry, sensitivity
-from jaxsem.pytree import Array
+from jaxsem.moments.equation import WeightFunction, case_terms, em_step, geometry, sensitivity, unit_weights
+from jaxsem.pytree import Array, select
+
+# Values beyond this many standard deviations have no say in the start.
+_FAR_OUT = 6.0
 
 
 class WeightedEstimator(MomentEstimator):
@@ -25,20 +28,15 @@ class WeightedEstimator(MomentEstimator):
 
     def fit(self, cases: Cases) -> MomentFit:
         size = len(cases.values)
-        observed = cases.observed
-        counts = cases.count * observed
-        totals = jnp.maximum(counts.sum(-1), 1e-300)
-        centre = (counts * cases.values).sum(-1) / totals
-        centred = jnp.where(observed, cases.values - centre[:, None], 0.0)
-        # A variable that the group lacks keeps unit variance; one that this draw lacks fails as singular.
-        spread = jnp.where(cases.patterns.any(-1), jnp.sqrt((counts * centred**2).sum(-1) / totals), 1.0)
-        standardized = replace(cases, values=centred / spread[:, None])
-        # Filling the holes with means gives a positive definite start.
-        start = (standardized.values * (cases.count / cases.size)) @ standardized.values.T
-        start = jnp.where(jnp.eye(size, dtype=bool), 1.0, (start + start.T) / 2)
         weigh = self.weight_function(size)
+        centre, spread, usual = _standardization(cases, trim=weigh is not unit_weights)
+        standardized = replace(cases, values=jnp.where(cases.observed, cases.values - centre, 0.0) / spread)
+        # Filling the holes with means gives a positive definite start.
+        filled = jnp.where(usual, standardized.values, 0.0)
+        start = (filled * (cases.count / cases.size)) @ filled.T
+        start = jnp.where(jnp.eye(size, dtype=bool), 1.0, (start + start.T) / 2)
         found = fixed_point(lambda moments: em_step(standardized, moments, weigh), MeanCov(jnp.zeros(size), start))
-        mean, cov = found.moments
+        (mean, cov), centre, spread = found.moments, centre[:, 0], spread[:, 0]
         return found._replace(moments=MeanCov(centre + spread * mean, cov * outer(spread, spread)))
 
     def equation(self, cases: Cases, moments: MeanCov) -> Array:
@@ -56,6 +54,29 @@ class WeightedEstimator(MomentEstimator):
         """Γ of all groups where the likelihood is taken to be true."""
         kept = leading_moments(cases.values.shape[-2], variables)
         return Dense(jax.vmap(self.inverse_sensitivity)(cases, moments)[:, kept][:, :, kept])
+
+
+def _centre_and_spread(cases: Cases, used: Array) -> tuple[Array, Array]:
+    counts = cases.count * used
+    totals = jnp.maximum(counts.sum(-1, keepdims=True), 1e-300)
+    centre = (counts * cases.values).sum(-1, keepdims=True) / totals
+    return centre, jnp.sqrt((counts * (cases.values - centre) ** 2).sum(-1, keepdims=True) / totals)
+
+
+def _standardization(cases: Cases, *, trim: bool) -> tuple[Array, Array, Array]:
+    """Each variable's centre and spread `(p, 1)`, and which values they come from.
+
+    Without trimming, one gross outlier would make the start singular and round the other cases away.
+    """
+    usual = cases.observed
+    centre, spread = _centre_and_spread(cases, usual)
+    if trim:
+        near = usual & (jnp.abs(cases.values - centre) <= _FAR_OUT * spread)
+        near_centre, near_spread = _centre_and_spread(cases, near)
+        varies = near_spread > 1e-12 * jnp.abs(near_centre)
+        centre, spread, usual = select(varies, (near_centre, near_spread, near), (centre, spread, usual))
+    # A variable that the group lacks keeps unit variance; one that this draw lacks fails as singular.
+    return centre, jnp.where(cases.patterns.any(-1, keepdims=True), spread, 1.0), usual
 
 
 def invert_sensitivity(matrix: Array) -> Array:
