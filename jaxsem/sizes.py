@@ -4,6 +4,8 @@ from jaxsem.errors import JaxsemError
 
 MAX_PARAMETERS = 5_000
 MAX_VARIABLES = 500
+#: Groups times the squared number of variables, observed and latent.
+MAX_TABLE_CELLS = 2_000_000
 #: Free parameters times moments of all groups: 1.6 GB for one copy of the Jacobian.
 MAX_JACOBIAN_ELEMENTS = 200_000_000
 #: The order of a matrix on the moments that a method needs whole: 0.8 GB for one copy.
@@ -18,6 +20,20 @@ def padded_size(size: int, smallest: int) -> int:
     """Round up to a power of two or one and a half times one, so that similar problems share a compilation."""
     power = 1 << (max(size, smallest) - 1).bit_length()
     return power * 3 // 4 if power * 3 // 4 >= max(size, smallest) else power
+
+
+def check_variables(observed: int, latent: int, groups: int) -> None:
+    """Refuse a model whose table alone would take long to write."""
+    if max(observed, latent) > MAX_VARIABLES:
+        raise JaxsemError(
+            f"The model has {observed:,} observed and {latent:,} latent variables; "
+            f"the limit is {MAX_VARIABLES} of each."
+        )
+    if (cells := groups * (observed + latent) ** 2) > MAX_TABLE_CELLS:
+        raise JaxsemError(
+            f"The model is too large: {groups:,} groups times the square of {observed + latent:,} variables "
+            f"is {cells:,}, and the limit is {MAX_TABLE_CELLS:,}."
+        )
 
 
 def check_size(parameters: int, groups: int, variables: int) -> None:

@@ -1,6 +1,6 @@
 """The forms that data may take: rows, a covariance matrix, or `Moments`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -120,9 +120,11 @@ class RowSource(Source):
 def _by_group(name: str, value: Any, labels: list[Any]) -> list[Any]:
     if labels == [None]:
         return [value]
+    if isinstance(value, pd.Series):
+        value = value.to_dict()
     if isinstance(value, Mapping) and set(value) == set(labels):
         return [value[label] for label in labels]
-    if isinstance(value, Sequence | np.ndarray) and len(value) == len(labels):
+    if isinstance(value, list | tuple | np.ndarray) and len(value) == len(labels):
         return list(value)
     raise JaxsemError(f"{name} needs one entry for each of the groups {listing(labels)}.")
 
@@ -161,7 +163,8 @@ class MomentSource(Source):
     """`Moments` or covariance matrices, by group."""
 
     def __init__(self, groups: dict[Any, Any], options: Mapping[str, Any]) -> None:
-        self.labels = list(options.get("group_label", groups))
+        chosen = options.get("group_label", groups)
+        self.labels = list(chosen) if isinstance(chosen, Iterable) and not isinstance(chosen, str) else [chosen]
         if not self.labels or not set(self.labels) <= set(groups) or len(set(self.labels)) < len(self.labels):
             raise JaxsemError(f"group_label must choose among the groups {listing(groups)}.")
         self.groups = [groups[label] for label in self.labels]

@@ -39,16 +39,22 @@ _LACKING_OTHERS = (
     *("group_w_free", "observed_information", "ridge", "control", "do_fit", "representation", "correlation"),
     *("ceq_simple", "baseline", "h1", "verbose", "warn", "check_gradient", "check_post", "ov_order", "link"),
     *("gamma_n_minus_one", "gamma_unbiased", "sample_cov_robust", "rotation_args", "zero_add", "marker_int_zero"),
+    *("model_type", "sample_icov", "ridge_constant", "level_label", "estimator_args", "information_meat", "parser"),
+    *("h1_information_meat", "scaled_test", "ug2_old_approach", "integration_ngh", "parallel", "ncpus", "cl", "debug"),
+    *("implied", "loglik", "store_vcov", "rotation_se", "sampling_weights_normalization"),
 )
+_LACKING_FAMILIES = ("optim_", "em_", "omega_", "check_", "zero_", "baseline_")
+#: The options that lavaan lets one set to "default".
+_WITH_DEFAULT = ("estimator", "se", "test", "information", "missing", "likelihood", "mimic", "meanstructure", "fixed_x")
 
 
 def named_options(options: Mapping[str, Any], known: Sequence[str] = OPTIONS, where: str = "") -> dict[str, Any]:
-    """The options under their own names, without those that are None."""
+    """The options under their own names, without those that are None or "default"."""
     named: dict[str, Any] = {}
     for given, value in options.items():
         name = str(given).lower().replace(".", "_")
         name = _SYNONYMS.get(name, name)
-        if name in _LACKING or name in _LACKING_OTHERS:
+        if name not in known and (name in _LACKING or name in _LACKING_OTHERS or name.startswith(_LACKING_FAMILIES)):
             lacks = f": jaxsem lacks {_LACKING[name]}" if name in _LACKING else ""
             raise JaxsemError(f"lavaan's option '{given}' is not supported{lacks}.")
         if name not in known:
@@ -57,7 +63,7 @@ def named_options(options: Mapping[str, Any], known: Sequence[str] = OPTIONS, wh
             raise JaxsemError(f"There is no option '{given}'.{suggestion(name, known)}")
         if name in named:
             raise JaxsemError(f"The option '{name}' is given twice.")
-        if value is not None:
+        if value is not None and not (name in _WITH_DEFAULT and isinstance(value, str) and value == "default"):
             named[name] = value
     return named
 

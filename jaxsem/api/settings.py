@@ -30,6 +30,7 @@ _ESTIMATORS: dict[str, tuple[str, dict[str, str]]] = {
 _MISSING = ("listwise", "ml", "ml.x", "two.stage", "robust.two.stage")
 _MISSING_SYNONYMS = {"fiml": "ml", "direct": "ml", "fiml.x": "ml.x", "twostage": "two.stage"}
 _SE = ("standard", "robust.sem", "robust.huber.white", "first.order", "bootstrap", "none")
+_SE_LACKING = ("robust.cluster", "robust.cluster.sem", "robust.sem.nt", "external")
 _SE_SYNONYMS = {"sandwich": "robust.huber.white", "boot": "bootstrap"}
 BOLLEN_STINE = "bollen.stine"
 
@@ -69,6 +70,12 @@ class Settings:
         return (
             isinstance(self.moments, Sample) and not (self.evidence.gamma and not self.evidence.rows)
         ) or self.is_fiml
+
+    @property
+    def fixes_covariates(self) -> bool:
+        """The default of `fixed_x`. As in lavaan, the least-squares estimators treat covariates as random."""
+        criterion = self.method.criterion
+        return self.plain_moments and (criterion.is_likelihood or isinstance(criterion.estimator, Discrepancy))
 
     @property
     def is_fiml(self) -> bool:
@@ -201,7 +208,7 @@ def settle(options: Mapping[str, Any], evidence: Evidence, labels: list[Any]) ->
     synonyms = {"robust": "robust.huber.white" if fiml else "robust.sem"} | (
         {str(missing): "robust.sem"} if two_stage else {}
     )
-    se = choice("se", options.get("se", defaults.get("se", "standard")), _SE, _SE_SYNONYMS | synonyms)
+    se = choice("se", options.get("se", defaults.get("se", "standard")), _SE, _SE_SYNONYMS | synonyms, _SE_LACKING)
     if se == "first.order":
         se, defaults["information"] = "standard", "first.order"
     observed = fiml or se == "robust.huber.white"

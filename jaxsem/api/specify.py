@@ -14,7 +14,6 @@ from jaxsem.model.build import build_table
 from jaxsem.model.defaults import ModelOptions
 from jaxsem.model.equalities import GROUP_EQUAL
 from jaxsem.model.function import Model
-from jaxsem.sizes import MAX_VARIABLES
 from jaxsem.syntax import ModelText, parse
 
 _TEXT_ONLY = ("group_equal", "group_partial", "std_lv", "orthogonal", "fixed_x")
@@ -48,8 +47,6 @@ def specify(
         return _from_function(model, options, labels, settings, growth)
     text = parsed(model)
     table = build_table(text, labels, _model_options(text, options, labels, settings, growth, means))
-    if len(table.observed) > MAX_VARIABLES or len(table.latent) > MAX_VARIABLES:
-        raise JaxsemError(f"The limit is {MAX_VARIABLES} observed variables, and as many latent ones.")
     if settings is not None and not settings.moments.estimates_covariance:
         warn_of_fixed_variances(table.rows)
     return PathSpecification(table)
@@ -81,7 +78,7 @@ def _model_options(
     if equal and len(labels) < 2:
         raise JaxsemError("group_equal needs two or more groups; name the column that holds them with group=.")
     if partial and not equal:
-        raise JaxsemError("group_partial makes exceptions to group_equal, which is not given.")
+        warn("group_partial has no effect: it makes exceptions to group_equal, which is not given.")
     reason = (
         ("a growth model" if growth else None)
         or ("an intercept in the model text" if any(r.op == "~1" for b in text.blocks for r in b.relations) else None)
@@ -92,7 +89,7 @@ def _model_options(
     if reason and not meanstructure:
         raise JaxsemError(f"meanstructure=False conflicts with {reason}, which needs the means.")
     can_fix = settings is not None and settings.plain_moments
-    fixed_x = flag("fixed_x", options.get("fixed_x", can_fix))
+    fixed_x = flag("fixed_x", options.get("fixed_x", settings is not None and settings.fixes_covariates))
     if fixed_x and not can_fix:
         raise JaxsemError("These moments treat the covariates as random, so fixed_x cannot be True. Leave it out.")
     std_lv, orthogonal = (flag(name, options.get(name, False)) for name in ("std_lv", "orthogonal"))

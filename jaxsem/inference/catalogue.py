@@ -108,6 +108,7 @@ TESTS |= {
     for name, same in (("c1", "standard"), ("c2.nt", "browne.residual.nt.model"), ("c2.nnt", "browne.residual.adf"))
 }
 _SYNONYMS = {"sb": "satorra.bentler", "satterthwaite": "mean.var.adjusted", "yb": "yuan.bentler", "peba4": "peba"}
+_LACKING = ("mean.var.adjusted.corrected", "scaled.shifted.corrected", "browne.residual.adf.model", "pall", "pols")
 _MEAN_STRUCTURE = "mean.structure"
 _MEAN_STRUCTURE_WORDS: dict[str, dict[str, Any]] = {
     "naive": {"variant": "naive"},
@@ -134,6 +135,8 @@ def recipe_for(name: object) -> Recipe:
     """The test of this name, in any spelling."""
     if canonical(name) in TESTS:
         return TESTS[canonical(name)]
+    if canonical(name) in _LACKING:
+        raise JaxsemError(f"lavaan's test '{name}' is not supported. Tests: {', '.join(TESTS)}.")
     if not f"{canonical(name)}.".startswith(f"{_MEAN_STRUCTURE}."):
         known = [*TESTS, "bollen.stine", _MEAN_STRUCTURE]
         raise JaxsemError(f"There is no test '{name}'.{suggestion(spelling(name), known)} Tests: {', '.join(known)}.")

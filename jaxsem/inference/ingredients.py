@@ -318,7 +318,7 @@ class Inference:
     def explained_share(self) -> Array:
         """Each group's GFI: 1 − e'We / t'Wt."""
         rows = jnp.stack([self.residual, to_vector(self.sample)], 1)
-        forms = (self.loss.metric(self._h1_point).masked(self.modelled).apply(rows) * rows).sum(-1)
+        forms = (self.expected.weight.apply(rows) * rows).sum(-1)
         return 1 - forms[:, 0] / forms[:, 1]
 
     def score(self, directions: Array) -> Array:

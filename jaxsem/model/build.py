@@ -8,6 +8,7 @@ from jaxsem.model.defaults import ModelOptions, Roles, complete_rows
 from jaxsem.model.equalities import number_parameters
 from jaxsem.model.formulas import check_formulas
 from jaxsem.model.table import Key, ParameterTable, Row, key_of
+from jaxsem.sizes import check_variables
 from jaxsem.syntax import FREE, Block, ModelText, Modifiers, Relation
 
 
@@ -21,6 +22,8 @@ def build_table(text: ModelText, labels: Sequence[Any], options: ModelOptions) -
         roles = Roles(block.relations)
         if not roles.observed:
             raise JaxsemError("The model names no observed variable.")
+        # The default rows grow with the square of these counts, so the limit comes before them.
+        check_variables(len(roles.observed), len(roles.latent), shared)
         written: list[Row] = []
         for relation, modifiers in _merged(block.relations):
             row, equal = _row(relation, modifiers, group, shared)
@@ -34,6 +37,7 @@ def build_table(text: ModelText, labels: Sequence[Any], options: ModelOptions) -
     table = ParameterTable(
         rows, tuple(groups), options.meanstructure, any(row.given for row in rows), text.definitions, text.constraints
     )
+    check_variables(len(table.observed), len(table.latent), len(groups))
     if mixed := set(table.latent) & set(table.observed):
         raise JaxsemError(f"{listing(sorted(mixed))} is latent in one group and observed in another.")
     number_parameters(table, equals, options)

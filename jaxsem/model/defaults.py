@@ -46,8 +46,8 @@ class Roles:
         every = _distinct([*self.indicators, *self.outcomes, *exogenous, *mentioned])
         self.observed = tuple(name for name in every if name not in latent)
         self.exogenous_latent = tuple(name for name in self.latent if name not in dependent)
-        pure = [name for name in self.outcomes if name not in self.indicators and name not in self.predictors]
-        self.pure_outcomes = (*(n for n in self.latent if n in pure), *(n for n in pure if n not in latent))
+        pure = set(self.outcomes).difference(self.indicators, self.predictors)
+        self.pure_outcomes = _distinct(name for name in (*self.latent, *self.outcomes) if name in pure)
 
     @property
     def variables(self) -> Variables:
