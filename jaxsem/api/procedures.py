@@ -152,8 +152,9 @@ def robust_procedures(
     if flag("raise_alpha", raise_alpha) and not isinstance(method, Huber):
         raise JaxsemError(f"raise_alpha needs a Huber method, which has an alpha; got {method}.")
     frame = read_data(data, **{name: named.pop(name) for name in READ_OPTIONS if name in named})
-    named, held = {"likelihood": "wishart", "fixed_x": False} | named, list[str]()
-    if flag("fixed_x", named["fixed_x"]):
+    named.setdefault("likelihood", "wishart")
+    held: list[str] = []
+    if flag("fixed_x", named.setdefault("fixed_x", False)):
         raise JaxsemError("The transformation changes the covariates too, so fixed_x cannot be True. Leave it out.")
     with _collecting(held):
         # Resolving a robust fit checks the model, the rows and the size of Γ, and picks out the model's variables.
