@@ -133,6 +133,7 @@ def estimate_blocks(fitted: Fitted, parameters: pd.DataFrame, *, intervals: bool
     if not fitted.has_standard_errors:
         hidden = ["se", "z", "pvalue", "ci_lower", "ci_upper"]
     elif settings.se == "bootstrap":
+        yield Facts(None, [("Standard errors", "bootstrap"), ("Intervals and p-values", "percentile")])
         yield from fitted.replicates["cases"]._accounting()
     else:
         point = "structured" if settings.method.structured else "unstructured"
