@@ -14,6 +14,12 @@ from jaxsem.compilation.fusing import fusing
 
 Result = TypeVar("Result")
 _MOST_PROGRAMS = 48
+_CPU_OPTIONS: dict[str, Any] = {
+    # The older code generator compiles these programs in half the time.
+    "xla_cpu_use_fusion_emitters": False,
+    # A sum that is handed to a library cannot be part of a fused loop.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 
 
 class Kernel(Generic[Result]):
@@ -83,11 +89,11 @@ def _compiled(lowered: Callable[[bool], Any]) -> Any:
 
 
 @functools.cache
-def _cpu_options() -> dict[str, bool] | None:
-    """Where XLA still has its older code generator, that compiles these programs in half the time."""
-    options = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: None).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return None
-    return options
+def _cpu_options() -> dict[str, Any]:
+    """Those of `_CPU_OPTIONS` that this version of XLA has."""
+    known, nothing = {}, jax.jit(lambda: None).lower()
+    for name, value in _CPU_OPTIONS.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            nothing.compile({name: value})
+            known[name] = value
+    return known
