@@ -87,7 +87,8 @@ class Warnings:
     @contextlib.contextmanager
     def held(self) -> Iterator[list[str]]:
         """Keep new warnings in a list until the block ends, so that it may take some out."""
-        self._held = held = []
+        held: list[str] = []
+        self._held = held
         try:
             yield held
         finally:

@@ -118,7 +118,7 @@ def sem_options(arguments: argparse.Namespace) -> dict[str, Any]:
     if arguments.sample_cov is None:
         refuse(arguments, ("sample_nobs", "sample_mean", "sd", "names"), "goes with --sample-cov")
         return options
-    reading = {name: options.pop(name) for name in ("encoding", "sheet") if name in options}
+    reading: dict[str, Any] = {name: options.pop(name) for name in ("encoding", "sheet") if name in options}
     return options | _matrices(arguments, reading)
 
 
