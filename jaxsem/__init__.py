@@ -17,6 +17,7 @@ from jaxsem.api.population import population_moments, simulate
 from jaxsem.api.procedures import RobustProcedures, robust_procedures
 from jaxsem.api.results import Test
 from jaxsem.api.sem import cfa, growth, sem
+from jaxsem.api.storage import load
 from jaxsem.api.study import Study, StudyGrid
 from jaxsem.api.transform import robust_transform
 from jaxsem.compilation.cache import enable_cache
@@ -68,6 +69,7 @@ __all__ = [
     "generators",
     "growth",
     "invariance",
+    "load",
     "mardia",
     "monte_carlo",
     "penalty_path",
