@@ -95,6 +95,21 @@ def factor_scores(fitted: Fitted, method: str) -> pd.DataFrame:
     return _in_data_order(fitted, parts)
 
 
+def _means_from_predictors(fitted: Fitted, group: int) -> np.ndarray:
+    """The factors' means in a model without means: as in lavaan, what their observed predictors' means give them."""
+    table, solved = fitted.table, fitted.solved
+    place = {name: number for number, name in enumerate(table.groups[group].latent)}
+    system, predicted = np.eye(len(place)), np.zeros(len(place))
+    for row, value in zip(table.rows, solved.values, strict=True):
+        outcome, predictor = row.ends
+        if row.group == group and row.is_path and outcome in place:
+            if predictor in place:
+                system[place[outcome], place[predictor]] = -value
+            else:
+                predicted[place[outcome]] += value * solved.sample.mean[group, table.observed.index(predictor)]
+    return np.linalg.solve(system, predicted)
+
+
 def _scoring(fitted: Fitted, group: int, method: str) -> tuple[list[str], Any, Any, Any]:
     """The factors; the centre of the variables and of the scores; and the weights for a pattern."""
     solved, table, layout = fitted.solved, fitted.table, fitted.path_specification("A factor score").layout
@@ -109,7 +124,7 @@ def _scoring(fitted: Fitted, group: int, method: str) -> tuple[list[str], Any, A
         design, upsilon = found.design[own, group * nodes : (group + 1) * nodes], found.upsilon[own, own]
         return factors, 0.0, 0.0, lambda seen: _unbiased_weights(design[seen], upsilon[np.ix_(seen, seen)])[places]
     places = [layout.structural[name] for name in factors]
-    origin = fitted.structure.mean[group, places]
+    origin = fitted.structure.mean[group, places] if table.has_means else _means_from_predictors(fitted, group)
     if method == "regression":
         across = fitted.structure.cov_with_observed[group, places].T
         return factors, mean, origin, lambda seen: _solve(cov[np.ix_(seen, seen)], across[seen]).T

@@ -10,7 +10,7 @@ from jaxsem.api.options import choice
 from jaxsem.api.parameter_tables import row_columns
 from jaxsem.api.results import LabelledMoments, Test, named_test
 from jaxsem.errors import JaxsemError
-from jaxsem.inference.ingredients import compute
+from jaxsem.inference.ingredients import compute, diagnosed_cases
 from jaxsem.inference.references import chi_square
 from jaxsem.inference.score import modifications, multiplier_tests, score_parts
 from jaxsem.inference.standardized import formulas_with_slopes, standardizing_factors, standardizing_index
@@ -48,8 +48,7 @@ def residuals(fitted: Fitted, kind: str) -> list[LabelledMoments]:
         )
     elif kind == "standardized":
         fitted.require_identified("A standardized residual")
-        found, size = fitted.solved.need("residual", "residual_se"), mean.shape[1]
-        z = found["residual"] / np.where(found["residual_se"] == 0, np.inf, found["residual_se"])
+        z, size = fitted.solved["residual_z"], mean.shape[1]
         mean, cov = z[:, :size], z[:, size + vech_positions(size)]
     return labelled(fitted.table, MeanCov(mean, cov))
 
@@ -103,7 +102,8 @@ def score_tests(fitted: Fitted) -> pd.DataFrame:
     frame = pd.DataFrame({"constraint": [*names, "total"]})
     for suffix, covariance in [("", plain)] + [("_robust", robust)] * solved.method.is_robust:
         each, total, df = multiplier_tests(score, information, covariance, normals)
-        verdict = chi_square(solved.basis.multiplier * np.append(each, total), np.append(np.ones(len(each), int), df))
+        statistics = diagnosed_cases(solved.observed) * np.append(each, total)
+        verdict = chi_square(statistics, np.append(np.ones(len(each), int), df))
         frame[f"statistic{suffix}"], frame["df"], frame[f"pvalue{suffix}"] = verdict[:3]
     return frame
 

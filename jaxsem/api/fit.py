@@ -126,6 +126,7 @@ class Fit(Displayed, Saveable):
         """Sample less fitted moments, as `.mean` and `.cov`: `raw`, `correlation`, or `standardized` (z values).
 
         The z values are robust if the standard errors are, and zero where the model makes the residual zero.
+        With `augmented=True` they are those of the augmented matrix, whose second moments are about zero.
         """
         self._fitted.require_converged("A residual")
         return self._fitted.by_label(diagnosis.residuals(self._fitted, kind))

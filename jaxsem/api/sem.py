@@ -10,6 +10,7 @@ from jaxsem.api.inputs import source_of
 from jaxsem.api.options import named_options
 from jaxsem.api.specify import model_source
 from jaxsem.errors import JaxsemError, listing, warn
+from jaxsem.inference.feasibility import constraints_contradict
 from jaxsem.model.formulas import constraint_text
 from jaxsem.status import Status
 
@@ -54,7 +55,7 @@ def analysis_of(model: Any, data: Any, options: dict[str, Any], *, growth: bool 
 def finish(analysis: Analysis) -> Fit:
     """Solve, resample if the options ask for it, and warn of what is wrong."""
     fitted = Fitted(analysis, analysis.solve())
-    if fitted.status == Status.INFEASIBLE:
+    if fitted.status == Status.INFEASIBLE or (not fitted.converged and constraints_contradict(fitted.solved)):
         texts = listing(map(constraint_text, fitted.table.constraints)) or "those of the model function"
         raise JaxsemError(f"The constraints contradict one another, or no values meet them all: {texts}.")
     for problem in fitted.problems:

@@ -51,6 +51,11 @@ class Method:
         return self.se != "standard"
 
 
+def diagnosed_cases(observed: Observed) -> Array:
+    """The sample size of score tests and standardized residuals: N as in lavaan whatever the divisor, or LISREL's n."""
+    return (observed.size - observed.sizes_less_one).sum()
+
+
 class Inference:
     """The statistics of one solution. `active` marks the constraints that bind."""
 
@@ -296,11 +301,17 @@ class Inference:
         return self.criterion.inverse_gamma(self.observed, self.outline)[1]
 
     @cached_property
-    def residual_se(self) -> Array:
-        """Zero for the residuals that the model makes zero."""
-        variances = self.asymptotic.residual_variances(self.assumed_gamma)
-        noise = 1e-9 * self.assumed_gamma.diagonal() / self.observed.shares[:, None]
-        return jnp.sqrt(jnp.where(variances > noise, variances, 0.0) / self.observed.multiplier)
+    def residual_z(self) -> Array:
+        """Zero for the residuals that the model makes zero. The augmented matrix has its moments about zero."""
+        gamma = self.assumed_gamma
+        if gamma is self.normal_gamma and not (self.criterion.lisrel or self.criterion.augmented):
+            # lavaan takes this Γ at the sample's moments, and LISREL at the fitted ones.
+            gamma = normal_theory_gamma(self.sample.cov, self.outline.exogenous).masked(self.modelled)
+        change = recentring(self.implied.mean) if self.criterion.augmented else None
+        residual = self.residual if change is None else (self.residual[:, None] @ change)[:, 0]
+        variances, of_moments = self.asymptotic.residual_variances(gamma, change)
+        variances = jnp.where(variances <= 1e-9 * of_moments, jnp.inf, variances)
+        return residual * jnp.sqrt(diagnosed_cases(self.observed) / variances)
 
     @cached_property
     def deviance(self) -> Array:

@@ -90,10 +90,11 @@ def scaled_measures(
         found = _cfi_tli(
             plain.statistic - trace, plain.df, plain_baseline.statistic - baseline.trace, plain_baseline.df
         )
-        found |= rmsea(plain.statistic / scale if scale > 0 else nan, plain.df, size, groups, scale)
         if test.shift:
-            # The interval rests on the test's own reference (Savalei, 2018); the estimate on its mean alone.
-            found |= rmsea(test.statistic, plain.df, size, groups, scale) | {"rmsea": found["rmsea"]}
+            # The estimate is the same, but the interval follows the test's variance too.
+            found |= rmsea(test.statistic, plain.df, size, groups, test.scale)
+        else:
+            found |= rmsea(plain.statistic / scale if scale > 0 else nan, plain.df, size, groups, scale)
         measures |= {f"{name}_robust": value for name, value in found.items()}
     return measures
 

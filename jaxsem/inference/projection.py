@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxsem.estimation.problem import pooled
 from jaxsem.inference.bordered import Bordered
 from jaxsem.linalg.operators import Operator, congruence
-from jaxsem.linalg.products import transpose
+from jaxsem.linalg.products import diagonal, transpose
 from jaxsem.linalg.spectral import eigh
 from jaxsem.pytree import Array
 
@@ -71,11 +71,18 @@ class Projection:
         score = pooled(self.weighted, rows, self.shares)[:, 0]
         return pooled(self.weight.apply(rows), rows, self.shares)[0, 0] - score @ self.bread @ score
 
-    def residual_variances(self, gamma: Operator) -> Array:
-        """N times the variances of the residuals: the diagonal of (I − P)Γ(I − P)', P = δ̇A¹¹δ̇'W."""
-        effect = self.bread @ self.jacobian
-        correction = (effect * (self.meat(gamma) @ effect - 2 * self.spread(gamma))).sum(1)
-        return gamma.diagonal() / self.shares[:, None] + correction
+    def residual_variances(self, gamma: Operator, change: Array | None = None) -> tuple[Array, Array]:
+        """N times the variances of the residuals, the diagonal of (I − P)Γ(I − P)' with P = δ̇A¹¹δ̇'W, and of t.
+
+        With `change`, both are those of the row vectors times it.
+        """
+        jacobian, spread = self.jacobian, self.spread(gamma)
+        if change is None:
+            own = gamma.diagonal()
+        else:
+            jacobian, spread, own = jacobian @ change, spread @ change, diagonal(congruence(gamma, transpose(change)))
+        effect, own = self.bread @ jacobian, own / self.shares[:, None]
+        return own + (effect * (self.meat(gamma) @ effect - 2 * spread)).sum(1), own
 
 
 def block_diagonal(blocks: Array) -> Array:

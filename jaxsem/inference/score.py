@@ -10,7 +10,7 @@ from jax import lax
 from jaxsem.compilation.kernel import Kernel
 from jaxsem.estimation.observed import Observed
 from jaxsem.estimation.problem import pooled
-from jaxsem.inference.ingredients import Inference, Method, inference_at
+from jaxsem.inference.ingredients import Inference, Method, diagnosed_cases, inference_at
 from jaxsem.linalg.vech import to_vector
 from jaxsem.model.base import ModelArrays
 from jaxsem.pytree import Array
@@ -25,6 +25,12 @@ class Modifications(NamedTuple):
     index: Array
     robust_index: Array
     change: Array
+
+
+def _score(inference: Inference, directions: Array) -> Array:
+    """The score a case. lavaan divides that of least squares by N, although its groups count n − 1."""
+    observed, score = inference.observed, inference.score(directions)
+    return score if inference.criterion.is_likelihood else score * observed.multiplier / diagnosed_cases(observed)
 
 
 def _score_variances(inference: Inference, directions: Array, weighted: Array) -> tuple[Array, Array]:
@@ -61,11 +67,10 @@ def modifications(
             return (shares * (left * right).sum(-1)).sum(0)
 
         left = form(weighted, directions)
-        score = jnp.where(left > _IDENTIFIED * form(fit.weight.apply(raw), raw), inference.score(raw), jnp.nan)
+        score = jnp.where(left > _IDENTIFIED * form(fit.weight.apply(raw), raw), _score(inference, raw), jnp.nan)
         plain, robust = (form(rows, directions) for rows in _score_variances(inference, directions, weighted))
-        return Modifications(
-            observed.multiplier * score**2 / plain, observed.multiplier * score**2 / robust, score / left
-        )
+        squared = diagnosed_cases(observed) * score**2
+        return Modifications(squared / plain, squared / robust, score / left)
 
     return jax.tree.map(jnp.ravel, lax.map(of_chunk, candidates))
 
@@ -75,7 +80,7 @@ def score_parts(inference: Inference) -> tuple[Array, ...]:
     fit = inference.expected
     covariances = _score_variances(inference, fit.jacobian, fit.weighted)
     plain, robust = (pooled(rows, fit.jacobian, fit.shares) for rows in covariances)
-    return inference.score(fit.jacobian), fit.information, plain, robust, inference.normals
+    return _score(inference, fit.jacobian), fit.information, plain, robust, inference.normals
 
 
 def multiplier_tests(
