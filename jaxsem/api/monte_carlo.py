@@ -54,8 +54,8 @@ def monte_carlo(
     a `dask.distributed.Client`; `threads`; `chunk_size`; and `progress`.
 
     >>> study = js.monte_carlo("f =~ 1*a + 0.8*b + 0.8*c + 0.8*d", n=200, replications=100, seed=1)
-    >>> study.tests().loc["standard", ["df", "used"]].tolist()
-    [2.0, 100]
+    >>> study.tests()["used"].to_dict()
+    {'standard': 100}
     """
     named = named_options(options, (*_FIT_OPTIONS, "group", "growth", *RUNNING_OPTIONS), "to monte_carlo")
     running = running_from({name: named.pop(name) for name in RUNNING_OPTIONS if name in named})

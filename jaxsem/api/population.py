@@ -182,7 +182,7 @@ def population_moments(population: Any, groups: Sequence[Any] | None = None) -> 
     A loading or variance that the text leaves unstated is 1, and a regression, covariance or mean is 0. The variance
     of a dependent variable is its residual variance.
 
-    >>> float(js.population_moments("f =~ 1*a + 0.5*b + 0.5*c").cov.loc["b", "b"])
+    >>> float(js.population_moments("f =~ 1*a + 0.5*b + 0.5*c + 1*d").cov.loc["b", "b"])
     1.25
     """
     return population_of(population, 1 if groups is None else dict.fromkeys(groups, 1)).labelled_moments()
@@ -202,8 +202,8 @@ def simulate(
     `distribution` and `missingness` come from `js.generators`, and may be given by group too. The sample is
     replication 0 of `monte_carlo` with the same seed.
 
-    >>> js.simulate("f =~ 1*a + 0.8*b + 0.6*c", 200, seed=1, distribution=js.generators.MultivariateT(5)).shape
-    (200, 3)
+    >>> js.simulate("f =~ 1*a + 0.8*b + 0.6*c + 1*d", 200, seed=1, distribution=js.generators.MultivariateT(5)).shape
+    (200, 4)
     """
     found = population_of(population, n, distribution, missingness, group)
     return found.frame(found.drawer(), seed_from(seed), 0)

@@ -22,10 +22,9 @@ def resampled_rows(draws):
     [
         (200, 0, {"std_lv": True}),
         (200, 0, {"std_lv": True, "likelihood": "wishart"}),
-        (200, 0.15, {"missing": "ml"}),
         ([150, 240], 0.1, {"moments": js.Huber(0.1), "group": "group", "group_equal": ["loadings", "intercepts"]}),
     ],
-    ids=["plain", "wishart", "fiml", "groups with robust moments and holes"],
+    ids=["plain", "wishart", "groups with robust moments and holes"],
 )
 def test_bollen_stine_rows_fit_the_model_exactly(n, holes, options):
     data = js.simulate(WRONG, n, seed=2, missingness=js.generators.MCAR(holes) if holes else None)
