@@ -15,8 +15,6 @@ from jaxsem.model.base import ModelArrays
 from jaxsem.pytree import Array
 from jaxsem.status import Status
 
-_POOR_FIT = 0.05
-
 
 class StartValues(Protocol):
     """A first start, and others to try."""
@@ -100,9 +98,7 @@ def search(
     if not (best.converged and best.admissible):
         for start in starts.with_markers_reversed():
             best = better(best, attempt(start))
-    # A model that fits badly may have several minima, the more so under least squares.
-    poor = not criterion.is_likelihood or best.solution.discrepancy > _POOR_FIT * observed.variables
-    if not best.converged or poor:
+    if not best.converged:
         for start in starts.others():
             if (best := better(best, attempt(start))).converged:
                 break

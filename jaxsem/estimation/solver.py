@@ -17,6 +17,7 @@ _MOST_ROUNDS = 30
 #: A parameter this many natural units from its start, and still moving, is taken to diverge.
 DRIFT = 30.0
 _WARM_STEPS = 100
+_EXACT = 1e-14
 
 
 class Solution(NamedTuple):
@@ -65,6 +66,8 @@ def minimize(problem: Problem, start: Start) -> Solution:
         end = descend(current, start, state.theta, state.multipliers, metric, most_steps, problem.model.reach)
         moved = step_size(end.point.theta - state.theta, state.theta, start)
         settled = ~first & (moved <= (TOLERANCE if problem.loss.reweighted else 1e3 * TOLERANCE))
+        # A start that is the exact solution, as a baseline model's is, needs no second look.
+        settled |= (end.steps == 1) & (step_size(end.direction, state.theta, start) <= _EXACT)
         final = settled | (end.status == Status.DIVERGED) | (end.status == Status.BAD_START)
         status = jnp.where(final, end.status, Status.RUNNING)
         return _Rounds(end.point.theta, end.multipliers, status, state.steps + end.steps - 1, state.count + 1)

@@ -29,9 +29,9 @@ class Layout:
         sizes = [len(table.free_rows), len(self.structural), len(table.rows)]
         check_size(sizes[0], len(table.groups), len(table.observed))
         if roomy:
-            groups = len(table.groups)
-            parameters = padded_size(sizes[0], max(48, 4 * len(table.observed) * groups * (len(table.observed) < 30)))
-            sizes = [parameters, padded_size(sizes[1], 8), padded_size(sizes[2], 2 * parameters)]
+            # Room for a loading, a variance and an intercept for each variable, and for half as many paths again.
+            parameters = padded_size(sizes[0], max(32, min(7 * len(table.observed) * len(table.groups) // 2, 128)))
+            sizes = [parameters, padded_size(sizes[1], 6), padded_size(sizes[2], 2 * parameters)]
         if at_least is not None:
             sizes = [max(pair) for pair in zip(sizes, at_least.sizes, strict=True)]
         self.sizes: tuple[int, ...] = tuple(max(size, 1) for size in sizes)
