@@ -135,20 +135,20 @@ class Bootstrap(Replicates):
             raise JaxsemError(f"There is no parameter '{name}'.{suggestion(name, self._names)}")
         return bootstrap_plot(self.estimates[chosen], table["est"][chosen], table.loc[chosen, ["ci_lower", "ci_upper"]])
 
-    def _document(self) -> Document:
+    def _document(self, ci: str = "percentile") -> Document:
         blocks = list(self._accounting())
         if self._fitted.analysis.penalty is not None:
             blocks.append(Note("The draws of a penalized fit show how stable it is, but give no valid intervals."))
         elif self.kind in (BOLLEN_STINE, "parametric"):
             blocks.append(facts_of([self.test()], "Test of the model"))
-        blocks += [Note("The intervals are 95% percentile intervals."), Parameters(self.parameters().drop(columns="z"))]
+        blocks += [Note(f"The intervals are 95% {ci} intervals."), Parameters(self.parameters(ci).drop(columns="z"))]
         return Document(f"Bootstrap ({self.kind})", blocks)
 
-    def _report_blocks(self) -> Iterator[Block]:
-        document = self._document()
+    def _report_blocks(self, ci: str) -> Iterator[Block]:
+        document = self._document(ci)
         yield from (Heading(str(document.title)), *document.blocks)
         try:
-            yield Picture(self.plot(), f"Bootstrap distributions of up to {_MOST_PANELS} parameters")
+            yield Picture(self.plot(ci=ci), f"Bootstrap distributions of up to {_MOST_PANELS} parameters")
         except JaxsemError as error:
             yield Note(f"A picture is left out. {error}")
 

@@ -240,13 +240,13 @@ class Fit(Displayed, Saveable):
         frame, value = pictures.diagram_rows(self._fitted, group, flag("standardized", standardized))
         return path_dot(frame, value=value)
 
-    def report(self, path: str | os.PathLike[str], bootstrap: Bootstrap | None = None) -> None:
-        """Write one self-contained HTML page with the tables and pictures, and those of a `bootstrap` of this fit."""
+    def report(self, path: str | os.PathLike[str], bootstrap: Bootstrap | None = None, ci: str = "percentile") -> None:
+        """Write one self-contained HTML page with the tables and pictures, and those of a `bootstrap` with its `ci`."""
         as_text = bool(self._fitted.table.rows[0].op)
         document = self.summary(standardized=as_text, ci=True, r_squared=as_text).document
         blocks = [
             *document.blocks,
             *pictures.all_pictures(self._fitted),
-            *(bootstrap._report_blocks() if bootstrap else ()),
+            *(bootstrap._report_blocks(ci) if bootstrap else ()),
         ]
         write_atomically(path, Document(document.title or "jaxsem", blocks).page())

@@ -124,7 +124,7 @@ class Fitted:
             cause = f"these variances are negative: {listing(negative)}" if negative else self._improper_covariances()
             yield f"The solution is not admissible: {cause}."
         binding = solved.active[: len(inequality := solved.model.outline.inequality)] & inequality
-        if binding.any():
+        if binding.any() and self.analysis.penalty is None:
             texts = [constraint_text(c) for c, binds in zip(self.table.constraints, binding, strict=False) if binds]
             yield (
                 f"An inequality is active{': ' + listing(texts) if texts else ''}. Standard errors treat it as an "

@@ -89,7 +89,7 @@ def _write_files(results: Results, arguments: argparse.Namespace) -> None:
     if arguments.table is not None:
         js.export_table(results.table(), arguments.table)
     if arguments.report is not None:
-        results.fit.report(arguments.report, results.bootstrap)
+        results.fit.report(arguments.report, results.bootstrap, results.interval_kind)
 
 
 def _show(results: Results, warnings: console.Warnings) -> None:
