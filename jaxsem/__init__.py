@@ -4,21 +4,21 @@ The names in `__all__` are the public API. Everything else is private, and may c
 """
 
 from jaxsem import datasets, pure
-from jaxsem.api.batch_tests import Replicate
-from jaxsem.api.bootstrap import Bootstrap
+from jaxsem.api.batches.batch_tests import Replicate
+from jaxsem.api.batches.bootstrap import Bootstrap
+from jaxsem.api.batches.monte_carlo import monte_carlo
+from jaxsem.api.batches.population import population_moments, simulate
+from jaxsem.api.batches.study import Study, StudyGrid
 from jaxsem.api.fit import Fit
 from jaxsem.api.invariance import compare, invariance
 from jaxsem.api.mardia import Mardia, mardia
 from jaxsem.api.mean_structure import MeanStructureTest
 from jaxsem.api.moments import Moments, estimate_moments
-from jaxsem.api.monte_carlo import monte_carlo
 from jaxsem.api.penalty_path import PenaltyPath, penalty_path
-from jaxsem.api.population import population_moments, simulate
 from jaxsem.api.procedures import RobustProcedures, robust_procedures
 from jaxsem.api.results import Test
 from jaxsem.api.sem import cfa, growth, sem
 from jaxsem.api.storage import load
-from jaxsem.api.study import Study, StudyGrid
 from jaxsem.api.transform import robust_transform
 from jaxsem.compilation.cache import enable_cache
 from jaxsem.data import read_covariance, read_data

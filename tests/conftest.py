@@ -1,13 +1,21 @@
 """Data that many tests use, and a compilation cache that the test processes share."""
 
+import os
+
 import jax
 import pytest
 
 import jaxsem as js
-from jaxsem.compilation import cache
+from jaxsem.compilation import cache, kernel
+
+# These folders, and every subprocess, run the code that users run.
+OPTIMIZED = ("compilation", "replications")
+_users_options = kernel._cpu_options
 
 
 def pytest_configure(config):
+    # The test processes, which start after this, fill the cores already.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Compiling is most of the suite's time, and JAX finds these entries by the program itself.
     if not jax.config.jax_compilation_cache_dir:
         jax.config.update("jax_compilation_cache_dir", str(config.rootpath / ".pytest_cache" / "jax"))
@@ -18,6 +26,13 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True)
 def _own_cache_is_off_again(monkeypatch):
     monkeypatch.setattr(cache, "_folder", None)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Unoptimized code compiles three times as fast, and most tests run a program only a few times."""
+    quickly = {} if item.path.parent.name in OPTIMIZED else {"xla_backend_optimization_level": 0}
+    kernel._cpu_options = lambda: _users_options() | quickly
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from jaxsem.api import cases, diagnosis, parameter_tables, pictures, summary
-from jaxsem.api.bootstrap import Bootstrap, bollen_stine_test, run_bootstrap
+from jaxsem.api.batches.bootstrap import Bootstrap, bollen_stine_test, run_bootstrap
 from jaxsem.api.fit_measures import fit_measures
 from jaxsem.api.fitted import Fitted
 from jaxsem.api.mean_structure import MeanStructureTest, mean_structure_test

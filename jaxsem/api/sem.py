@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxsem.api.analysis import Analysis, prepare
-from jaxsem.api.bootstrap import requested_bootstraps
+from jaxsem.api.batches.bootstrap import requested_bootstraps
 from jaxsem.api.fit import Fit
 from jaxsem.api.fitted import Fitted
 from jaxsem.api.inputs import source_of

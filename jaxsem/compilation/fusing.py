@@ -11,12 +11,16 @@ from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
 Result = TypeVar("Result")
 
 _LARGEST_ARRAY = 40_000
+# The attributes are not a documented interface, and only speed is lost without them.
+_NEWEST_TESTED_JAX = (0, 12)
+_IMPOSSIBLE_SUM = -1.2345678901234567e300
 # What a fused function can hold: no matrix product, scatter, sort or library call.
 _FUSABLE = frozenset(
     """abs add add_any and argmax argmin broadcast_in_dim clamp concatenate convert_element_type copy custom_jvp_call
@@ -48,10 +52,21 @@ def _is_fusable(program: Any) -> bool:
 
 def fused(loop: Callable[[], Result]) -> Result:
     """`loop()`, as one function where that is allowed and pays. Nothing may differentiate it."""
-    if not _allowed.get():
+    if not _allowed.get() or jax.__version_info__[:2] > _NEWEST_TESTED_JAX:
         return loop()
     with fusing(False):
-        call = jax.jit(lambda: loop())
-        if _is_fusable(call.trace().jaxpr.jaxpr):
-            return set_xla_metadata(call(), xla_cpu_small_call="true", inlineable="false")
-    return loop()
+        program, shapes = jax.make_jaxpr(lambda: loop(), return_shape=True)()
+    if not _is_fusable(program.jaxpr):
+        return loop()
+
+    @jax.jit
+    def call(*operands: Any) -> list[Any]:
+        given = iter(operands)
+        inputs = [next(given) if one.size else jnp.zeros(one.shape, one.dtype) for one in program.consts]
+        # XLA aborts the process on a fused function with an operand that it does not read, so each is read here.
+        never = sum(one.ravel()[0].astype(float) for one in operands) == _IMPOSSIBLE_SUM
+        return [jnp.where(never, jnp.zeros_like(one), one) for one in jax.core.eval_jaxpr(program.jaxpr, inputs)]
+
+    results = call(*(one for one in program.consts if one.size))
+    results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)

@@ -103,5 +103,6 @@ def search(
             if (best := better(best, attempt(start))).converged:
                 break
     if best.converged and (again := starts.remeasured(best.solution.theta)) is not None:
-        return attempt(again)
+        solution, admissible, start = attempt(again)
+        return Outcome(solution._replace(iterations=solution.iterations + best.solution.iterations), admissible, start)
     return best

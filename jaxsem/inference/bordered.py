@@ -48,8 +48,10 @@ def bordered_inverse(matrix: Array, normals: Array, free: Array) -> Bordered:
     """Invert M `(q, q)` under the constraints with these `normals` `(r, q)`; rows of zeros are ignored."""
     reduced, projector, scale = on_tangent_space(matrix, normals, free)
     inverse, pivots = sweep(reduced, jnp.full(len(matrix), IDENTIFIED))
+    # Rounding can leave a singular matrix with no small pivot, but never with a small inverse.
+    deficiency = jnp.maximum((pivots == 0).sum(), jnp.abs(inverse).max() > 1 / IDENTIFIED)
     if projector is not None:
         inverse = projector @ inverse @ projector
         # A parameter that the constraints fix has no variance at all, not one of rounding size.
         free = free & (jnp.diagonal(projector) > 1e-14)
-    return Bordered(inverse * outer(scale * free, scale * free), (pivots == 0).sum())
+    return Bordered(inverse * outer(scale * free, scale * free), deficiency)

@@ -5,6 +5,8 @@ import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from dataclasses import dataclass
+from functools import cache
+from importlib.util import find_spec
 from itertools import islice
 from typing import Any
 
@@ -65,7 +67,7 @@ def run(job: Job, seed: int, total: int, running: Running) -> Results:
     workers = threads if running.executor is None else max(sum(running.executor.nthreads().values()), 1)
     size = running.chunk_size or min(looping.capacity, -(-int((~done).sum()) // workers))
     tasks, capacity = _tasks(~done, size), _capacity(looping, running.chunk_size, total)
-    with contextlib.closing(progress):
+    with contextlib.closing(progress), _one_lapack_thread():
         if running.executor is None:
             _on_threads(job, seed, tasks, capacity, threads, keep)
         else:
@@ -78,6 +80,21 @@ def _capacity(usual: Looping, chunk_size: int | None, total: int) -> int | None:
     if chunk_size is None or (not usual.together and min(chunk_size, total) <= usual.capacity):
         return None
     return min(chunk_size, total)
+
+
+@cache
+def _thread_pools() -> Any:
+    if find_spec("threadpoolctl") is None:
+        return None
+    import scipy.linalg  # noqa: F401  # JAX calls SciPy's LAPACK, which must be loaded to be found.
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _one_lapack_thread() -> Any:
+    """LAPACK's own threads gain nothing on small matrices, and on a busy machine they spin and cost tenfold."""
+    return contextlib.nullcontext() if _thread_pools() is None else _thread_pools().limit(limits=1, user_api="blas")
 
 
 def _tasks(missing: np.ndarray, size: int) -> Iterator[range]:

@@ -12,7 +12,7 @@ import pytest
 
 import jaxsem as js
 from jaxsem.compilation import cache
-from jaxsem.compilation.fusing import fusing
+from jaxsem.compilation.fusing import fused, fusing
 from jaxsem.compilation.kernel import Kernel
 from jaxsem.linalg.inverse import sweep
 from jaxsem.pytree import Static
@@ -109,3 +109,13 @@ def test_a_fused_loop_gives_the_numbers_of_a_plain_one():
 
     for inverse, _ in (Kernel(sweep)(rows.T @ rows), Kernel(plain)(rows.T @ rows)):
         np.testing.assert_allclose(inverse, np.linalg.inv(rows.T @ rows), atol=1e-13)
+
+
+def test_a_fused_loop_may_hold_a_value_that_it_does_not_need():
+    def counting(needed, idle):
+        def step(_, state):
+            return state[0] + needed, state[1] + idle
+
+        return fused(lambda: jax.lax.fori_loop(0, 3, step, (needed, idle))[0])
+
+    assert np.array_equal(Kernel(counting)(np.ones(300), np.ones(300)), np.full(300, 4.0))

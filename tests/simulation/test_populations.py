@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxsem as js
-from jaxsem.api.population import population_of
+from jaxsem.api.batches.population import population_of
 from jaxsem.simulation.job import Job
 from tests.simulation.designs import MODEL, NAMES, POPULATION, study
 

@@ -10,12 +10,12 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxsem.api.bootstrap import Bootstrap
+from jaxsem.api.batches.bootstrap import Bootstrap
+from jaxsem.api.batches.study import Study, StudyGrid
 from jaxsem.api.fit import Fit
 from jaxsem.api.storage import fits, studies
 from jaxsem.api.storage.archive import damaged, read_archive, write_archive
 from jaxsem.api.storage.values import Decoder, Encoder
-from jaxsem.api.study import Study, StudyGrid
 from jaxsem.atomic import path_text
 from jaxsem.errors import JaxsemError, listing, suggestion
 from jaxsem.report import export_table

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from jaxsem.api.analysis import Analysis
-from jaxsem.api.bootstrap import Bootstrap
+from jaxsem.api.batches.bootstrap import Bootstrap
+from jaxsem.api.batches.resampling import scheme_for
 from jaxsem.api.fitted import Fitted
 from jaxsem.api.inputs import MomentSource, RowSource
 from jaxsem.api.moments import Moments
 from jaxsem.api.options import DATA_OPTIONS
-from jaxsem.api.resampling import scheme_for
 from jaxsem.api.sem import analysis_of
 from jaxsem.api.storage.columns import places, report_mismatch, results_from, results_record
 from jaxsem.api.storage.values import Decoder, Encoder, is_listed

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxsem.api.monte_carlo import design_for
+from jaxsem.api.batches.monte_carlo import design_for
+from jaxsem.api.batches.study import Study, StudyGrid
+from jaxsem.api.batches.study_design import StudyDesign
 from jaxsem.api.specify import model_source
 from jaxsem.api.storage.columns import places, report_mismatch, results_from, results_record
 from jaxsem.api.storage.values import Decoder, Encoder
-from jaxsem.api.study import Study, StudyGrid
-from jaxsem.api.study_design import StudyDesign
 from jaxsem.errors import JaxsemError
 
 _TRUE_VALUES = {"population": "population", "target": "limit"}

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsem.api.batches.replicates import Replicates
+from jaxsem.api.batches.resampling import KINDS, Scheme, scheme_for
+from jaxsem.api.batches.running import RUNNING_OPTIONS, check_total, design_of, digest, running_from, seed_from
 from jaxsem.api.fitted import Fitted
 from jaxsem.api.options import choice, flag, named_options, probability, texts
 from jaxsem.api.parameter_tables import estimates_of, row_columns, standardized_values
-from jaxsem.api.replicates import Replicates
-from jaxsem.api.resampling import KINDS, Scheme, scheme_for
 from jaxsem.api.results import Test, facts_of
-from jaxsem.api.running import RUNNING_OPTIONS, check_total, design_of, digest, running_from, seed_from
 from jaxsem.api.settings import BOLLEN_STINE
 from jaxsem.errors import JaxsemError, suggestion, warn
 from jaxsem.inference.catalogue import TESTS

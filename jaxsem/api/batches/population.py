@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsem.api.batches.resampling import drawn_sample
+from jaxsem.api.batches.running import seed_from
 from jaxsem.api.diagnosis import labelled
 from jaxsem.api.options import count
-from jaxsem.api.resampling import drawn_sample
-from jaxsem.api.running import seed_from
 from jaxsem.api.specify import model_source, parsed
 from jaxsem.compilation.kernel import Kernel
 from jaxsem.data.names import in_group

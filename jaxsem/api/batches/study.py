@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsem.api.batches.replicates import Replicates
+from jaxsem.api.batches.study_design import StudyDesign
 from jaxsem.api.options import choice, probability
 from jaxsem.api.parameter_tables import row_columns
-from jaxsem.api.replicates import Replicates
 from jaxsem.api.results import Displayed, Saveable
-from jaxsem.api.study_design import StudyDesign
 from jaxsem.errors import JaxsemError
 from jaxsem.report import Document, Note, Summary, Table, rejection_plot, statistic_plot
 from jaxsem.simulation.job import Results

@@ -7,12 +7,12 @@ import numpy as np
 
 from jaxsem.api import comparison
 from jaxsem.api.analysis import Analysis
-from jaxsem.api.batch_tests import DifferenceTest, ModelTest, OwnTest
+from jaxsem.api.batches.batch_tests import DifferenceTest, ModelTest, OwnTest
+from jaxsem.api.batches.population_source import PILOT_SEED
+from jaxsem.api.batches.study_design import StudyDesign, comparison_named
+from jaxsem.api.batches.study_targets import average, fit_to
 from jaxsem.api.fitted import Fitted
 from jaxsem.api.mean_structure import require_testable
-from jaxsem.api.population_source import PILOT_SEED
-from jaxsem.api.study_design import StudyDesign, comparison_named
-from jaxsem.api.study_targets import average, fit_to
 from jaxsem.errors import JaxsemError
 from jaxsem.estimation.criterion import Criterion
 from jaxsem.inference.catalogue import MeanStructureStatistic, recipe_for

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from jaxsem.api.analysis import Analysis, prepare
-from jaxsem.api.batch_tests import OwnStatistic
+from jaxsem.api.batches.batch_tests import OwnStatistic
+from jaxsem.api.batches.population import Population
+from jaxsem.api.batches.population_source import PopulationSource
+from jaxsem.api.batches.running import design_of, digest
+from jaxsem.api.batches.study_targets import Targets
 from jaxsem.api.options import MODEL_OPTIONS, flag, named_options
-from jaxsem.api.population import Population
-from jaxsem.api.population_source import PopulationSource
-from jaxsem.api.running import design_of, digest
 from jaxsem.api.settings import BOLLEN_STINE
 from jaxsem.api.specify import model_source
-from jaxsem.api.study_targets import Targets
 from jaxsem.errors import JaxsemError
 from jaxsem.inference.catalogue import canonical
 from jaxsem.tracing import shape_text, trace_once

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxsem.api.batches.population import population_of
+from jaxsem.api.batches.running import RUNNING_OPTIONS, check_total, running_from, seed_from
+from jaxsem.api.batches.study import Study, StudyGrid
+from jaxsem.api.batches.study_design import Condition, StudyDesign
+from jaxsem.api.batches.study_job import job_for
 from jaxsem.api.options import MODEL_OPTIONS, STATISTICS_OPTIONS, flag, named_options, texts
-from jaxsem.api.population import population_of
-from jaxsem.api.running import RUNNING_OPTIONS, check_total, running_from, seed_from
-from jaxsem.api.study import Study, StudyGrid
-from jaxsem.api.study_design import Condition, StudyDesign
-from jaxsem.api.study_job import job_for
 from jaxsem.errors import JaxsemError
 from jaxsem.simulation.checkpoint import Checkpoint
 from jaxsem.simulation.driver import Running, run

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsem.api.analysis import prepare
-from jaxsem.api.batch_tests import ModelTest
+from jaxsem.api.batches.batch_tests import ModelTest
 from jaxsem.api.first_stage import FirstStage
 from jaxsem.api.fitted import Fitted
 from jaxsem.api.inputs import RowSource

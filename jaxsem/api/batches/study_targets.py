@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from jaxsem.api.analysis import Analysis
+from jaxsem.api.batches.population_source import PILOT_SEED, PopulationSource
+from jaxsem.api.batches.resampling import drawn_sample
 from jaxsem.api.first_stage import fit_moments
 from jaxsem.api.fitted import Fitted
 from jaxsem.api.parameter_tables import estimates_of
-from jaxsem.api.population_source import PILOT_SEED, PopulationSource
-from jaxsem.api.resampling import drawn_sample
 from jaxsem.errors import JaxsemError
 from jaxsem.estimation.observed import Observed
 from jaxsem.inference.ingredients import Method

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxsem.api.batches.population import Population
+from jaxsem.api.batches.resampling import drawn_sample
+from jaxsem.api.batches.running import digest
 from jaxsem.api.inputs import Reduced, Source, observed_from
-from jaxsem.api.population import Population
-from jaxsem.api.resampling import drawn_sample
-from jaxsem.api.running import digest
 from jaxsem.api.settings import ROWS, Settings
 from jaxsem.api.user_functions import checked_estimator
 from jaxsem.data.names import in_group

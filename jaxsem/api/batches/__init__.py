@@ -1,0 +1,1 @@
+"""The bootstrap and Monte Carlo studies: their options, designs and results."""
