@@ -11,9 +11,10 @@ import numpy as np
 
 from jaxsem.compilation import cache
 from jaxsem.compilation.fusing import fusing
+from jaxsem.compilation.recent import RecentPrograms
 
 Result = TypeVar("Result")
-_MOST_PROGRAMS = 48
+_programs = RecentPrograms()
 _CPU_OPTIONS: dict[str, Any] = {
     # The older code generator compiles these programs in half the time.
     "xla_cpu_use_fusion_emitters": False,
@@ -33,7 +34,6 @@ class Kernel(Generic[Result]):
         self.name = f"{function.__module__}.{function.__qualname__}"
         #: How often the function has been traced.
         self.traces = 0
-        self._programs: dict[Any, Callable[..., Result]] = {}
         self._lock = threading.Lock()
         self.__doc__ = function.__doc__
 
@@ -45,20 +45,14 @@ class Kernel(Generic[Result]):
         """Run it, and leave the result where it was computed."""
         leaves, tree = jax.tree.flatten(arguments)
         leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
-        signature = (tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), cache.jax_setting("jax_default_device"))
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        signature = (self, tree, shapes, cache.jax_setting("jax_default_device"))
         with jax.enable_x64(True):
-            program = self._programs.get(signature)
-            if program is None:
+            if (program := _programs.get(signature)) is None:
                 with self._lock:
-                    program = self._programs.get(signature) or self._compile(tree, leaves)
-                    self._remember(signature, program)
+                    program = _programs.get(signature) or self._compile(tree, leaves)
+                    _programs.add(signature, program)
             return program(*leaves)
-
-    def _remember(self, signature: Any, program: Callable[..., Result]) -> None:
-        # Each program holds memory maps, of which a process may have only so many.
-        if len(self._programs) >= _MOST_PROGRAMS:
-            del self._programs[next(iter(self._programs))]
-        self._programs[signature] = program
 
     def _compile(self, tree: Any, leaves: list[Any]) -> Callable[..., Result]:
         def lowered(fuse: bool) -> Any:

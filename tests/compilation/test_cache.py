@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxsem as js
-from jaxsem.compilation import cache
+from jaxsem.compilation import cache, kernel, recent
 from jaxsem.compilation.fusing import fused, fusing
 from jaxsem.compilation.kernel import Kernel
 from jaxsem.linalg.inverse import sweep
@@ -119,3 +119,16 @@ def test_a_fused_loop_may_hold_a_value_that_it_does_not_need():
         return fused(lambda: jax.lax.fori_loop(0, 3, step, (needed, idle))[0])
 
     assert np.array_equal(Kernel(counting)(np.ones(300), np.ones(300)), np.full(300, 4.0))
+
+
+def test_programs_used_longest_ago_are_dropped_and_their_memory_with_them(monkeypatch):
+    monkeypatch.setattr(kernel, "_programs", recent.RecentPrograms())
+    monkeypatch.setattr(recent, "_MOST_PROGRAMS", 3)
+    sine = Kernel(lambda values: jnp.sin(values))
+    for size in (1, 2, 3, 1, 4, 1):
+        sine(np.ones(size))
+    assert sine.traces == 4
+    before = recent._memory_maps()
+    for size in range(5, 25):
+        sine(np.ones(size))
+    assert recent._memory_maps() < before + 20
