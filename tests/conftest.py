@@ -8,7 +8,7 @@ import pytest
 import jaxsem as js
 from jaxsem.compilation import cache, kernel
 
-# These folders, and every subprocess, run the code that users run.
+# These folders, and subprocesses, run the code that users run.
 OPTIMIZED = ("compilation", "replications")
 _users_options = kernel._cpu_options
 

@@ -98,7 +98,8 @@ def search(
     if not (best.converged and best.admissible):
         for start in starts.with_markers_reversed():
             best = better(best, attempt(start))
-    if not best.converged:
+    # Least squares can have several minima where a model fits badly, so it always gets a second start.
+    if not (best.converged and criterion.is_likelihood):
         for start in starts.others():
             if (best := better(best, attempt(start))).converged:
                 break

@@ -73,8 +73,10 @@ def test_a_run_on_two_devices_that_is_killed_and_resumed_on_one_equals_an_unbrok
 # Dask leaves its closed sockets to the garbage collector.
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
 @pytest.mark.usefixtures("shared_cache")
-def test_a_dask_cluster_that_loses_a_worker_gives_the_same_results(tmp_path):
+def test_a_dask_cluster_that_loses_a_worker_gives_the_same_results(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
+    # To agree to the last bit, the workers must compile as this process does.
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=0")
     whole = study(2000)
     loopback = {
         "host": "127.0.0.1",

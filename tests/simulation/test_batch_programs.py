@@ -9,6 +9,7 @@ import pytest
 
 import jaxsem as js
 from jaxsem.compilation.kernel import Kernel
+from jaxsem.compilation.recent import RecentPrograms
 from jaxsem.simulation.job import Job
 from jaxsem.simulation.looping import Looping
 from tests.simulation.designs import MODEL, POPULATION, study
@@ -44,7 +45,8 @@ def test_more_replications_another_seed_and_other_values_are_not_traced():
     assert not traced_by(lambda: study(population=POPULATION.replace("0.8", "0.9")).summary())
 
 
-def test_another_distribution_traces_only_its_own_drawing():
+def test_another_distribution_traces_only_its_own_drawing(monkeypatch):
+    monkeypatch.setattr("jaxsem.compilation.kernel._programs", RecentPrograms())
     study(5)
     assert traced_by(lambda: study(distribution=js.generators.ContaminatedNormal(0.1, 3))) == {
         "draw_chunk",
