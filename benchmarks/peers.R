@@ -17,7 +17,7 @@ seconds <- function(work) system.time(work)[["elapsed"]]
 
 time_lavaan <- function() {
   suppressPackageStartupMessages(library(lavaan))
-  # A simulation needs no baseline model, likelihood or post-fit checks.
+  # A task without `measures` needs no baseline model, likelihood or post-fit checks.
   lean <- list(baseline = FALSE, loglik = FALSE, check.post = FALSE, check.vcov = FALSE, check.start = FALSE)
   fit <- function(model, data, more = lean) suppressWarnings(do.call("sem", c(list(model, data), task$options, more)))
   statistics <- function(one) unname(sapply(lavInspect(one, "test"), function(test) test$stat))
@@ -27,7 +27,7 @@ time_lavaan <- function() {
     return(list(seconds = seconds(suppressWarnings(bootstrapLavaan(first, R = task$draws, iseed = 1))) / task$draws))
   }
   if (!is.null(task$repeats)) {
-    return(list(seconds = median(replicate(task$repeats, seconds(fit(task$model, samples[[1]]))))))
+    return(list(seconds = median(replicate(task$repeats, seconds(fit(task$model, samples[[1]], if (!isTRUE(task$measures)) lean))))))
   }
   if (length(samples) == 1) return(list(seconds = once))
   if (isTRUE(task$outcomes)) {

@@ -67,7 +67,13 @@ def fits(bench: Bench) -> Iterator[Figure]:
     ):
         ours = bench.ours(tasks.single_fit, model=designs.HS, path=HS_FILE, options=MLM, repeats=100, edit=edit)
         lavaan = bench.peer(
-            "lavaan", model=f"{designs.HS}\n{edit}", options=MLM, files=[HS_FILE], expected=ours["expected"], repeats=30
+            "lavaan",
+            model=f"{designs.HS}\n{edit}",
+            options=MLM,
+            files=[HS_FILE],
+            expected=ours["expected"],
+            repeats=30,
+            measures=True,
         )
         yield beside(
             work,

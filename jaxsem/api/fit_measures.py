@@ -1,5 +1,6 @@
 """The fit measures of a fit."""
 
+from functools import cache
 from math import log, nan, pi
 
 import numpy as np
@@ -51,7 +52,12 @@ def fit_measures(fitted: Fitted) -> pd.Series:
     if (likelihoods := _loglikelihoods(fitted)) is not None:
         found["logl"], found["unrestricted_logl"] = likelihoods
         found |= measures.information_criteria(likelihoods[0], solved.parameter_count, basis.cases)
-    return pd.Series(found, dtype=float, name="value")
+    return pd.Series(np.array(list(found.values()), float), _index(tuple(found)), name="value", copy=False)
+
+
+@cache
+def _index(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(names)
 
 
 def _scaled(solved: Solved, name: str) -> measures.Scaled:

@@ -58,7 +58,7 @@ def parameter_table(fitted: Fitted, standardized: bool, level: float) -> pd.Data
     )
     if standardized:
         columns["std_lv"], columns["std_all"] = (standardized_values(fitted, every)[0] for every in (False, True))
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns, pd.RangeIndex(len(variances)))
 
 
 def standardized_values(fitted: Fitted, observed_too: bool = True) -> tuple[np.ndarray, np.ndarray]:

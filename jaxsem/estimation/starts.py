@@ -190,7 +190,11 @@ class _Group:
                 own[first, second] = own[second, first] = self.value(row)
         effects = self.effects() / self.spread[self.observed, None]
         implied = effects @ own @ effects.T
-        return bool(np.isfinite(implied).all() and np.linalg.eigvalsh(implied)[0] > 0.01 * self._sample_floor())
+        if not np.isfinite(implied).all():
+            return False
+        # The sample's least eigenvalue is at most 1, so it seldom needs computing.
+        least = np.linalg.eigvalsh(implied)[0]
+        return bool(least > 0.01 or least > 0.01 * self._sample_floor())
 
     def _sample_floor(self) -> float:
         spread = self.spread[self.observed]

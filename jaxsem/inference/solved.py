@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from jaxsem.estimation.fitting import Outcome, search
+from jaxsem.estimation.independence import independence_outcome
 from jaxsem.estimation.observed import Observed
 from jaxsem.estimation.problem import PenaltyTerms
 from jaxsem.estimation.specification import PathSpecification, Specification
@@ -55,6 +56,8 @@ class Solved:
 
     def need(self, *ingredients: Ingredient) -> dict[Ingredient, Any]:
         """All that has been computed, these included."""
+        if all(name in self._found for name in ingredients):
+            return self._found
         rest = tuple(name for name in dict.fromkeys(ingredients) if name not in self.eager)
         for wanted in (self.eager if len(rest) < len(set(ingredients)) else (), rest):
             if missing := tuple(name for name in wanted if name not in self._found):
@@ -98,4 +101,9 @@ class Solved:
         """The independence model, fitted in the same way."""
         like = self.specification.layout if isinstance(self.specification, PathSpecification) else None
         specification = PathSpecification(independence_table(self.table), like)
-        return Solved.fit(specification, self.method, self.observed, self.eager, self.unobserved)
+        if self.method.criterion.estimator != "ml":
+            return Solved.fit(specification, self.method, self.observed, self.eager, self.unobserved)
+        outcome = independence_outcome(specification, self.sample, self.observed.weights)
+        solved = Solved(specification, self.method, self.observed, outcome, self.eager, self.unobserved)
+        solved._found |= {"identified": True, "equality_rank": 0} if self.eager == _ALWAYS else {}
+        return solved

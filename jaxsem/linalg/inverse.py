@@ -14,6 +14,8 @@ from jaxsem.pytree import Array
 
 _BLOCK = 32
 _LARGEST_UNBLOCKED = 128
+# Growing an inverse is written out step by step, so it must save more than it takes to compile.
+_LARGEST_GROWN, _SHORTEST_GROWN_BATCH = 12, 256
 # A pivot below this share of its diagonal element marks a row that depends on the earlier ones.
 RANK_TOLERANCE = 1e-11
 
@@ -44,6 +46,21 @@ def sweep(matrix: Array, floor: Array | None = None) -> tuple[Array, Array]:
 
     swept, pivots = fused(lambda: lax.fori_loop(0, size, step, (matrix, jnp.zeros_like(matrix[0]))))
     return -swept, pivots
+
+
+def invert_many(matrices: Array) -> tuple[Array, Array]:
+    """`sweep` for a long batch `(n, n, k)`. Small inverses grow a row at a time, which is under half the work."""
+    if len(matrices) > _LARGEST_GROWN or matrices.shape[-1] < _SHORTEST_GROWN_BATCH:
+        return sweep(matrices)
+    inverse, pivots = 1 / matrices[:1, :1], [matrices[0, 0]]
+    for k in range(1, len(matrices)):
+        slopes = (inverse * matrices[k, :k, None]).sum(0)
+        pivots.append(matrices[k, k] - (matrices[k, :k] * slopes).sum(0))
+        row = jnp.concatenate([slopes, -jnp.ones_like(slopes[:1])])
+        # The barriers keep XLA from computing each step again inside the later ones.
+        row, scaled = lax.optimization_barrier((row, row / pivots[-1]))
+        inverse = lax.optimization_barrier(jnp.pad(inverse, ((0, 1), (0, 1), (0, 0))) + row[:, None] * scaled)
+    return inverse, jnp.stack(pivots)
 
 
 def _element(array: Array, k: Array) -> Array:

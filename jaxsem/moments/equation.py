@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsem.linalg.inverse import sweep
+from jaxsem.linalg.inverse import invert_many
 from jaxsem.linalg.products import matmul, matvec, pick
 from jaxsem.linalg.vech import MeanCov, multiplicity, vech_indices, vech_positions
 from jaxsem.moments.cases import Cases
@@ -32,13 +32,18 @@ WeightFunction = Callable[[Array, Array], Weights]
 
 
 class Geometry(NamedTuple):
-    """The cases seen from (μ, Σ): P `(p, p, k)` and log|Σ| `(k,)` by pattern; v `(p, n)`, d² and p_i by case."""
+    """The cases seen from (μ, Σ): P `(p, p, k)` and the pivots `(p, k)` by pattern; v `(p, n)`, d² and p_i by case."""
 
     precision: Array
-    logdet: Array
+    pivots: Array
     direction: Array
     squared_distance: Array
     n_observed: Array
+
+    @property
+    def logdet(self) -> Array:
+        """log|Σ| of each pattern."""
+        return jnp.log(self.pivots).sum(0)
 
 
 def unit_weights(squared_distance: Array, n_observed: Array) -> Weights:
@@ -49,7 +54,7 @@ def unit_weights(squared_distance: Array, n_observed: Array) -> Weights:
 def geometry(cases: Cases, moments: MeanCov) -> Geometry:
     """Invert Σ on each pattern, and measure each case's distance."""
     both = cases.patterns[:, None] & cases.patterns[None]
-    inverse, pivots = sweep(jnp.where(both, moments.cov[..., None], jnp.eye(len(both))[..., None]))
+    inverse, pivots = invert_many(jnp.where(both, moments.cov[..., None], jnp.eye(len(both))[..., None]))
     precision = jnp.where(both, inverse, 0.0)
     residual = cases.values - moments.mean[:, None]
     if precision.shape[-1] == 1:
@@ -60,7 +65,7 @@ def geometry(cases: Cases, moments: MeanCov) -> Geometry:
     # Cases that do not count get harmless values, so that no weight function makes a NaN of them.
     counted = (cases.count != 0) | (cases.values != 0).any(0)
     squared_distance = jnp.where(counted, (direction * residual).sum(0), 1.0)
-    return Geometry(precision, jnp.log(pivots).sum(0), direction, squared_distance, jnp.maximum(n_observed, 1.0))
+    return Geometry(precision, pivots, direction, squared_distance, jnp.maximum(n_observed, 1.0))
 
 
 def mean_equation(cases: Cases, view: Geometry, weights: Weights) -> MeanCov:
@@ -72,15 +77,14 @@ def mean_equation(cases: Cases, view: Geometry, weights: Weights) -> MeanCov:
 
 
 def em_step(cases: Cases, moments: MeanCov, weigh: WeightFunction) -> MeanCov:
-    """One step of EM, which on complete rows is iteratively reweighted least squares."""
+    """One step of EM, which on complete rows is iteratively reweighted least squares; NaN unless Σ is definite."""
     view = geometry(cases, moments)
     weights = weigh(view.squared_distance, view.n_observed)
     location, scatter = mean_equation(cases, view, weights)
     mean_weight = (cases.count * weights.mean).sum() / cases.size
     change = matmul(matmul(moments.cov, scatter), moments.cov)
     mean = moments.mean + matvec(moments.cov, location) / mean_weight
-    # The log determinants are NaN outside the positive definite matrices; pass that on.
-    return MeanCov(mean + 0 * view.logdet.sum(), moments.cov + (change + change.T) / 2)
+    return MeanCov(jnp.where((view.pivots > 0).all(), mean, jnp.nan), moments.cov + (change + change.T) / 2)
 
 
 def _pairs(direction: Array) -> Array:
