@@ -33,8 +33,10 @@ class Running:
     executor: Any = None
 
 
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _default_threads() -> int:
+    """One more than the cores, which fills the gaps while a thread waits for its turn in Python."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores + (cores > 1), _MOST_THREADS)
 
 
 def run(job: Job, seed: int, total: int, running: Running) -> Results:
@@ -61,9 +63,7 @@ def run(job: Job, seed: int, total: int, running: Running) -> Results:
 
     looping = Looping.for_this_machine(job.bytes_each)
     # Sharding keeps several devices busy, and a second thread overlaps the host's work with theirs.
-    threads = running.threads or (
-        2 if looping.together or looping.devices > 1 else min(available_cores(), _MOST_THREADS)
-    )
+    threads = running.threads or (2 if looping.together or looping.devices > 1 else _default_threads())
     workers = threads if running.executor is None else max(sum(running.executor.nthreads().values()), 1)
     size = running.chunk_size or min(looping.capacity, -(-int((~done).sum()) // workers))
     tasks, capacity = _tasks(~done, size), _capacity(looping, running.chunk_size, total)
