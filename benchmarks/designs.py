@@ -51,7 +51,10 @@ def study(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
         "t-EM": (holes | {"moments": js.StudentT(4)}, {}),
         "own t-EM": (holes | {"moments": js.MEstimator(lambda d2, p: ((4 + p) / (4 + d2),) * 2)}, {}),
         "gls": (hs | {"estimator": "GLS"} | sandwich, {}),
-        "own gls": (hs | {"estimator": js.Discrepancy(_own_gls), "likelihood": "wishart"}, {}),
+        "own gls": (
+            hs | {"estimator": js.Discrepancy(_own_gls), "likelihood": "wishart", "h1_information": "unstructured"},
+            {},
+        ),
         "own mlm": (hs | {"estimator": js.Discrepancy(_own_ml)}, {}),
         "mean structure": (
             {"population": bentler_yuan.POPULATION, "model": bentler_yuan.MODEL, "n": 200, "tests": ["mean.structure"]},

@@ -47,8 +47,8 @@ def suspect_codes(column: np.ndarray) -> list[float]:
         rest = distinct[below:end]
         if below + above == 0 or len(rest) < 2 or counts[below:end].sum() < _FEWEST_OTHERS:
             continue
-        if (not below or _stands_apart(distinct[below - 1], counts[:below].sum(), rest)) and (
-            not above or _stands_apart(distinct[end], counts[end:].sum(), rest)
+        if (not below or _stands_apart(distinct[below - 1], int(counts[:below].sum()), rest)) and (
+            not above or _stands_apart(distinct[end], int(counts[end:].sum()), rest)
         ):
             codes = [*distinct[:below].tolist(), *distinct[end:].tolist()]
             return [int(code) if code.is_integer() else code for code in codes]
