@@ -71,10 +71,14 @@ class Criterion:
         """Whether means and covariances are taken as independent: LISREL's (40) to (46)."""
         return self.lisrel and not self.augmented
 
+    def needed(self, observed: Observed) -> Observed:
+        """The part of a sample that the loss uses, so that one program serves as many samples as it can."""
+        return observed if self.needs_cases else observed.moments_only()
+
     def loss(self, observed: Observed, outline: Outline) -> Loss:
         sample = observed.moments(outline.present)
         if isinstance(self.estimator, Discrepancy):
-            return FunctionLoss(sample, as_traced(self.estimator.function, self.estimator._traced))
+            return FunctionLoss.of(sample, as_traced(self.estimator.function, self.estimator._traced))
         if self.estimator == "ml":
             return NormalLoss.of(sample)
         if self.estimator == "fiml":

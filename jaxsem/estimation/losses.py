@@ -10,10 +10,13 @@ from jaxsem.linalg.inverse import inverse_logdet, invert_each
 from jaxsem.linalg.mapping import map_safely
 from jaxsem.linalg.operators import Dense, Implicit, Operator, normal_weight, recentring, with_mean_block
 from jaxsem.linalg.products import outer, transpose
-from jaxsem.linalg.vech import MeanCov, from_vector, moment_count, to_vector
+from jaxsem.linalg.vech import MeanCov, from_vector, to_vector
 from jaxsem.moments.cases import Cases
 from jaxsem.moments.equation import expected_information, geometry, normal_deviance, sensitivity, unit_weights
 from jaxsem.pytree import Array
+
+# Up to this many moments, a user's W is written out once and not differentiated for each product.
+_MOST_WRITTEN_OUT = 152
 
 
 class Loss:
@@ -55,20 +58,22 @@ class Loss:
 
 @dataclass(frozen=True)
 class FunctionLoss(Loss):
-    """A user's function of one group's sample and implied moments."""
+    """A user's function of one group's sample and implied moments, less its `least` value."""
 
     sample: MeanCov
     function: Callable[[MeanCov, MeanCov], Array]
+    least: Array
+
+    @classmethod
+    def of(cls, sample: MeanCov, function: Callable[[MeanCov, MeanCov], Array]) -> Self:
+        return cls(sample, function, map_safely(function, sample, sample))
 
     def values(self, implied: MeanCov) -> Array:
-        return map_safely(self.function, self.sample, implied) - map_safely(self.function, self.sample, self.sample)
+        return map_safely(self.function, self.sample, implied) - self.least
 
     def curvature(self, implied: MeanCov) -> Operator:
-        size = moment_count(implied.mean.shape[-1])
-        return Dense(super().curvature(implied).dense()) if size <= _MOST_WRITTEN_OUT else super().curvature(implied)
-
-
-_MOST_WRITTEN_OUT = 152
+        found = super().curvature(implied)
+        return Dense(found.dense()) if found.shape[1] <= _MOST_WRITTEN_OUT else found
 
 
 @dataclass(frozen=True)

@@ -1,30 +1,48 @@
 """Map a user's function without batching the factorizations inside it."""
 
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 from jax import lax
+from jax.extend.core import jaxprs_in_params
 
-_FACTORIZATION = re.compile(
-    r"\b(lu|cholesky|eig|eigh|qr|geqrf|svd|schur|hessenberg|tridiagonal|tridiagonal_solve|triangular_solve)\b"
+_FACTORIZATIONS = frozenset(
+    """cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd triangular_solve tridiagonal
+    tridiagonal_solve""".split()  # noqa: SIM905
 )
+
+
+def _factorized(program: Any) -> Iterator[tuple[int, ...]]:
+    """The shapes of the matrices that go to LAPACK."""
+    for step in program.eqns:
+        if step.primitive.name in _FACTORIZATIONS:
+            yield max((operand.aval.shape for operand in step.invars), key=len)
+        for inner in jaxprs_in_params(step.params):
+            yield from _factorized(inner)
+
+
+def _lapack_shapes(function: Callable[..., Any], arguments: Any) -> list[tuple[int, ...]]:
+    return list(_factorized(jax.make_jaxpr(function)(*arguments).jaxpr))
 
 
 def calls_lapack(function: Callable[..., Any], *arguments: Any) -> bool:
     """Whether the function factorizes a matrix."""
-    return bool(_FACTORIZATION.search(str(jax.make_jaxpr(function)(*arguments))))
+    return bool(_lapack_shapes(function, arguments))
 
 
 def map_safely(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`vmap` over the first axis, or a loop where the function calls LAPACK, whose batches can deadlock."""
+    """`vmap` over the first axis, or a loop where that would hand LAPACK a batch of matrices, which can deadlock.
+
+    Solving with one matrix for many right-hand sides, as a derivative does, is one call and no batch.
+    """
     first = jax.tree.map(lambda leaf: leaf[0], arguments)
     if jax.tree.leaves(arguments)[0].shape[0] == 1:
         return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf)[None], function(*first))
-    if calls_lapack(function, *first):
+    together = jax.vmap(function)
+    if calls_lapack(function, *first) and max(map(len, _lapack_shapes(together, arguments))) > 2:
         return lax.map(lambda one: function(*one), arguments)
-    return jax.vmap(function)(*arguments)
+    return together(*arguments)
 
 
 def jacobian_rows(function: Callable[[Any], Any], point: Any) -> Any:
