@@ -19,12 +19,24 @@ class _Digest(str):
     program: Any
     arguments: Any
     results: Any
+    subject: str
+    trace_again: Callable[[], str]
 
     def __reduce__(self) -> tuple[Any, ...]:
+        # The copy will run the function itself.
+        require_unchanged(self.subject, self, self.trace_again())
         return str, (str(self),)
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self
+
+
+def require_unchanged(subject: str, digest: str, present: str) -> None:
+    if digest != present:
+        raise JaxsemError(
+            f"{subject} now computes something else than when it was given: a global or loop variable in it has "
+            "changed. Set that back, or bind its value with functools.partial."
+        )
 
 
 def _layout(arguments: Any) -> Any:
@@ -69,12 +81,22 @@ def trace_once(subject: str, function: Callable[..., Any], *arguments: Any) -> t
         # Under the caller's own `jit` or `grad` the function may hold traced values, and is then used as it is.
         return shapes, ""
     # Copies, since a NumPy array can be changed in place.
-    constants = [np.array(constant) for constant in program.consts]
+    constants = [one if _is_key(one) else np.array(one) for one in program.consts]
     text = program.jaxpr.pretty_print().encode()
-    digest = _Digest(hashlib.sha256(b"".join([text, *(constant.tobytes() for constant in constants)])).hexdigest())
+    digest = _Digest(hashlib.sha256(b"".join([text, *map(_content, constants)])).hexdigest())
     digest.program = ClosedJaxpr(program.jaxpr, constants)
     digest.arguments, digest.results = _layout(arguments), jax.tree.structure(shapes)
+    digest.subject, digest.trace_again = subject, lambda: trace_once(subject, function, *arguments)[1]
     return shapes, digest
+
+
+def _is_key(constant: Any) -> bool:
+    return isinstance(constant, jax.Array) and jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+
+
+def _content(constant: Any) -> bytes:
+    with jax.ensure_compile_time_eval():
+        return np.asarray(jax.random.key_data(constant) if _is_key(constant) else constant).tobytes()
 
 
 def evaluate_once(subject: str, function: Callable[..., Any], *arguments: Any) -> Any:

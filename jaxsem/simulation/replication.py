@@ -23,8 +23,9 @@ from jaxsem.model.base import ModelArrays
 from jaxsem.moments.base import MomentFit
 from jaxsem.pytree import Array, Static, pytree, select, static
 from jaxsem.simulation.generators import random
+from jaxsem.simulation.generators.custom import require_functions_unchanged
 from jaxsem.simulation.looping import Looping
-from jaxsem.simulation.samples import Drawer, Reader
+from jaxsem.simulation.samples import Drawer, Reader, Resampling
 from jaxsem.status import Status
 
 
@@ -128,6 +129,14 @@ def replicate(plan: Plan, drawn: Array, moments: MomentFit, given: tuple[Solutio
 def key_of(seed: Array, number: Array) -> Array:
     """A replication's key, from the two 32-bit halves of the seed and its number alone."""
     return random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), number)
+
+
+@Kernel
+def drawn_sample(drawer: Drawer, seed: Array, number: Array) -> Array:
+    """One replication's resampled case numbers, or its generated rows."""
+    require_functions_unchanged(drawer)
+    key = key_of(seed, number)
+    return drawer.rows(key) if isinstance(drawer, Resampling) else drawer.draw(key, number)
 
 
 @Kernel

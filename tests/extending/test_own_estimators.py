@@ -2,6 +2,7 @@
 
 import re
 
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -105,3 +106,13 @@ def test_each_fit_keeps_its_function_as_it_was_when_fitted(hs):
     assert_allclose(second.weights, 14 / (10 + second.distances**2))
     late = first.case_weights()
     assert_allclose(late["weight"], 8 / (4 + late["distance"] ** 2))
+
+
+def test_a_function_that_has_changed_is_not_sent_to_another_process(hs):
+    settings = {"df": 4}
+    method = js.MEstimator(lambda d2, p: ((settings["df"] + p) / (settings["df"] + d2),) * 2)
+    used = js.estimate_moments(hs[NAMES], method).method
+    assert cloudpickle.loads(cloudpickle.dumps(used)).weights(1.0, 1.0) == (1.0, 1.0)
+    settings["df"] = 10
+    with pytest.raises(js.JaxsemError, match="global or loop variable"):
+        cloudpickle.dumps(used)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,18 @@ import numpy as np
 from jaxsem.errors import JaxsemError, listing, warn
 from jaxsem.pytree import Array, pytree, static
 from jaxsem.simulation.generators.base import Distribution, Sampler, standardize
+from jaxsem.tracing import require_unchanged, trace_once
 
 DrawFunction: TypeAlias = Callable[[Array, int, Array, Array], Array]
 
+_SUBJECT = "Custom's function(key, n, mean, cov)"
 _TRIAL_CASES = 4000
 # In standard errors: so far out that a right function is not warned about, even with many variables or heavy tails.
 _TRIAL_LIMIT = 8.0
+_NOT_FROM_KEY = (
+    "Custom's function must take all its random numbers from its key, with jax.random. "
+    "Any others, such as numpy.random's, would be the same in every replication."
+)
 
 
 @dataclass(frozen=True)
@@ -35,20 +41,19 @@ class Custom(Distribution):
 
     def prepare(self, mean: np.ndarray, cov: np.ndarray, names: tuple[str, ...]) -> Sampler:
         mean, sd, correlation = standardize(mean, cov, names)
-        sampler = _Custom(mean, np.array(cov, dtype=float), self.function)
+        sampler = _Custom(mean, np.array(cov, dtype=float), self.function, _digest(self.function, len(names)))
+        # Random numbers from outside JAX become constants, which differ from one trace to the next.
+        if _digest(self.function, len(names)) != sampler.traced:
+            raise JaxsemError(_NOT_FROM_KEY)
         with jax.enable_x64(True):
-            first, second = (_trial(sampler, seed) for seed in (0, 1))
-            if not np.isfinite(first).all():
-                broken = [name for name, column in zip(names, first.T, strict=True) if not np.isfinite(column).all()]
-                raise JaxsemError(
-                    f"Custom's function returned missing or infinite values of {listing(broken)}. "
-                    "To delete values, use missingness=."
-                )
-            if np.array_equal(first, second) or not _is_repeatable(sampler):
-                raise JaxsemError(
-                    "Custom's function must take all its random numbers from its key, with jax.random. "
-                    "Any others, such as numpy.random's, would be the same in every replication."
-                )
+            first, second = (np.asarray(_compiled_draw(sampler, jax.random.key(seed), _TRIAL_CASES)) for seed in (0, 1))
+        if broken := [name for name, column in zip(names, first.T, strict=True) if not np.isfinite(column).all()]:
+            raise JaxsemError(
+                f"Custom's function returned missing or infinite values of {listing(broken)}. "
+                "To delete values, use missingness=."
+            )
+        if np.array_equal(first, second):
+            raise JaxsemError(_NOT_FROM_KEY)
         _compare_moments((first - mean) / sd, correlation, names)
         return sampler
 
@@ -58,37 +63,37 @@ class _Custom:
     mean: Array
     cov: Array
     function: DrawFunction = static()
+    #: Tells apart two uses of a function whose global variables have changed in between.
+    traced: str = static()
 
     def draw(self, key: Array, n: int) -> Array:
-        values = self.function(key, n, jnp.asarray(self.mean), jnp.asarray(self.cov))
-        wanted, shape = (n, len(self.mean)), getattr(values, "shape", None)
-        if shape != wanted or jnp.iscomplexobj(values):
-            found = type(values).__name__ if shape is None else f"{values.dtype} of shape {shape}"
-            raise JaxsemError(f"Custom's function must return a real array of shape (n, p) = {wanted}, not {found}.")
-        return jnp.asarray(values, dtype=float)
+        return _rows(self.function, key, n, self.mean, self.cov)
 
 
 _compiled_draw = jax.jit(_Custom.draw, static_argnums=2)
 
 
-def _trial(sampler: _Custom, seed: int) -> np.ndarray:
-    try:
-        return np.asarray(_compiled_draw(sampler, jax.random.key(seed), _TRIAL_CASES))
-    except JaxsemError:
-        raise
-    except Exception as error:
-        cause = str(error).partition("\n")[0]
-        raise JaxsemError(
-            f"Custom's function(key, n, mean, cov) failed with {type(error).__name__}: {cause}\n"
-            "It is compiled, so it must use jax.numpy and jax.random, and no `if` on the values of arrays."
-        ) from error
+def require_functions_unchanged(samplers: Any) -> None:
+    """Call this before tracing a pytree of samplers that may have been prepared long ago."""
+    for one in jax.tree.leaves(samplers, is_leaf=lambda node: isinstance(node, _Custom)):
+        if isinstance(one, _Custom):
+            require_unchanged(_SUBJECT, one.traced, _digest(one.function, len(one.mean)))
 
 
-def _is_repeatable(sampler: _Custom) -> bool:
-    """Whether tracing twice gives one program; random numbers from outside JAX become constants that differ."""
-    first, second = (jax.make_jaxpr(lambda key: sampler.draw(key, _TRIAL_CASES))(jax.random.key(0)) for _ in range(2))
-    pairs = zip(first.consts, second.consts, strict=True)
-    return all(a is b or np.array_equal(a, b, equal_nan=True) for a, b in pairs)
+def _rows(function: DrawFunction, key: Array, n: int, mean: Array, cov: Array) -> Array:
+    values = function(key, n, jnp.asarray(mean), jnp.asarray(cov))
+    wanted, shape = (n, len(mean)), getattr(values, "shape", None)
+    if shape != wanted or jnp.iscomplexobj(values):
+        found = type(values).__name__ if shape is None else f"{values.dtype} of shape {shape}"
+        raise JaxsemError(f"Custom's function must return a real array of shape (n, p) = {wanted}, not {found}.")
+    return jnp.asarray(values, dtype=float)
+
+
+def _digest(function: DrawFunction, variables: int) -> str:
+    def trial(words: Array, mean: Array, cov: Array) -> Array:
+        return _rows(function, jax.random.wrap_key_data(words, impl="threefry2x32"), _TRIAL_CASES, mean, cov)
+
+    return trace_once(_SUBJECT, trial, np.zeros(2, np.uint32), np.zeros(variables), np.eye(variables))[1]
 
 
 def _compare_moments(standardized: np.ndarray, correlation: np.ndarray, names: tuple[str, ...]) -> None:
