@@ -6,7 +6,6 @@ from jaxsem.report.diagram.drawing import path_diagram
 from jaxsem.report.document import Document, Summary
 from jaxsem.report.export import export_table
 from jaxsem.report.plots.diagnostics import missing_patterns_plot, residual_heatmap, weights_plot
-from jaxsem.report.plots.figures import save_figure
 from jaxsem.report.plots.penalty import penalty_path_plot
 from jaxsem.report.plots.sampling import bootstrap_plot, rejection_plot, statistic_plot
 
@@ -28,7 +27,6 @@ __all__ = [
     "penalty_path_plot",
     "rejection_plot",
     "residual_heatmap",
-    "save_figure",
     "statistic_plot",
     "weights_plot",
 ]

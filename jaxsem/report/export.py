@@ -77,18 +77,17 @@ def export_table(
     return text
 
 
-def suffix_format(path: str | os.PathLike[str], suffixes: Collection[str]) -> str:
-    """The suffix of a path, in lower case and without its dot, if it is among `suffixes`."""
+def _format_of_name(path: str | os.PathLike[str]) -> str:
     suffix = os.path.splitext(path_text(path))[1][1:].lower()
-    if suffix not in suffixes:
-        known = listing((f".{name}" for name in suffixes), 20)
+    if suffix not in _FORMATS:
+        known = listing(f".{name}" for name in _FORMATS)
         raise JaxsemError(f"Cannot tell a format from the name '{path_text(path)}'; end it in one of {known}.")
-    return suffix
+    return _FORMATS[suffix]
 
 
 def _format(format: str | None, path: str | os.PathLike[str] | None) -> str:
     if format is None:
-        return "markdown" if path is None else _FORMATS[suffix_format(path, _FORMATS)]
+        return "markdown" if path is None else _format_of_name(path)
     if (name := str(format).lower()) not in _FORMATS:
         known = dict.fromkeys(_FORMATS.values())
         raise JaxsemError(f"Unknown table format {format!r}; choose from {listing(known)}.{suggestion(format, known)}")

@@ -1,7 +1,5 @@
 """Plots hold the numbers that they were given, and show names as text."""
 
-import io
-import os
 from xml.etree import ElementTree
 
 import numpy as np
@@ -41,7 +39,7 @@ def texts(artist):
 def test_names_stay_text(plot, tmp_path):
     figure = PLOTS[plot]()
     with matplotlib.rc_context({"svg.fonttype": "none"}):
-        report.save_figure(figure, tmp_path / "plot.svg")
+        figure.savefig(tmp_path / "plot.svg")
     assert set(NAMES) <= {text.text for text in ElementTree.parse(tmp_path / "plot.svg").findall(".//{*}text")}
     assert figure.canvas.manager is None  # pyplot does not know of it.
 
@@ -134,13 +132,6 @@ def test_every_penalty_path_is_drawn_and_the_largest_are_named():
     assert texts(figure.legends[0]) == [*(f"p{k}" for k in range(4, 25)), "4 more", "Chosen: 0.5"]
 
 
-@pytest.mark.parametrize(("name", "start"), [("a.PNG", b"\x89PNG"), ("a.pdf", b"%PDF"), ("a.jpg", b"\xff\xd8")])
-def test_the_suffix_chooses_the_format(tmp_path, name, start):
-    report.save_figure(PLOTS["diagram"](), tmp_path / name)
-    assert (tmp_path / name).read_bytes().startswith(start)
-    assert os.listdir(tmp_path) == [name]
-
-
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -156,9 +147,6 @@ def test_the_suffix_chooses_the_format(tmp_path, name, start):
         (lambda: report.rejection_plot(RATES, [], alpha=5), "alpha"),
         (lambda: report.rejection_plot(RATES[:0], ["n"]), "asks for 0"),
         (lambda: report.penalty_path_plot(DRAWS, np.nan), "finite"),
-        (lambda: report.save_figure(None, "a.png"), "not NoneType"),
-        (lambda: report.save_figure(None, "a.doc"), r"\.png"),
-        (lambda: report.save_figure(None, io.BytesIO()), "must be a path"),
     ],
 )
 def test_bad_input_is_refused(call, message):

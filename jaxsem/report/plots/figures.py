@@ -1,15 +1,11 @@
-"""Making and saving figures, without pyplot's global state."""
+"""Making figures, without pyplot's global state."""
 
 from __future__ import annotations
 
-import io
 import math
-import os
 from typing import TYPE_CHECKING, Any
 
-from jaxsem.atomic import write_atomically
 from jaxsem.errors import JaxsemError
-from jaxsem.report.export import suffix_format
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,8 +15,6 @@ if TYPE_CHECKING:
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
 BLUE, ORANGE, GREY = COLOURS[0], COLOURS[1], "#777777"
 _MARKERS = "osD^vPX<>*"
-_SUFFIXES = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff", "webp")
-_PRINT_DPI, _MOST_PIXELS = 300, 50e6
 _MOST_PANELS = 100
 
 
@@ -61,14 +55,3 @@ def new_panels(count: int, width: float, height: float, across: int = 4) -> tupl
 def series_style(number: int) -> dict[str, Any]:
     """A colour and a marker, so that series also differ in black and white."""
     return {"color": COLOURS[number % len(COLOURS)], "marker": _MARKERS[number % len(_MARKERS)]}
-
-
-def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
-    """Write a figure atomically, in the format that the suffix names: PNG, PDF, SVG, EPS, JPEG, TIFF or WebP."""
-    suffix = suffix_format(path, _SUFFIXES)
-    if not hasattr(figure, "get_size_inches"):
-        raise JaxsemError(f"save_figure needs a matplotlib Figure, not {type(figure).__name__}.")
-    image = io.BytesIO()
-    dpi = min(_PRINT_DPI, math.sqrt(_MOST_PIXELS / figure.get_size_inches().prod()))
-    figure.savefig(image, format=suffix, dpi=dpi)
-    write_atomically(path, image.getvalue())

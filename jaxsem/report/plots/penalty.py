@@ -1,4 +1,4 @@
-"""The path of penalised estimates."""
+"""The path of penalized estimates."""
 
 from __future__ import annotations
 
