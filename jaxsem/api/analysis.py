@@ -17,7 +17,7 @@ from jaxsem.estimation.criterion import Discrepancy
 from jaxsem.estimation.fitting import Outcome
 from jaxsem.estimation.observed import Observed
 from jaxsem.estimation.penalties import Penalty
-from jaxsem.estimation.specification import Specification
+from jaxsem.estimation.specification import PathSpecification, Specification
 from jaxsem.inference.catalogue import MeanStructureStatistic, recipe_for
 from jaxsem.inference.solved import Solved
 from jaxsem.linalg.vech import MeanCov, moment_count
@@ -51,13 +51,11 @@ class Analysis:
 
     def solve(self, outcome: Outcome | None = None) -> Solved:
         """Fit the model, or take up an `outcome` that was found before."""
-        parts, rest = (
-            (self.specification, self.settings.method, self.observed),
-            (self.settings.eager, self.reduced.unobserved),
-        )
+        method, eager, unobserved = self.settings.method, self.settings.eager, self.reduced.unobserved
         if outcome is not None:
-            return Solved(*parts, outcome, *rest)
-        return Solved.fit(*parts, *rest, None if self.penalty is None else self.penalty._terms(self.specification))
+            return Solved(self.specification, method, self.observed, outcome, eager, unobserved)
+        penalty = None if self.penalty is None else self.penalty._terms(self.specification)
+        return Solved.fit(self.specification, method, self.observed, eager, unobserved, penalty)
 
     def check_test(self, name: str) -> None:
         """Refuse a test that this fit cannot have."""
@@ -93,12 +91,12 @@ class Analysis:
     def check_free_means(self) -> None:
         """The mean-structure test starts from a path model whose estimates owe nothing to the means."""
         table = self.specification.table
-        if isinstance(self.model, Model):
+        if not isinstance(self.specification, PathSpecification):
             raise JaxsemError("The mean-structure test needs a model written as text, which has factors and paths.")
         if not self.source.has_means:
             raise JaxsemError("The mean-structure test needs the means. Give sample_mean.")
         rows = [row for row in table.rows if row.op == "~1" and row.lhs in table.observed and not row.given]
-        constrained = {table.rows[number].index for number in self.specification.roomy.constraint_formulas.rows}  # type: ignore[attr-defined]
+        constrained = {table.rows[number].index for number in self.specification.layout.model.constraint_formulas.rows}
         if len({row.index for row in rows} - {-1} - constrained) < len(rows):
             raise JaxsemError(
                 "The mean-structure test asks whether a mean structure can be added, but this model already "
@@ -113,12 +111,7 @@ def prepare(model: str | Model, source: Source, options: Mapping[str, Any], *, g
     table, criterion = specification.table, settings.method.criterion
     if "penalty" in options and not isinstance(options["penalty"], Penalty):
         raise JaxsemError(f"penalty takes js.Lasso(...) or js.Ridge(...); got {options['penalty']!r}.")
-    if (
-        criterion.estimator in ("wls", "weighted")
-        or not settings.plain_moments
-        or settings.is_fiml
-        or criterion.augmented
-    ):
+    if criterion.estimator in ("wls", "weighted", "fiml") or criterion.augmented or not settings.plain_moments:
         check_dense(int(moment_count(len(table.observed)) * np.sqrt(len(table.groups))), "This method")
     reduced = source.reduce(table, settings)
     if "weight_matrix" in options:

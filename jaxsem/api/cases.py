@@ -54,7 +54,7 @@ def influence(fitted: Fitted) -> pd.DataFrame:
     if isinstance(stage.estimator, Groupwise):
         raise JaxsemError("Influence needs the same estimator of moments in every group.")
     effects = case_influence(solved.method.criterion, solved.model, solved.observed, solved.outcome)
-    outputs = [*(row.index for row in specification.estimated_rows), *range(len(solved.theta), len(effects))]
+    outputs = [*specification.places, *range(len(solved.theta), len(effects))]
     columns = [*specification.names, "chisq"]
     return _in_data_order(
         fitted, [pd.DataFrame(effects[outputs, g, : len(rows)].T, columns=columns) for g, rows in enumerate(stage.rows)]

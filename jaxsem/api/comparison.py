@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxsem.api.fitted import Fitted
+from jaxsem.api.inputs import moment_places
 from jaxsem.api.options import choice
 from jaxsem.api.results import Test, named_test
 from jaxsem.errors import JaxsemError
@@ -16,6 +17,7 @@ from jaxsem.estimation.problem import Start
 from jaxsem.estimation.specification import Specification
 from jaxsem.inference.catalogue import recipe_for
 from jaxsem.inference.difference import METHODS, NESTED, difference_eigenvalues, difference_verdict
+from jaxsem.linalg.units import in_units, spreads
 from jaxsem.pytree import Static
 
 
@@ -29,10 +31,8 @@ def comparison_method(method: Any, restricted: Fitted, general: Fitted) -> str:
     method = choice("method", method, METHODS)
     if method != "standard":
         restricted.analysis.check_test("satorra.bentler")
-        if (
-            len({(fit.table.has_means, *map(fit.table.moments_of, fit.table.groups)) for fit in (restricted, general)})
-            > 1
-        ):
+        tables = restricted.table, general.table
+        if len({(table.has_means, *map(table.moments_of, table.groups)) for table in tables}) > 1:
             raise JaxsemError(
                 f"The method '{method}' needs two models of the same moments. Fit both with meanstructure=True and "
                 "fixed_x=False."
@@ -52,17 +52,17 @@ def _check_same_analysis(first: Fitted, second: Fitted) -> None:
         )
     order = [second.table.observed.index(name) for name in first.table.observed]
     (mean, cov), (other_mean, other_cov) = one.unscaled, other.unscaled
-    spread = np.sqrt(np.diagonal(cov, axis1=1, axis2=2))
+    spread = spreads(cov)
     gaps = (
         (mean - other_mean[:, order]) / (spread + 1e-6 * np.abs(mean)),
-        (cov - other_cov[:, order][:, :, order]) / spread[:, None] / spread[..., None],
+        in_units(cov - other_cov[:, order][:, :, order], spread),
     )
     if not np.array_equal(one.size, other.size) or max(np.abs(gap).max() for gap in gaps) > 1e-7:
         raise JaxsemError("The two fits are not on the same data: their sizes or moments differ.")
-    if first.settings.method.criterion.estimator == "weighted" and not np.allclose(
-        np.sort(one.given_weight, None), np.sort(other.given_weight, None), atol=0
-    ):  # type: ignore[arg-type]
-        raise JaxsemError("The two fits have different weight matrices, so their statistics do not subtract.")
+    if one.given_weight is not None:
+        moments = moment_places(order, len(order))
+        if not np.allclose(one.given_weight, other.given_weight[:, moments][:, :, moments], atol=0):
+            raise JaxsemError("The two fits have different weight matrices, so their statistics do not subtract.")
 
 
 def in_order(first: Fitted, second: Fitted) -> tuple[Fitted, Fitted]:
@@ -121,10 +121,9 @@ def difference_test(first: Fitted, second: Fitted, method: Any) -> Test:
     method = comparison_method(method, restricted, general)
     specification, embedded = embed(restricted, general)
     narrow, wide = restricted.solved, general.solved
-    if (
-        narrow.basis.statistic < wide.basis.statistic - 1e-6 * (1 + wide.basis.statistic)
-        and not narrow.method.criterion.lisrel
-    ):
+    worse = narrow.basis.statistic < wide.basis.statistic - 1e-6 * (1 + wide.basis.statistic)
+    # LISREL's weights on the means differ between the models, so there the general one may fit worse.
+    if worse and not narrow.method.criterion.lisrel:
         raise JaxsemError(
             "The general model fits worse than the restricted one, so it is at a local minimum. "
             "Give it other start values."

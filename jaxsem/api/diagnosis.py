@@ -14,7 +14,9 @@ from jaxsem.inference.ingredients import compute, diagnosed_cases
 from jaxsem.inference.references import chi_square
 from jaxsem.inference.score import modifications, multiplier_tests, score_parts
 from jaxsem.inference.standardized import formulas_with_slopes, standardizing_factors, standardizing_index
+from jaxsem.linalg.units import correlations, spreads
 from jaxsem.linalg.vech import MeanCov, vech_positions
+from jaxsem.model.base import ModelArrays
 from jaxsem.model.formulas import compile_formulas, constraint_text, slack
 from jaxsem.model.layout import Layout
 from jaxsem.model.table import ParameterTable, Row
@@ -41,11 +43,7 @@ def residuals(fitted: Fitted, kind: str) -> list[LabelledMoments]:
     sample, implied = fitted.solved.sample, fitted.solved["implied"]
     mean, cov = sample.mean - implied.mean, sample.cov - implied.cov
     if kind == "correlation":
-        spread, fitted_spread = (np.sqrt(np.diagonal(moments.cov, axis1=1, axis2=2)) for moments in (sample, implied))
-        mean = mean / spread
-        cov = sample.cov / (spread[:, None] * spread[..., None]) - implied.cov / (
-            fitted_spread[:, None] * fitted_spread[..., None]
-        )
+        mean, cov = mean / spreads(sample.cov), correlations(sample.cov) - correlations(implied.cov)
     elif kind == "standardized":
         fitted.require_identified("A standardized residual")
         z, size = fitted.solved["residual_z"], mean.shape[1]
@@ -65,42 +63,43 @@ def modification_indices(fitted: Fitted) -> pd.DataFrame:
     )
     index, robust, change = (part[: len(numbers)] for part in found)
     rows = [table.rows[number] for number in numbers]
-    factors = standardizing_factors(
-        fitted.structure.variances, standardizing_index(specification.layout, rows=rows), np
-    )
+    spread_index = standardizing_index(specification.layout, rows=rows)
+    factors = standardizing_factors(fitted.structure.variances, spread_index, np)
     columns = row_columns(rows, fitted.labels) | {"mi": index, "epc": change, "sepc_all": change * factors[: len(rows)]}
     if solved.method.is_robust:
         columns["mi_robust"] = robust
     return pd.DataFrame(columns).drop(columns="label")[np.isfinite(index)].reset_index(drop=True)
 
 
+def _untied(fitted: Fitted) -> tuple[ParameterTable, ModelArrays, np.ndarray, list[tuple[Row, Row]]]:
+    """The fit with a parameter for each free row, and the pairs of rows that it holds equal."""
+    solved = fitted.solved
+    if not fitted.table.from_text:
+        return fitted.table, solved.model, solved.theta, []
+    table, ties = untied_table(fitted.table)
+    model = Layout(table, roomy=True).model
+    theta, places = np.zeros(len(model.outline.free)), np.array([row.index for row in table.rows])
+    theta[places[places >= 0]] = solved.values[places >= 0]
+    return table, model, theta, ties
+
+
 def score_tests(fitted: Fitted) -> pd.DataFrame:
-    solved, table = fitted.solved, fitted.table
-    ties: list[tuple[Row, Row]]
-    model, theta, ties = solved.model, solved.theta, []
-    if table.rows[0].op:
-        table, ties = untied_table(table)
-        model = Layout(table, roomy=True).model
-        theta = np.zeros(len(model.outline.free))
-        theta[[row.index for row in table.rows if row.index >= 0]] = solved.values[
-            [row.index >= 0 for row in table.rows]
-        ]
+    solved, (table, model, theta, ties) = fitted.solved, _untied(fitted)
     binding = solved.active | ~model.outline.inequality
     if not ties and not binding.any():
         raise JaxsemError("The model has no equality or active constraint to release.")
-    parts = compute((score_parts,), solved.method, model.for_solver(), solved.observed, theta, solved.active)[
-        score_parts
-    ]
+    found = compute((score_parts,), solved.method, model.for_solver(), solved.observed, theta, solved.active)
+    *padded, slopes = found[score_parts]
     size = len(table.free_rows)
-    score, information, plain, robust = (part[(slice(size),) * part.ndim] for part in parts[:4])
+    score, information, plain, robust = (part[(slice(size),) * part.ndim] for part in padded)
     identity = np.eye(size)
-    normals = np.vstack([*(identity[a.index] - identity[b.index] for a, b in ties), parts[4][binding, :size]])
+    normals = np.vstack([*(identity[a.index] - identity[b.index] for a, b in ties), slopes[binding, :size]])
     written = [constraint_text(c) for c in table.constraints] or [f"constraint {k + 1}" for k in range(len(binding))]
-    names = [f"{table.name(a)} == {table.name(b)}" for a, b in ties] + [
-        text for text, binds in zip(written, binding, strict=True) if binds
-    ]
+    names = [f"{table.name(a)} == {table.name(b)}" for a, b in ties]
+    names += [text for text, binds in zip(written, binding, strict=True) if binds]
     frame = pd.DataFrame({"constraint": [*names, "total"]})
-    for suffix, covariance in [("", plain)] + [("_robust", robust)] * solved.method.is_robust:
+    covariances = {"": plain, "_robust": robust} if solved.method.is_robust else {"": plain}
+    for suffix, covariance in covariances.items():
         each, total, df = multiplier_tests(score, information, covariance, normals)
         statistics = diagnosed_cases(solved.observed) * np.append(each, total)
         verdict = chi_square(statistics, np.append(np.ones(len(each), int), df))

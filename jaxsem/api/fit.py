@@ -12,7 +12,7 @@ from jaxsem.api.fit_measures import fit_measures
 from jaxsem.api.fitted import Fitted
 from jaxsem.api.mean_structure import MeanStructureTest, mean_structure_test
 from jaxsem.api.options import choice, flag
-from jaxsem.api.results import Displayed, Saveable, Test
+from jaxsem.api.results import Displayed, Saveable, Test, by_label
 from jaxsem.api.settings import BOLLEN_STINE
 from jaxsem.atomic import write_atomically
 from jaxsem.errors import JaxsemError
@@ -79,9 +79,8 @@ class Fit(Displayed, Saveable):
     def standardized(self, kind: str = "std_all", level: float = 0.95) -> pd.DataFrame:
         """The standardized solution, `std_all` or `std_lv`, with standard errors by the delta method."""
         self._fitted.require_converged("The standardized solution")
-        return parameter_tables.standardized_table(
-            self._fitted, choice("kind", kind, ("std.all", "std.lv")) == "std.all", level
-        )
+        observed_too = choice("kind", kind, ("std.all", "std.lv")) == "std.all"
+        return parameter_tables.standardized_table(self._fitted, observed_too, level)
 
     def vcov(self) -> pd.DataFrame:
         """The covariance matrix of the free parameters' estimates."""
@@ -116,11 +115,11 @@ class Fit(Displayed, Saveable):
     def implied(self) -> Any:
         """The fitted moments, as `.mean` and `.cov`."""
         self._fitted.require_converged("An implied moment")
-        return self._fitted.by_label(diagnosis.labelled(self._fitted.table, self._fitted.solved["implied"]))
+        return by_label(self.groups, diagnosis.labelled(self._fitted.table, self._fitted.solved["implied"]))
 
     def sample_moments(self) -> Any:
         """The moments that the model was fitted to, as `.mean` and `.cov`."""
-        return self._fitted.by_label(diagnosis.labelled(self._fitted.table, self._fitted.solved.sample))
+        return by_label(self.groups, diagnosis.labelled(self._fitted.table, self._fitted.solved.sample))
 
     def residuals(self, kind: str = "raw") -> Any:
         """Sample less fitted moments, as `.mean` and `.cov`: `raw`, `correlation`, or `standardized` (z values).
@@ -129,12 +128,12 @@ class Fit(Displayed, Saveable):
         With `augmented=True` they are those of the augmented matrix, whose second moments are about zero.
         """
         self._fitted.require_converged("A residual")
-        return self._fitted.by_label(diagnosis.residuals(self._fitted, kind))
+        return by_label(self.groups, diagnosis.residuals(self._fitted, kind))
 
     def r_squared(self) -> Any:
         """The explained share of each dependent variable's variance, as a Series."""
         self._fitted.require_converged("R²")
-        return self._fitted.by_label(parameter_tables.r_squared(self._fitted))
+        return by_label(self.groups, parameter_tables.r_squared(self._fitted))
 
     def modification_indices(self, sort: bool = False) -> pd.DataFrame:
         """The score test `mi` and expected change `epc` for freeing each fixed or absent parameter.
@@ -212,6 +211,11 @@ class Fit(Displayed, Saveable):
         """
         return run_bootstrap(self._fitted, draws, seed, kind, running)
 
+    @property
+    def bootstraps(self) -> dict[str, Bootstrap]:
+        """The draws behind `se="bootstrap"` (`cases`) and the Bollen-Stine test (`bollen.stine`), by kind."""
+        return dict(self._fitted.replicates)
+
     def summary(
         self, fit_measures: bool = True, standardized: bool = False, ci: bool = False, r_squared: bool = False
     ) -> Summary:
@@ -242,7 +246,7 @@ class Fit(Displayed, Saveable):
 
     def report(self, path: str | os.PathLike[str], bootstrap: Bootstrap | None = None, ci: str = "percentile") -> None:
         """Write one self-contained HTML page with the tables and pictures, and those of a `bootstrap` with its `ci`."""
-        as_text = bool(self._fitted.table.rows[0].op)
+        as_text = self._fitted.table.from_text
         document = self.summary(standardized=as_text, ci=True, r_squared=as_text).document
         blocks = [
             *document.blocks,

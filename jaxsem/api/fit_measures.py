@@ -36,7 +36,8 @@ def fit_measures(fitted: Fitted) -> pd.Series:
             _scaled(baseline, settings.scaled_test) if baseline.outcome.converged else measures.Scaled(_UNKNOWN, nan)
         )
         # On incomplete rows the statistic does not estimate the complete-data misfit that the robust measures need.
-        robust = not (settings.is_fiml and fitted.analysis.reduced.stage.incomplete)  # type: ignore[union-attr]
+        stage = fitted.analysis.reduced.stage
+        robust = not (settings.is_fiml and stage is not None and stage.incomplete)
         found |= measures.scaled_measures(
             test._replace(df=df), own, null, null_scaled, basis.multiplier, basis.groups, robust=robust
         )

@@ -86,10 +86,6 @@ class Fitted:
     def structure(self) -> Structure:
         return fitted_structure(self.solved.model.for_solver(), self.solved.sample, self.solved.theta)
 
-    def by_label(self, parts: list[Any]) -> Any:
-        """The one part of a fit without groups, or all parts by their groups' labels."""
-        return parts[0] if self.labels == [None] else dict(zip(self.labels, parts, strict=True))
-
     def describe(self, row: Row) -> str:
         return row.text + in_group(self.labels[row.group] if row.op else None)
 
@@ -108,12 +104,10 @@ class Fitted:
         return text
 
     def _cautions(self) -> Iterator[str]:
-        solved = self.solved
+        solved, by_formula = self.solved, self.has_standard_errors and self.settings.se != "bootstrap"
         if self.analysis.penalty is None and not solved["identified"]:
             yield f"{self._unidentified()} There are no standard errors or p-values."
-        elif (
-            self.has_standard_errors and self.settings.se != "bootstrap" and not (solved["vcov"].diagonal() >= 0).all()
-        ):
+        elif by_formula and not (solved["vcov"].diagonal() >= 0).all():
             yield "The information matrix is not positive definite: this may be a saddle point and not a minimum."
         if not self.admissible:
             negative = [

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxsem.api.moments import chosen_rows
 from jaxsem.api.options import named_options
-from jaxsem.api.results import Displayed, Test
+from jaxsem.api.results import Displayed, Test, by_label
 from jaxsem.data import READ_OPTIONS, read_data
 from jaxsem.errors import warn
 from jaxsem.report import Document, Note, Table
@@ -24,20 +24,19 @@ class Mardia(Displayed):
         self._table = pd.DataFrame([_statistics(values) for values in rows.values()])
         self._labels = list(rows)
 
-    def _by_label(self, tests: list[Test]) -> Any:
-        return tests[0] if self._labels == [None] else dict(zip(self._labels, tests, strict=True))
-
     @property
     def skewness(self) -> Any:
         """The `Test` of N b₁ / 6 against a chi-square."""
         rows = self._table.to_dict("records")
-        return self._by_label([Test("mardia.skewness", row["skewness"], row["df"], row["skewness_p"]) for row in rows])
+        tests = [Test("mardia.skewness", row["skewness"], row["df"], row["skewness_p"]) for row in rows]
+        return by_label(self._labels, tests)
 
     @property
     def kurtosis(self) -> Any:
         """The two-sided `Test` of the standardized b₂ against a normal, which has NaN for `df`."""
         rows = self._table.to_dict("records")
-        return self._by_label([Test("mardia.kurtosis", row["kurtosis"], nan, row["kurtosis_p"]) for row in rows])
+        tests = [Test("mardia.kurtosis", row["kurtosis"], nan, row["kurtosis_p"]) for row in rows]
+        return by_label(self._labels, tests)
 
     def table(self) -> pd.DataFrame:
         """A row for each group: `n`, the coefficients `b1` and `b2`, and both tests."""

@@ -18,7 +18,7 @@ from jaxsem.syntax import format_expression
 def row_columns(rows: Sequence[Row], labels: list[Any], table: ParameterTable | None = None) -> dict[str, Any]:
     """`lhs op rhs group label` of some rows, followed by the definitions of `table`."""
     definitions = table.definitions if table else ()
-    as_text = bool(table and table.rows[0].op)
+    as_text = table is not None and table.from_text
     return {
         "lhs": [*(row.lhs for row in rows), *(d.name for d in definitions)],
         "op": [*(row.op for row in rows), *(":=" for _ in definitions)],
@@ -50,12 +50,10 @@ def parameter_table(fitted: Fitted, standardized: bool, level: float) -> pd.Data
     table, slopes = fitted.table, fitted.defined[1]
     of_theta = np.append(fitted.vcov.diagonal(), 0.0 if fitted.has_standard_errors else np.nan)
     with np.errstate(invalid="ignore"):
-        variances = np.concatenate(
-            [of_theta[[row.index for row in table.rows]], (fitted.vcov @ slopes * slopes).sum(0)]
-        )
-    columns = row_columns(table.rows, fitted.labels, table) | wald_columns(
-        estimates_of(fitted), root_of(variances), level
-    )
+        of_defined = (fitted.vcov @ slopes * slopes).sum(0)
+    variances = np.concatenate([of_theta[[row.index for row in table.rows]], of_defined])
+    columns = row_columns(table.rows, fitted.labels, table)
+    columns |= wald_columns(estimates_of(fitted), root_of(variances), level)
     if standardized:
         columns["std_lv"], columns["std_all"] = (standardized_values(fitted, every)[0] for every in (False, True))
     return pd.DataFrame(columns, pd.RangeIndex(len(variances)))
@@ -78,8 +76,8 @@ def standardized_table(fitted: Fitted, observed_too: bool, level: float) -> pd.D
 
 
 def vcov_table(fitted: Fitted) -> pd.DataFrame:
-    rows = fitted.analysis.specification.estimated_rows
-    places, names = [row.index for row in rows], list(map(fitted.table.name, rows))
+    specification = fitted.analysis.specification
+    places, names = specification.places, list(map(fitted.table.name, specification.estimated_rows))
     return pd.DataFrame(fitted.vcov[np.ix_(places, places)], names, names)
 
 

@@ -83,7 +83,7 @@ def _solve(
     analysis: Analysis, samples: list[Observed], start: Start, terms: PenaltyTerms, strengths: np.ndarray
 ) -> Any:
     criterion = analysis.settings.method.criterion
-    stacked = _stacked(samples if criterion.needs_cases else [sample.moments_only() for sample in samples])
+    stacked = _stacked([criterion.needed(sample) for sample in samples])
     return solve_path(criterion, analysis.specification.roomy, stacked, start, terms, strengths)
 
 
@@ -158,7 +158,7 @@ def _estimates(
 ) -> tuple[pd.DataFrame, list[str]]:
     """The estimates along the path, and the names of the penalized ones."""
     specification, table = analysis.specification, analysis.specification.table
-    values = np.hstack([path.theta[:, [row.index for row in specification.estimated_rows]], defined])
+    values = np.hstack([path.theta[:, specification.places], defined])
     estimates = pd.DataFrame(values, index, specification.names)
     names = [*map(table.name, table.rows), *(definition.name for definition in table.definitions)]
     penalized = [names[place] for place in penalty._places(specification)]

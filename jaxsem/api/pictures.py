@@ -60,9 +60,9 @@ def all_pictures(fitted: Fitted) -> Iterator[report.Block]:
     stage = fitted.analysis.reduced.stage
     wanted: list[tuple[str, Any, str]] = []
     for label in fitted.labels if fitted.converged else ():
-        wanted += [("path", label, "Path diagram")] * bool(fitted.table.rows[0].op) + [
-            ("residuals", label, "Residuals")
-        ]
+        if fitted.table.from_text:
+            wanted.append(("path", label, "Path diagram"))
+        wanted.append(("residuals", label, "Residuals"))
     if stage is not None and not fitted.settings.moments.estimates_covariance:
         wanted.append(("weights", None, "Case weights against distance"))
     if stage is not None and stage.incomplete:

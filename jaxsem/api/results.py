@@ -74,6 +74,11 @@ def facts_of(tests: list[Test], title: str | None = None) -> Facts:
     return Facts(title, [*rows, ("P-value", *(test.pvalue for test in tests))], tuple(test.name for test in tests))
 
 
+def by_label(labels: list[Any], parts: list[Any]) -> Any:
+    """The one part of a result without groups, or all parts by their groups' labels."""
+    return parts[0] if labels == [None] else dict(zip(labels, parts, strict=True))
+
+
 class LabelledMoments(NamedTuple):
     """Means, or None without a mean structure, and covariances, labelled by variable."""
 
@@ -81,6 +86,4 @@ class LabelledMoments(NamedTuple):
     cov: pd.DataFrame
 
     def _repr_html_(self) -> str:
-        return "".join(
-            part.to_html() for part in (self.cov, *([] if self.mean is None else [self.mean.to_frame("mean")]))
-        )
+        return self.cov.to_html() + ("" if self.mean is None else self.mean.to_frame("mean").to_html())

@@ -67,9 +67,8 @@ class Settings:
     @property
     def plain_moments(self) -> bool:
         """Whether the moments are the sample's own, or FIML's: only then can covariates be fixed."""
-        return (
-            isinstance(self.moments, Sample) and not (self.evidence.gamma and not self.evidence.rows)
-        ) or self.is_fiml
+        given_gamma = self.evidence.gamma and not self.evidence.rows
+        return self.is_fiml or (isinstance(self.moments, Sample) and not given_gamma)
 
     @property
     def fixes_covariates(self) -> bool:
@@ -205,9 +204,9 @@ def settle(options: Mapping[str, Any], evidence: Evidence, labels: list[Any]) ->
         defaults["h1_information"] = "unstructured"
     if not criterion.is_efficient:
         defaults.setdefault("test", "browne.residual.nt")
-    synonyms = {"robust": "robust.huber.white" if fiml else "robust.sem"} | (
-        {str(missing): "robust.sem"} if two_stage else {}
-    )
+    synonyms = {"robust": "robust.huber.white" if fiml else "robust.sem"}
+    if two_stage:
+        synonyms[str(missing)] = "robust.sem"
     se = choice("se", options.get("se", defaults.get("se", "standard")), _SE, _SE_SYNONYMS | synonyms, _SE_LACKING)
     if se == "first.order":
         se, defaults["information"] = "standard", "first.order"
@@ -218,11 +217,8 @@ def settle(options: Mapping[str, Any], evidence: Evidence, labels: list[Any]) ->
     structured = choice("h1_information", h1, ("structured", "unstructured")) == "structured"
     formula_se = defaults.get("se", "standard") if se in ("bootstrap", "none") else se
 
-    by_default = (
-        "wishart"
-        if lisrel or not (criterion.is_likelihood or criterion.augmented or isinstance(estimator, Discrepancy))
-        else "normal"
-    )
+    divides_by_n = criterion.is_likelihood or criterion.augmented or isinstance(estimator, Discrepancy)
+    by_default = "normal" if divides_by_n and not lisrel else "wishart"
     unbiased = choice("likelihood", options.get("likelihood", by_default), ("normal", "wishart")) == "wishart"
     asked = map(canonical, texts("test", options.get("test", defaults.get("test", "standard"))))
     tests = tuple(dict.fromkeys(BOLLEN_STINE if test in ("boot", "bootstrap") else test for test in asked))

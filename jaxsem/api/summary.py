@@ -46,11 +46,8 @@ def opening(fitted: Fitted) -> Iterator[Block]:
     if penalty is not None:
         rows.append(("Penalty", f"{type(penalty).__name__.lower()}, strength {penalty.strength:g}"))
     criterion = settings.method.criterion
-    if (
-        conventions := ["LISREL's"] * criterion.lisrel
-        + ["augmented moments"] * criterion.augmented
-        + ["divisor N - 1"] * settings.unbiased
-    ):
+    kept = {"LISREL's": criterion.lisrel, "augmented moments": criterion.augmented, "divisor N - 1": settings.unbiased}
+    if conventions := [name for name, holds in kept.items() if holds]:
         rows.append(("Conventions", ", ".join(conventions)))
     rows.append(("Observations used", int(solved.observed.size.sum())))
     if fitted.labels != [None]:
@@ -75,21 +72,15 @@ def _first_stage(fitted: Fitted) -> Iterator[Block]:
     if stage.incomplete:
         seen = [~np.isnan(group.values) for group in stage.groups]
         rows.append(("Missing-data patterns", sum(len(np.unique(mask, axis=0)) for mask in seen)))
-        rows.append(
-            ("Lowest coverage of a pair", min(float((mask.T.astype(float) @ mask).min()) / len(mask) for mask in seen))
-        )
+        coverage = min(float((mask.T.astype(float) @ mask).min()) / len(mask) for mask in seen)
+        rows.append(("Lowest coverage of a pair", coverage))
     yield Facts("Moments", rows)
     if not settings.moments.estimates_covariance:
         yield Note("These moments estimate a multiple of the covariance matrix, so variances are on that scale.")
         weights = cases.case_weights(fitted)
         if len(lowest := weights[weights["weight"] < 1].nsmallest(_MOST_CASES_SHOWN, "weight")):
-            yield Table(
-                lowest.rename_axis(
-                    lowest.index.names if any(lowest.index.names) or lowest.index.nlevels > 1 else "case"
-                ),
-                "Most downweighted cases",
-                index=True,
-            )
+            unnamed = lowest.index.nlevels == 1 and not lowest.index.name
+            yield Table(lowest.rename_axis("case") if unnamed else lowest, "Most downweighted cases", index=True)
 
 
 def tests_block(fitted: Fitted, test: Callable[[str], Test]) -> Iterator[Block]:

@@ -25,8 +25,13 @@ def transformed_rows(frame: pd.DataFrame, stage: FirstStage, *, keep_location: b
         stage.groups, stage.rows, stage.fit.moments.mean, stage.weights(), strict=True
     ):
         values[group.positions] = np.sqrt(weights.scatter)[:, None] * (rows - mean) + keep_location * mean
+    return with_columns(frame, stage.names, values)
+
+
+def with_columns(frame: pd.DataFrame, names: Sequence[str], values: np.ndarray) -> pd.DataFrame:
+    """A copy of the frame with other `values` in the named columns."""
     result, columns = frame.copy(), NameIndex(frame.columns)
-    for name, column in zip(stage.names, values.T, strict=True):
+    for name, column in zip(names, values.T, strict=True):
         result.isetitem(columns.position(name), column)
     return result
 

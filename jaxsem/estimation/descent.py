@@ -122,13 +122,15 @@ def descend(
         still = (size <= TOLERANCE) | (decrement <= _NOISE * metric.typical)
         status = jnp.where(length * size > _SHORTEST_STEP, Status.RUNNING, Status.STALLED)
         status = jnp.where((jnp.abs(point.theta - start.theta) / start.scale).max() > reach, Status.DIVERGED, status)
-        status = jnp.where(still, jnp.where(is_feasible(problem, point, start), 0, Status.INFEASIBLE), status)
+        verdict = jnp.where(is_feasible(problem, point, start), Status.CONVERGED, Status.INFEASIBLE)
+        status = jnp.where(still, verdict, status)
         status = jnp.where(first & ~finite, Status.BAD_START, status)
         return Descent(point, inverse, direction, multipliers, prices, length, state.steps + 1, status.astype(int))
 
     zeros = jnp.zeros_like(theta)
     unseen = Point(theta, jnp.array(jnp.nan), zeros, multipliers * 0, jnp.zeros((len(multipliers), len(theta))))
-    opening = Descent(unseen, metric.inverse, zeros, multipliers, multipliers * 0, *map(jnp.array, (0.0, 0, -1)))
+    length, steps, running = jnp.array(0.0), jnp.array(0), jnp.array(int(Status.RUNNING))
+    opening = Descent(unseen, metric.inverse, zeros, multipliers, multipliers * 0, length, steps, running)
     return fused(
         lambda: lax.while_loop(
             lambda state: (state.status == Status.RUNNING) & (state.steps < most_steps), advance, opening

@@ -80,7 +80,7 @@ def search(
 ) -> Outcome:
     """Solve from the first start. If that fails or is inadmissible, keep the lowest minimum from further ones."""
     model = model.for_solver() if penalty is None else model
-    observed = observed if criterion.needs_cases else observed.moments_only()
+    observed = criterion.needed(observed)
 
     def attempt(start: Start) -> Outcome:
         start = padded(start, len(model.outline.free))

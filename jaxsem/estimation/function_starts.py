@@ -9,6 +9,7 @@ from jaxsem.compilation.kernel import Kernel
 from jaxsem.errors import JaxsemError
 from jaxsem.estimation.problem import Start, implied_jacobian
 from jaxsem.linalg.mapping import jacobian_rows
+from jaxsem.linalg.units import in_units, spreads
 from jaxsem.linalg.vech import MeanCov, moment_units
 from jaxsem.model.function import FunctionModel
 from jaxsem.pytree import Array
@@ -34,11 +35,10 @@ def check_start(model: FunctionModel, theta: np.ndarray) -> MeanCov:
         raise JaxsemError("The derivative of the model function is not finite at the start values.")
     if not is_finite(constraints):
         raise JaxsemError("A constraint or its derivative is not finite at the start values.")
-    spread = np.sqrt(np.abs(np.diagonal(implied.cov, axis1=1, axis2=2))) + 1e-300
-    correlations = implied.cov / spread[:, None] / spread[:, :, None]
-    if np.abs(correlations - correlations.swapaxes(1, 2)).max() > 1e-6:
+    scaled = in_units(implied.cov, spreads(np.abs(implied.cov)) + 1e-300)
+    if np.abs(scaled - scaled.swapaxes(1, 2)).max() > 1e-6:
         raise JaxsemError("The model function returns a covariance matrix that is not symmetric.")
-    if np.linalg.eigvalsh(correlations).min() <= 0:
+    if np.linalg.eigvalsh(scaled).min() <= 0:
         raise JaxsemError("The model function's covariance matrix is not positive definite at the start values.")
     return implied
 

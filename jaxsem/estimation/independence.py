@@ -6,6 +6,7 @@ from jaxsem.estimation.fitting import Outcome, padded
 from jaxsem.estimation.problem import Start
 from jaxsem.estimation.solver import Solution
 from jaxsem.estimation.specification import Specification
+from jaxsem.linalg.units import correlations
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.status import Status
 
@@ -18,11 +19,10 @@ def independence_outcome(specification: Specification, sample: MeanCov, weights:
         sample.cov[row.group, place[row.lhs], place[row.rhs]] if row.rhs else sample.mean[row.group, place[row.lhs]]
         for row in table.free_rows
     ]
-    spread = np.sqrt(np.diagonal(sample.cov, axis1=1, axis2=2))
-    correlations = sample.cov / (spread[:, None] * spread[..., None])
+    observed = correlations(sample.cov)
     covariates = np.array([[name in group.covariates for name in table.observed] for group in table.groups])
-    implied = np.where(covariates[:, None] & covariates[..., None], correlations, np.eye(len(place)))
-    discrepancy = weights @ (np.linalg.slogdet(implied)[1] - np.linalg.slogdet(correlations)[1])
+    implied = np.where(covariates[:, None] & covariates[..., None], observed, np.eye(len(place)))
+    discrepancy = weights @ (np.linalg.slogdet(implied)[1] - np.linalg.slogdet(observed)[1])
     start = padded(Start(np.array(theta), np.ones(0), np.ones(0)), len(specification.roomy.outline.free))
     solution = Solution(start.theta, discrepancy, np.zeros(0), np.zeros(0, bool), Status.CONVERGED, 0)
     return Outcome(solution, True, start)

@@ -75,3 +75,7 @@ class Observed:
     def moments_only(self) -> "Observed":
         """Without the cases, so that a program that needs none serves every sample size and estimator."""
         return replace(self, estimated=self.unscaled, estimator=None, cases=None, given_gamma=None)
+
+    def template(self) -> "Observed":
+        """What the samples of a batch share: all but the moments, sizes and cases."""
+        return replace(self, estimated=None, size=None, cases=None)  # type: ignore[arg-type]

@@ -72,16 +72,16 @@ def minimize(problem: Problem, start: Start) -> Solution:
         status = jnp.where(final, end.status, Status.RUNNING)
         return _Rounds(end.point.theta, end.multipliers, status, state.steps + end.steps - 1, state.count + 1)
 
+    running, zero = jnp.array(int(Status.RUNNING)), jnp.array(0)
     end = lax.while_loop(
         lambda state: (state.status == Status.RUNNING) & (state.count < _MOST_ROUNDS),
         one_round,
-        _Rounds(jnp.asarray(start.theta), jnp.zeros_like(problem.bounds[0]), *map(jnp.array, (-1, 0, 0))),
+        _Rounds(jnp.asarray(start.theta), jnp.zeros_like(problem.bounds[0]), running, zero, zero),
     )
     drifting = (jnp.abs(end.theta - start.theta) / start.scale).max() > DRIFT
     status = jnp.where(end.status == Status.RUNNING, Status.ITERATION_LIMIT, end.status)
-    status = jnp.where(
-        drifting & ((status == Status.ITERATION_LIMIT) | (status == Status.STALLED)), Status.DIVERGED, status
-    )
+    unfinished = (status == Status.ITERATION_LIMIT) | (status == Status.STALLED)
+    status = jnp.where(drifting & unfinished, Status.DIVERGED, status)
     value = problem.anchored(end.theta).discrepancy(end.theta)
     return solution_at(problem, start, end.theta, value, end.multipliers, status, end.steps)
 

@@ -37,6 +37,16 @@ class Specification:
         return [row for row in self.table.rows if row.index >= 0]
 
     @cached_property
+    def places(self) -> list[int]:
+        """Where the `estimated_rows` stand in θ."""
+        return [row.index for row in self.estimated_rows]
+
+    @cached_property
+    def is_estimated(self) -> np.ndarray:
+        """Which of all the rows, followed by the defined parameters, are among `names`."""
+        return np.array([*(row.index >= 0 for row in self.table.rows), *(True for _ in self.table.definitions)])
+
+    @cached_property
     def names(self) -> list[str]:
         """Of the `estimated_rows`, then of the defined parameters."""
         return [*map(self.table.name, self.estimated_rows), *(d.name for d in self.table.definitions)]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsem.inference.references import Verdict
+from jaxsem.linalg.units import in_units, spreads
 from jaxsem.linalg.vech import MeanCov
 
 _CLOSE_FIT = 0.05
@@ -103,11 +104,11 @@ def residual_measures(
     sample: MeanCov, implied: MeanCov, present: np.ndarray, shares: np.ndarray, has_means: bool
 ) -> dict[str, float]:
     """The root mean squared residual, raw and in units of the sample's standard deviations."""
-    spread = np.sqrt(np.diagonal(sample.cov, axis1=1, axis2=2))
+    spread = spreads(sample.cov)
     counts = present.sum(1) * (present.sum(1) + 1 + 2 * has_means) / 2
 
     def root_mean_square(units: np.ndarray) -> float:
-        cov = np.tril((sample.cov - implied.cov) / (units[:, :, None] * units[:, None]))
+        cov = np.tril(in_units(sample.cov - implied.cov, units))
         squares = (cov**2).sum((1, 2)) + has_means * (((sample.mean - implied.mean) / units) ** 2).sum(1)
         return float(shares @ np.sqrt(squares / counts))
 
@@ -119,10 +120,9 @@ def complete_loglikelihood(sample: MeanCov, at: MeanCov, kept: np.ndarray, sizes
     total = 0.0
     for g, variables in enumerate(kept):
         block, shift = np.ix_(variables, variables), (sample.mean[g] - at.mean[g])[variables]
-        spread = np.sqrt(at.cov[g][block].diagonal())
-        cov, scatter = (
-            m / np.outer(spread, spread) for m in (at.cov[g][block], sample.cov[g][block] + np.outer(shift, shift))
-        )
+        spread = spreads(at.cov[g][block])
+        cov = in_units(at.cov[g][block], spread)
+        scatter = in_units(sample.cov[g][block] + np.outer(shift, shift), spread)
         logdet = np.linalg.slogdet(cov)[1] + 2 * np.log(spread).sum()
         total -= sizes[g] / 2 * (len(shift) * log(2 * pi) + logdet + np.trace(np.linalg.solve(cov, scatter)))
     return float(total)

@@ -82,6 +82,11 @@ class ParameterTable:
     def __post_init__(self) -> None:
         self.observed = self.observed or tuple(dict.fromkeys(name for group in self.groups for name in group.observed))
 
+    @property
+    def from_text(self) -> bool:
+        """A model written as a function has names for its parameters, but no operators."""
+        return bool(self.rows[0].op)
+
     @cached_property
     def latent(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for group in self.groups for name in group.latent))

@@ -56,8 +56,7 @@ def _candidates(group: Variables, rows: list[Row], number: int) -> Iterator[Row]
             yield Row(factor, "=~", name, number, 0.0)
     for first, second in (*combinations(explained, 2), *combinations(group.latent, 2)):
         yield Row(first, "~~", second, number, 0.0)
-    in_regressions = dict.fromkeys(
-        name for side in (0, 1) for row in rows if row.op == "~" for name in [row.ends[side]]
-    )
+    regressions = [row for row in rows if row.op == "~"]
+    in_regressions = dict.fromkeys([*(row.lhs for row in regressions), *(row.rhs for row in regressions)])
     for outcome, predictor in permutations(in_regressions, 2):
         yield Row(outcome, "~", predictor, number, 0.0)

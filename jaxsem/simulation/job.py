@@ -51,7 +51,7 @@ def member_from(solved: Solved, penalty: Penalty | None = None) -> Member:
     start = solved.outcome.start._replace(
         theta=solved.theta, reference=sign_reference(solved.table, solved.theta, scale, markers_only=False)
     )
-    observed = solved.observed if criterion.needs_cases else solved.observed.moments_only()
+    observed = criterion.needed(solved.observed)
     roomy, tight = (
         None if penalty is None else penalty._terms(specification, model)
         for model in (solved.model, specification.tight)
@@ -121,34 +121,32 @@ class Job:
         status: Any = np.where(found.moments_status == Status.CONVERGED, solution.status, found.moments_status)
         converged = status == Status.CONVERGED
         values = dict(zip(self.plan.wanted, found.ingredients, strict=True))
-        places = [row.index for row in specification.estimated_rows]
+        places = specification.places
         results = {"estimates": np.hstack([solution.theta[:, places], values["defined"]])}
         if "se" in values:
             results["se"] = np.hstack([values["se"][:, places], values["defined_se"]])
         if STANDARDIZED in values:
             results["standardized"] = values[STANDARDIZED]
         if self.tests:
-            efficient, groups = self.plan.method.criterion.is_efficient, found.sizes.shape[1]
-            sizes = (found.sizes - self.plan.template.lost).sum(1), found.sizes.sum(1)
-            bases = [
-                Basis(
-                    np.where(converged & (one.status == Status.CONVERGED), one.discrepancy, np.nan),
-                    df,
-                    *sizes,
-                    groups,
-                    efficient,
-                )
-                for one, df in zip(found.solutions, self.dfs, strict=True)
-            ]
-            with np.errstate(all="ignore"):
-                verdicts = [test(bases, values) for test in self.tests]
-            for name in ("statistic", "df", "df2", "pvalue"):
-                columns = [
-                    np.broadcast_to(np.array(getattr(verdict, name), float), status.shape) for verdict in verdicts
-                ]
-                results[name] = np.stack(columns, 1)
+            results |= self._test_columns(found, values, converged)
         results = {name: np.where(converged[:, None], array, np.nan) for name, array in results.items()}
         return results | {"status": status.astype(np.int8), "admissible": converged & found.admissible}
+
+    def _test_columns(self, found: Replicated, values: Mapping[Any, Any], converged: np.ndarray) -> Results:
+        efficient, groups = self.plan.method.criterion.is_efficient, found.sizes.shape[1]
+        multiplier, cases = (found.sizes - self.plan.template.lost).sum(1), found.sizes.sum(1)
+        bases = []
+        for solution, df in zip(found.solutions, self.dfs, strict=True):
+            discrepancy = np.where(converged & (solution.status == Status.CONVERGED), solution.discrepancy, np.nan)
+            bases.append(Basis(discrepancy, df, multiplier, cases, groups, efficient))
+        with np.errstate(all="ignore"):
+            verdicts = [test(bases, values) for test in self.tests]
+
+        def column(verdict: Verdict, name: str) -> np.ndarray:
+            return np.broadcast_to(np.array(getattr(verdict, name), float), converged.shape)
+
+        names = ("statistic", "df", "df2", "pvalue")
+        return {name: np.stack([column(verdict, name) for verdict in verdicts], 1) for name in names}
 
 
 def unsolved(member: Member, capacity: int) -> Solution:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxsem.linalg.units import in_units, spreads
 from jaxsem.linalg.vech import MeanCov
 
 
@@ -21,13 +22,12 @@ def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
 
 def moved(rows: np.ndarray, source: MeanCov, target: MeanCov) -> np.ndarray:
     """μ + Σ^½ S^−½ (x − x̄) on each row's observed values. The roots are taken in standard units."""
-    result, spread = rows.copy(), np.sqrt(source.cov.diagonal())
+    result, spread = rows.copy(), spreads(source.cov)
     for seen, cases in patterns_of(rows):
-        before, after = ((moments.cov / np.outer(spread, spread))[np.ix_(seen, seen)] for moments in (source, target))
+        before, after = (in_units(moments.cov, spread)[np.ix_(seen, seen)] for moments in (source, target))
         standard = (rows[np.ix_(cases, seen)] - source.mean[seen]) / spread[seen]
-        result[np.ix_(cases, seen)] = (
-            target.mean[seen] + standard @ _power(before, -0.5) @ _power(after, 0.5) * spread[seen]
-        )
+        recoloured = standard @ _power(before, -0.5) @ _power(after, 0.5)
+        result[np.ix_(cases, seen)] = target.mean[seen] + recoloured * spread[seen]
     return result
 
 

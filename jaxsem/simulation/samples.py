@@ -14,7 +14,8 @@ import numpy as np
 from jaxsem.linalg.products import pick
 from jaxsem.moments.cases import Cases
 from jaxsem.pytree import Array, pytree, static
-from jaxsem.simulation.generators import Mask, Sampler, random
+from jaxsem.simulation.generators import random
+from jaxsem.simulation.generators.base import Mask, Sampler
 
 
 class Drawer(Protocol):

@@ -70,3 +70,13 @@ def test_comparison_with_a_saturated_model_is_the_test_of_fit(hs, method):
     fit = js.sem(dense.FOUR, hs, estimator="MLM")
     test = js.compare(saturated, fit, method)
     assert (test.statistic, test.df) == (pytest.approx(fit.test().statistic, rel=1e-6), 2)
+
+
+def test_fits_are_compared_only_under_the_same_weights(hs):
+    names = [f"{a}~~{b}" for place, a in enumerate(HS_VARIABLES) for b in HS_VARIABLES[place:]]
+    weights = pd.Series(np.linspace(1, 2, len(names)), names)
+    reordered = "\n".join(reversed(HS.strip().splitlines())) + "\nvisual =~ x9"
+    restricted = js.sem(HS, hs, weight_matrix=weights)
+    assert js.compare(restricted, js.sem(reordered, hs, weight_matrix=weights)).df == 1
+    with pytest.raises(js.JaxsemError, match="different weight matrices"):
+        js.compare(restricted, js.sem(reordered, hs, weight_matrix=weights.set_axis(names[::-1])))

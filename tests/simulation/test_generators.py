@@ -1,13 +1,17 @@
 """Large samples from each generator against the population that was asked for."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
 from scipy import special, stats
 
+from jaxsem.api.batches.population import population_of
 from jaxsem.errors import JaxsemError, JaxsemWarning
 from jaxsem.simulation import generators as g
 from jaxsem.simulation.generators import fleishman
+from jaxsem.simulation.generators.base import Distribution
 
 N = 400_000
 NAMES = ("x1", "x2", "x3")
@@ -63,7 +67,7 @@ def own_normal(key, n, mean, cov):
         (g.Categorized([0.25, 0.5, 0.25], scores=[0, 1, 4]), 8 / 9, -22 / 27),
         (g.Custom(own_normal), 0, 0),
     ],
-    ids=lambda value: type(value).__name__ if isinstance(value, g.Distribution) else "",
+    ids=lambda value: type(value).__name__ if isinstance(value, Distribution) else "",
 )
 def test_first_four_moments(distribution, skewness, kurtosis):
     z = (sample(distribution) - MEAN) / SD
@@ -187,7 +191,7 @@ def test_a_grid_of_conditions_is_traced_once_and_calls_no_library():
         (lambda: g.MAR(0.1, "x1", ["x1", "x2"]), "stay complete"),
         (lambda: g.MAR(0.1, NAMES), "nothing to delete"),
         (lambda: g.Custom(3), "plain function"),
-        (lambda: g.Custom(lambda key, n: 0), "failed with TypeError"),
+        (lambda: g.Custom(lambda key, n: 0), "fails with TypeError"),
         (lambda: g.Custom(lambda key, n, mean, cov: cov), r"shape \(3, 3\)"),
         (lambda: g.Custom(lambda key, n, mean, cov: jax.numpy.log(mean) + np.zeros((n, 1))), "infinite values of x2"),
         (lambda: g.Custom(lambda key, n, mean, cov: np.ones((n, 3))), "from its key"),
@@ -228,3 +232,23 @@ def test_custom_function_that_misses_the_population_is_warned_about():
 
     with pytest.warns(JaxsemWarning, match="does not give x3 the"):
         g.Custom(too_wide).prepare(*with_correlations(0, 0, 0))
+
+
+def test_custom_function_is_never_served_stale():
+    settings = {"df": 5}
+
+    def t_margins(key, n, mean, cov):
+        return jax.random.t(key, settings["df"], (n, 3)) * np.sqrt(1 - 2 / settings["df"])
+
+    def population():
+        return population_of("a ~~ 1*a; b ~~ 1*b; c ~~ 1*c", 5000, g.Custom(t_margins))
+
+    heavy = population()
+    drawer = heavy.drawer()
+    before = heavy.frame(drawer, 1, 0)
+    settings["df"] = 100
+    after = population().frame(population().drawer(), 1, 0)
+    assert before.kurt().min() > 1 > after.kurt().max()
+    assert heavy.frame(drawer, 1, 0).equals(before)
+    with pytest.raises(JaxsemError, match="global or loop variable"):
+        heavy.frame(dataclasses.replace(drawer, sizes=(60,)), 1, 0)

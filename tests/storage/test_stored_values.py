@@ -46,7 +46,7 @@ def test_values(value):
 
 def test_every_listed_class_and_every_generator_is_covered():
     assert {type(value).__name__ for value in OBJECTS} | {"Moments"} == set(CLASSES)
-    assert set(generators.__all__) - set(CLASSES) == {"Custom", "Distribution", "Mask", "Missingness", "Sampler"}
+    assert set(generators.__all__) - set(CLASSES) == {"Custom"}
 
 
 def test_moments():

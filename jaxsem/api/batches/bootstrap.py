@@ -74,7 +74,7 @@ class Bootstrap(Replicates):
             places = np.arange(len(estimates))
         else:
             name, estimates = "estimates", estimates_of(fitted)
-            places = np.flatnonzero([*(row.index >= 0 for row in table.rows), *(True for _ in table.definitions)])
+            places = np.flatnonzero(fitted.analysis.specification.is_estimated)
         used, accelerations = self._used(admissible_only), np.zeros(len(places))
         if kind == "bca":
             left_out, groups = self._jackknife
@@ -99,7 +99,7 @@ class Bootstrap(Replicates):
         """The natural size of each free and defined parameter, in the variables' units."""
         fitted = self._fitted
         scale, slopes = fitted.solved.outcome.start.scale, fitted.defined[1]
-        places = [row.index for row in fitted.analysis.specification.estimated_rows]
+        places = fitted.analysis.specification.places
         return np.concatenate([scale[places], scale @ np.abs(np.where(np.isfinite(slopes), slopes, 0.0))])
 
     def test(self, admissible_only: bool = False) -> Test:
@@ -109,30 +109,24 @@ class Bootstrap(Replicates):
             raise JaxsemError(
                 "Resampled cases do not follow the model, so they cannot test it. Use kind='bollen_stine'."
             )
-        own, draws = (
-            self._fitted.solved.verdict(TESTS["standard"]),
-            self._results["statistic"][self._used(admissible_only), 0],
-        )
+        own = self._fitted.solved.verdict(TESTS["standard"])
+        draws = self._results["statistic"][self._used(admissible_only), 0]
         pvalue = float((draws >= own.statistic).mean()) if len(draws) and own.df > 0 else np.nan
         return Test(self.kind, own.statistic, int(own.df), pvalue)
 
     def _vcov(self) -> np.ndarray:
         """Of θ."""
-        rows = self._fitted.analysis.specification.estimated_rows
-        first = {row.index: column for column, row in reversed(list(enumerate(rows)))}
-        draws = self._results["estimates"][self.converged][:, [first[index] for index in range(len(first))]]
+        first = np.unique(self._fitted.analysis.specification.places, return_index=True)[1]
+        draws = self._results["estimates"][self.converged][:, first]
         return np.atleast_2d(np.cov(draws.T)) if len(draws) > 1 else np.full((len(first),) * 2, np.nan)
 
     def plot(self, parameters: Sequence[str] | None = None, ci: str = "percentile", level: float = 0.95) -> Any:
         """Histograms of the draws, with estimates and intervals. By default the defined parameters come first."""
-        table = self.parameters(ci, level)
-        defined = len(self._fitted.table.definitions)
-        table = table[[row.index >= 0 for row in self._fitted.table.rows] + [True] * defined].set_axis(self._names)
-        chosen = list(
-            np.roll(self._names, defined)[:_MOST_PANELS] if parameters is None else texts("parameters", parameters)
-        )
-        for name in set(chosen) - set(self._names):
-            raise JaxsemError(f"There is no parameter '{name}'.{suggestion(name, self._names)}")
+        table = self.parameters(ci, level)[self._fitted.analysis.specification.is_estimated].set_axis(self._names)
+        defined_first = np.roll(self._names, len(self._fitted.table.definitions))
+        chosen = list(defined_first[:_MOST_PANELS] if parameters is None else texts("parameters", parameters))
+        if unknown := [name for name in chosen if name not in self._names]:
+            raise JaxsemError(f"There is no parameter '{unknown[0]}'.{suggestion(unknown[0], self._names)}")
         return bootstrap_plot(self.estimates[chosen], table["est"][chosen], table.loc[chosen, ["ci_lower", "ci_upper"]])
 
     def _document(self, ci: str = "percentile") -> Document:

@@ -2,7 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 from itertools import product
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -63,12 +65,10 @@ def monte_carlo(
     given |= {"tests": tests, "against": against, "statistics": statistics}
     common = {name: value for name, value in given.items() if value is not None} | named
     factors = _factors(grid, methods, common)
-    designs = {
-        tuple(label for label, _ in cell): design_for(
-            common | {k: v for _, changes in cell for k, v in changes.items()}
-        )
-        for cell in product(*(levels.items() for levels in factors.values()))
-    }
+    designs = {}
+    for labels in product(*factors.values()):
+        changes = [levels[label] for levels, label in zip(factors.values(), labels, strict=True)]
+        designs[labels] = design_for(reduce(or_, changes, common))
     widest = max(2 * len(design.analysis.specification.names) + 4 * len(design.columns) for design in designs.values())
     total, seed = check_total("replications", replications, widest * len(designs)), seed_from(seed, running.checkpoint)
     # Whatever is refused in any cell is refused before a folder is claimed or a replication is run.
@@ -120,7 +120,8 @@ def design_for(arguments: Mapping[str, Any]) -> StudyDesign:
         raise JaxsemError("monte_carlo needs n, the sample size, or a list or dict of one for each group.")
     if not isinstance(statistics := given.get("statistics", {}), Mapping):
         raise JaxsemError("statistics takes a dict of functions by name.")
-    population = population_of(*map(({"group": "group"} | given).get, _SAMPLING))
+    generators, column = (given.get("distribution"), given.get("missingness")), given.get("group", "group")
+    population = population_of(given["population"], given["n"], *generators, column)
     if "group" in given and population.labels == [None]:
         raise JaxsemError("group names the column of the groups' labels, but there is one group. Give n for each.")
     options = {name: given[name] for name in _FIT_OPTIONS if name in given}

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsem.api.batches.resampling import drawn_sample
 from jaxsem.api.batches.running import seed_from
 from jaxsem.api.diagnosis import labelled
 from jaxsem.api.options import count
+from jaxsem.api.results import by_label
 from jaxsem.api.specify import model_source, parsed
 from jaxsem.compilation.kernel import Kernel
 from jaxsem.data.names import in_group
@@ -25,8 +25,10 @@ from jaxsem.model.function import Model, bind
 from jaxsem.model.layout import Layout
 from jaxsem.model.table import ParameterTable, Row
 from jaxsem.pytree import Array
-from jaxsem.simulation.generators import Distribution, Missingness, Normal
+from jaxsem.simulation.generators import Normal
+from jaxsem.simulation.generators.base import Distribution, Missingness
 from jaxsem.simulation.job import seed_words
+from jaxsem.simulation.replication import drawn_sample
 from jaxsem.simulation.samples import Generating
 from jaxsem.syntax import ModelText, Modifiers, format_model
 
@@ -99,10 +101,8 @@ class Population:
         samplers, masks, places = [], [], []
         for g, group in enumerate(self.table.groups):
             own = [self.table.observed.index(name) for name in group.observed]
-            moments, mechanism = (
-                (self.moments.mean[g, own], self.moments.cov[g][np.ix_(own, own)], group.observed),
-                self.mechanisms[g],
-            )
+            moments = self.moments.mean[g, own], self.moments.cov[g][np.ix_(own, own)], group.observed
+            mechanism = self.mechanisms[g]
             try:
                 samplers.append(self.distributions[g].prepare(*moments))
                 masks.append(None if mechanism is None else mechanism.prepare(*moments))
@@ -122,8 +122,7 @@ class Population:
         return frame
 
     def labelled_moments(self) -> Any:
-        parts = labelled(replace(self.table, has_means=True), self.moments)
-        return parts[0] if self.labels == [None] else dict(zip(self.labels, parts, strict=True))
+        return by_label(self.labels, labelled(replace(self.table, has_means=True), self.moments))
 
     def freed(self, *, std_lv: bool, growth: bool) -> str | Model:
         """The population as a model to fit: its values freed, but for those that set the factors' scales."""
@@ -164,16 +163,8 @@ def population_of(
     if labels != [None] and (not isinstance(column, str) or column in table.observed):
         raise JaxsemError(f"The groups' labels cannot go in a column {column!r}; give another name with group=.")
     distributions = [one or Normal() for one in _per_group("distribution", distribution, labels, Distribution)]
-    return Population(
-        source,
-        labels,
-        table,
-        moments,
-        sizes,
-        distributions,
-        _per_group("missingness", missingness, labels, Missingness),
-        column,
-    )
+    mechanisms = _per_group("missingness", missingness, labels, Missingness)
+    return Population(source, labels, table, moments, sizes, distributions, mechanisms, column)
 
 
 def population_moments(population: Any, groups: Sequence[Any] | None = None) -> Any:

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from jaxsem.api.batches.population import Population
-from jaxsem.api.batches.resampling import drawn_sample
 from jaxsem.api.batches.running import digest
 from jaxsem.api.inputs import Reduced, Source, observed_from
 from jaxsem.api.settings import ROWS, Settings
@@ -15,7 +14,7 @@ from jaxsem.errors import JaxsemError, suggestion
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.model.table import ParameterTable
 from jaxsem.simulation.job import seed_words
-from jaxsem.simulation.replication import read_cases
+from jaxsem.simulation.replication import drawn_sample, read_cases
 from jaxsem.simulation.samples import Tabular
 
 # Samples that stand in for the population use a seed of their own, so that nothing depends on the study's.

@@ -10,34 +10,25 @@ from jaxsem.api.batches.batch_tests import ModelTest
 from jaxsem.api.first_stage import FirstStage
 from jaxsem.api.fitted import Fitted
 from jaxsem.api.inputs import RowSource
-from jaxsem.api.transform import transformed_rows
-from jaxsem.compilation.kernel import Kernel
-from jaxsem.data.names import NameIndex
+from jaxsem.api.transform import transformed_rows, with_columns
 from jaxsem.errors import JaxsemError, warn
 from jaxsem.estimation.specification import PathSpecification
 from jaxsem.inference.solved import Solved
 from jaxsem.inference.standardized import standardizing_index
+from jaxsem.linalg.units import in_units, spreads
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.moments.cases import pack_cases
 from jaxsem.moments.estimators import Huber, NormalEM
 from jaxsem.moments.sample import Sample
-from jaxsem.pytree import Array
 from jaxsem.simulation.generators import Normal
 from jaxsem.simulation.job import STANDARDIZED, Job, member_from, seed_words
 from jaxsem.simulation.null_data import moved, with_auxiliary
-from jaxsem.simulation.replication import Plan, key_of
+from jaxsem.simulation.replication import Plan, drawn_sample
 from jaxsem.simulation.samples import Drawer, Generating, Jackknife, Recounted, Redrawn, Resampling
 
 KINDS = ("cases", "bollen.stine", "parametric", "transformed")
 _MOST_MOVES = 200
 _MOST_JACKKNIFE_BLOCKS = 2000
-
-
-@Kernel
-def drawn_sample(drawer: Drawer, seed: Array, number: Array) -> Array:
-    """One replication's resampled case numbers, or its generated rows."""
-    key = key_of(seed, number)
-    return drawer.rows(key) if isinstance(drawer, Resampling) else drawer.draw(key, number)
 
 
 @dataclass(frozen=True)
@@ -56,10 +47,10 @@ class Scheme:
         cases = pack_cases(self.rows, incomplete=stage is not None and stage.incomplete)
         # Each draw chooses among several tuning constants for itself.
         estimator = stage.estimator if stage else Sample()
-        template = replace(solved.observed, estimated=None, size=None, cases=None, estimator=estimator)  # type: ignore[arg-type]
-        index = (
-            standardizing_index(specification.tight_layout) if isinstance(specification, PathSpecification) else None
-        )
+        template = replace(solved.observed.template(), estimator=estimator)
+        index = None
+        if isinstance(specification, PathSpecification):
+            index = standardizing_index(specification.tight_layout)
         wanted = ("defined",) if index is None else ("defined", STANDARDIZED)
         parametric = self.kind == "parametric"
         reader = Redrawn(cases) if parametric else Recounted(cases)
@@ -72,7 +63,8 @@ class Scheme:
     def jackknife(self) -> tuple[Job, np.ndarray]:
         """The job that leaves out each case, or in large samples each of many blocks; and the blocks' groups."""
         assert isinstance(self.drawer, Resampling)
-        blocks, groups = np.full((len(self.rows), self.drawer.length), -1), []  # type: ignore[var-annotated]
+        blocks = np.full((len(self.rows), self.drawer.length), -1)
+        groups: list[int] = []
         each = -(-sum(map(len, self.rows)) // _MOST_JACKKNIFE_BLOCKS)
         for g, rows in enumerate(self.rows):
             count = -(-len(rows) // each)
@@ -84,10 +76,11 @@ class Scheme:
         drawn, analysis = drawn_sample(self.drawer, seed_words(seed), np.array(number)), self.fitted.analysis
         source, stage, parts = analysis.source, analysis.reduced.stage, []
         for g, rows in enumerate(self.rows):
-            chosen = np.arange(len(rows)) if self.kind == "parametric" else drawn[g, : len(rows)]
-            values = (
-                np.where(np.isnan(rows), np.nan, drawn[g, : len(rows)]) if self.kind == "parametric" else rows[chosen]
-            )
+            own = drawn[g, : len(rows)]
+            if self.kind == "parametric":
+                chosen, values = np.arange(len(rows)), np.where(np.isnan(rows), np.nan, own)
+            else:
+                chosen, values = own, rows[own]
             if isinstance(source, RowSource) and stage is not None:
                 part = source.frame.iloc[stage.groups[g].positions[chosen]]
             else:
@@ -95,25 +88,16 @@ class Scheme:
                 if analysis.labels != [None]:
                     part["group"] = analysis.labels[g]
             if self.kind in ("parametric", "bollen.stine"):
-                part = _with_values(part, self.names, values)
+                part = with_columns(part, self.names, values)
             parts.append(part)
         return pd.concat(parts)
-
-
-def _with_values(frame: pd.DataFrame, names: tuple[str, ...], values: np.ndarray) -> pd.DataFrame:
-    result, columns = frame.copy(), NameIndex(frame.columns)
-    for name, column in zip(names, values.T, strict=True):
-        result.isetitem(columns.position(name), column)
-    return result
 
 
 def _null_moments(solved: Solved, *, of_sample: bool) -> list[MeanCov]:
     """Each group's fitted moments; `of_sample`, with divisor n, so that a sample with them is fitted exactly."""
     observed, (mean, cov) = solved.observed, solved["implied"]
     shrink = 1 - of_sample * (observed.lost / observed.size)[:, None, None] * solved.model.outline.present[:, None]
-    if not all(
-        np.linalg.eigvalsh(one / np.sqrt(np.abs(np.outer(one.diagonal(), one.diagonal()))))[0] > 0 for one in cov
-    ):
+    if not np.linalg.eigvalsh(in_units(cov, spreads(np.abs(cov)))).min() > 0:
         raise JaxsemError("The fitted covariance matrix is not positive definite, so no data follow this model.")
     pairs = zip(mean, cov * shrink, *observed.estimated, strict=True)
     return [with_auxiliary(MeanCov(*parts[:2]), MeanCov(*parts[2:])) for parts in pairs]
@@ -125,7 +109,7 @@ def _null_rows(stage: FirstStage, targets: list[MeanCov]) -> list[np.ndarray]:
         sources = [MeanCov(*parts) for parts in zip(*stage.fit.moments, strict=True)]
         rows = [moved(*parts) for parts in zip(stage.rows, sources, targets, strict=True)]
         change = max(
-            np.nanmax(np.abs(new - old) / np.sqrt(target.cov.diagonal()))
+            np.nanmax(np.abs(new - old) / spreads(target.cov))
             for new, old, target in zip(rows, stage.rows, targets, strict=True)
         )
         if not stage.incomplete or change < 1e-7:
@@ -142,18 +126,12 @@ def _on_transformed_rows(fitted: Fitted, stage: FirstStage, source: RowSource) -
             "kind='transformed' takes its weights from the fit, which needs moments= such as js.Huber(0.05)."
         )
     frame = transformed_rows(source.frame, stage, keep_location=True)
-    options = {
-        name: value
-        for name, value in analysis.options.items()
-        if name not in ("moments", "se", "test", "bootstrap", "seed")
-    }
-    options |= {"fixed_x": False} | ({"moments": NormalEM()} if stage.incomplete or analysis.settings.auxiliary else {})
-    again = prepare(
-        analysis.model,
-        RowSource(frame, options | {"group_label": source.labels} if source.group else options),
-        options,
-        growth=analysis.growth,
-    )
+    replaced = ("moments", "se", "test", "bootstrap", "seed")
+    options = {name: value for name, value in analysis.options.items() if name not in replaced} | {"fixed_x": False}
+    if stage.incomplete or analysis.settings.auxiliary:
+        options["moments"] = NormalEM()
+    transformed = RowSource(frame, options | {"group_label": source.labels} if source.group else options)
+    again = prepare(analysis.model, transformed, options, growth=analysis.growth)
     fitted = Fitted(again, again.solve())
     fitted.require_converged("The bootstrap of the transformed rows")
     return fitted
@@ -187,6 +165,5 @@ def scheme_for(fitted: Fitted, kind: str) -> Scheme:
     if kind == "transformed":
         return replace(scheme_for(_on_transformed_rows(fitted, stage, source), "cases"), kind=kind)
     rows = _null_rows(stage, _null_moments(solved, of_sample=True)) if kind == "bollen.stine" else stage.rows
-    return Scheme(
-        kind, fitted, stage.names, rows, Resampling(solved.observed.size.astype(int), stage.cases.count.shape[1])
-    )
+    drawer = Resampling(solved.observed.size.astype(int), stage.cases.count.shape[1])
+    return Scheme(kind, fitted, stage.names, rows, drawer)

@@ -95,9 +95,8 @@ class Study(Replicates):
             row = {"population": design.targets.population[column], "target": target}
             row |= _mean("mean", estimates) | _mean("bias", estimates - target) | _spread(estimates)
             if design.targets.limit_cases:
-                row["bias_mcse"] = np.hypot(
-                    row["bias_mcse"], row["sd"] * np.sqrt(sum(design.population.sizes) / design.targets.limit_cases)
-                )
+                error_of_limit = row["sd"] * np.sqrt(sum(design.population.sizes) / design.targets.limit_cases)
+                row["bias_mcse"] = np.hypot(row["bias_mcse"], error_of_limit)
             row |= _mean("mean_se", errors) | _root("rmse", (estimates - target) ** 2)
             row |= _rate("coverage", np.abs(tested - target) <= critical * errors + 1e-9 * abs(target))
             rows.append(row | _rate("power", np.abs(tested) > critical * errors) | self._counts(len(estimates)))
@@ -113,9 +112,8 @@ class Study(Replicates):
             finite = np.isfinite(statistics)
             row = {"test": name, "df": df[finite].mean() if finite.any() else np.nan}
             row |= _mean("mean", statistics[finite]) | _spread(statistics[finite])
-            rows.append(
-                row | _rate("rejection_rate", pvalues[np.isfinite(pvalues)] < alpha) | self._counts(int(finite.sum()))
-            )
+            row |= _rate("rejection_rate", pvalues[np.isfinite(pvalues)] < alpha)
+            rows.append(row | self._counts(int(finite.sum())))
         return pd.DataFrame(rows, self._tests, _TEST_COLUMNS)
 
     def plot(self, kind: str = "statistic", alpha: float = 0.05) -> Any:
@@ -132,10 +130,8 @@ class Study(Replicates):
             if not (known := np.isfinite(pvalues)).any():
                 continue
             if np.isfinite(df2[known]).all():
-                statistics[name], quantiles[name] = (
-                    self.statistics[name],
-                    partial(fdtri, df[known].mean(), df2[known].mean()),
-                )
+                statistics[name] = self.statistics[name]
+                quantiles[name] = partial(fdtri, df[known].mean(), df2[known].mean())
             else:
                 # Where the reference differs by sample, this is the chi-square value with the same p-value.
                 statistics[name] = chdtri(df[known].mean(), np.maximum(pvalues, 1e-300))
@@ -145,12 +141,8 @@ class Study(Replicates):
     def _document(self) -> Document:
         blocks = list(self._accounting())
         if self._tests:
-            blocks.append(
-                Table(
-                    self.tests()[["test", "df", "mean", "sd", "rejection_rate", "rejection_rate_mcse"]],
-                    "Tests at the 5% level",
-                )
-            )
+            tests = self.tests()[["test", "df", "mean", "sd", "rejection_rate", "rejection_rate_mcse"]]
+            blocks.append(Table(tests, "Tests at the 5% level"))
         shown = ["target", "bias", "bias_mcse", "sd", "mean_se", "rmse", "coverage", "power"]
         blocks.append(Table(self.parameters()[shown], "Parameters", index=True))
         return Document("Monte Carlo study", [*blocks, *[_OWN_LIMIT] * bool(self._design.targets.limit_cases)])

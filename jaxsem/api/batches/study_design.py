@@ -83,7 +83,7 @@ class StudyDesign:
         if not callable(function):
             raise JaxsemError(f"{subject} must be a function of one replication.")
         size, defined = len(specification.tight.outline.free), len(specification.table.definitions)
-        places = (*(row.index for row in specification.estimated_rows), *range(size, size + defined))
+        places = (*specification.places, *range(size, size + defined))
         own, moments = OwnStatistic(function, tuple(specification.names), places), self.analysis.observed.unscaled
         rows = self.source.pilot[..., self.reader.columns[: self.analysis.observed.variables]]
         example = own.replicate(np.ones(size + defined), np.ones(size + defined), (moments, moments), rows, 1.0, 1.0)

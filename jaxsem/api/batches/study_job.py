@@ -41,9 +41,8 @@ def job_for(design: StudyDesign) -> Job:
     tests: tuple[Any, ...] = (*(_test(name, fits) for name in design.test_names), *map(OwnTest, design.own.values()))
     errors = ("se", "defined_se") if analysis.penalty is None and analysis.settings.se != "none" else ()
     wanted = tuple(dict.fromkeys(["defined", *errors, *(need for test in tests for need in test.needs)]))
-    template = replace(analysis.observed, estimated=None, size=None, cases=None)  # type: ignore[arg-type]
     members = tuple(member_from(one, analysis.penalty) for one in solved)
-    plan = Plan(analysis.settings.method, template, design.reader, members, wanted, embedding)
+    plan = Plan(analysis.settings.method, analysis.observed.template(), design.reader, members, wanted, embedding)
     specifications, dfs = tuple(one.specification for one in solved), tuple(fit.solved.basis.df for fit in fits)
     return Job(design.source.drawer, plan, specifications, dfs, tests, bytes_each, analysis.penalty)
 

@@ -8,17 +8,16 @@ import numpy as np
 
 from jaxsem.api.analysis import Analysis
 from jaxsem.api.batches.population_source import PILOT_SEED, PopulationSource
-from jaxsem.api.batches.resampling import drawn_sample
 from jaxsem.api.first_stage import fit_moments
 from jaxsem.api.fitted import Fitted
 from jaxsem.api.parameter_tables import estimates_of
 from jaxsem.errors import JaxsemError
-from jaxsem.estimation.observed import Observed
 from jaxsem.inference.ingredients import Method
 from jaxsem.inference.solved import Solved
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.moments.cases import Cases, pack_cases
 from jaxsem.pytree import Static
+from jaxsem.simulation.replication import drawn_sample
 from jaxsem.simulation.samples import Tabular
 from jaxsem.status import Status
 
@@ -30,11 +29,9 @@ _EXACT = 1e-12
 def fit_to(analysis: Analysis, moments: MeanCov) -> Fitted:
     """The model fitted to moments of no sample in particular, with the simplest inference."""
     criterion = analysis.settings.method.criterion
-    criterion = replace(
-        criterion, optimizer=None, estimator="ml" if criterion.estimator == "fiml" else criterion.estimator
-    )
-    observed: Observed = replace(analysis.observed, estimated=moments, lost=np.array(0.0))
-    observed = observed if criterion.needs_cases else observed.moments_only()
+    estimator = "ml" if criterion.estimator == "fiml" else criterion.estimator
+    criterion = replace(criterion, optimizer=None, estimator=estimator)
+    observed = criterion.needed(replace(analysis.observed, estimated=moments, lost=np.array(0.0)))
     penalty = None if analysis.penalty is None else analysis.penalty._terms(analysis.specification)
     fitted = Fitted(analysis, Solved.fit(analysis.specification, Method(criterion), observed, penalty=penalty))
     if not fitted.converged:
@@ -94,6 +91,4 @@ class Targets:
             cases = self._large_sample(0)
             observed = replace(analysis.observed, cases=cases, size=np.asarray(cases.count).sum(-1))
             fitted = fit_to(replace(analysis, reduced=replace(analysis.reduced, observed=observed)), moments)
-        return estimates_of(fitted)[
-            [row.index >= 0 for row in fitted.table.rows] + [True] * len(fitted.table.definitions)
-        ]
+        return estimates_of(fitted)[analysis.specification.is_estimated]

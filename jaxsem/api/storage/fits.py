@@ -13,6 +13,7 @@ from jaxsem.api.fitted import Fitted
 from jaxsem.api.inputs import MomentSource, RowSource
 from jaxsem.api.moments import Moments
 from jaxsem.api.options import DATA_OPTIONS
+from jaxsem.api.results import by_label
 from jaxsem.api.sem import analysis_of
 from jaxsem.api.storage.columns import places, report_mismatch, results_from, results_record
 from jaxsem.api.storage.values import Decoder, Encoder, is_listed
@@ -50,20 +51,19 @@ def _data_of(analysis: Analysis) -> tuple[Any, dict[str, Any]]:
         return source.frame, {"group": source.group, **chosen} if grouped else {}
     assert isinstance(source, MomentSource)
 
-    def by_label(parts: list[Any]) -> Any:
-        return dict(zip(source.labels, parts, strict=True)) if grouped else parts[0]
-
     if isinstance(source.groups[0], Moments):
         # A fit needs the moments alone, not a user's function that once estimated them.
-        return by_label([one if is_listed(one.method) else replace(one, method=None) for one in source.groups]), {}
+        groups = [one if is_listed(one.method) else replace(one, method=None) for one in source.groups]
+        return by_label(source.labels, groups), {}
     parts = {"sample_cov": "cov", "sample_nobs": "n"} | ({"sample_mean": "mean"} if source.has_means else {})
-    return None, {name: by_label([getattr(one, part) for one in source.groups]) for name, part in parts.items()}
+    return None, {
+        name: by_label(source.labels, [getattr(one, part) for one in source.groups]) for name, part in parts.items()
+    }
 
 
 def _solution_record(fitted: Fitted, encoder: Encoder) -> dict[str, Any]:
     solution, start = fitted.solved.outcome.solution, fitted.solved.outcome.start
-    rows = fitted.analysis.specification.estimated_rows
-    index = np.array([row.index for row in rows], int)
+    rows, index = fitted.analysis.specification.estimated_rows, fitted.analysis.specification.places
     return encoder.arguments(
         {
             "status": int(fitted.status),
@@ -81,12 +81,8 @@ def _solution_record(fitted: Fitted, encoder: Encoder) -> dict[str, Any]:
 
 
 def fit_from(record: Mapping[str, Any], decoder: Decoder) -> Fitted:
-    model, data, options = (
-        decoder.value(record["model"]),
-        decoder.value(record["data"]),
-        decoder.arguments(record["options"]),
-    )
-    analysis = analysis_of(model, data, options, growth=record["growth"])
+    model, data = decoder.value(record["model"]), decoder.value(record["data"])
+    analysis = analysis_of(model, data, decoder.arguments(record["options"]), growth=record["growth"])
     fitted = Fitted(analysis, analysis.solve(_outcome_from(decoder.arguments(record["solution"]), analysis)))
     if fitted.converged:
         _check_discrepancy(fitted, decoder)
@@ -101,7 +97,7 @@ def _outcome_from(stored: Mapping[str, Any], analysis: Analysis) -> Outcome:
     order = places(stored["parameters"], [table.name(row) for row in rows])
     theta, first, scale = np.zeros((3, len(table.free_rows)))
     for whole, name in ((theta, "estimates"), (first, "starts"), (scale, "units")):
-        whole[[row.index for row in rows]] = stored[name][order]
+        whole[specification.places] = stored[name][order]
     size = len(specification.roomy.outline.free)
     start = padded(Start(first, scale, sign_reference(table, theta, scale, markers_only=False)), size)
     solution = Solution(
@@ -123,7 +119,7 @@ def _discrepancy_at(criterion: Criterion, model: ModelArrays, observed: Observed
 def _check_discrepancy(fitted: Fitted, decoder: Decoder) -> None:
     """Standard errors and tests are computed anew, so the problem must be the one that the estimates solve."""
     solved, criterion = fitted.solved, fitted.settings.method.criterion
-    observed = solved.observed if criterion.needs_cases else solved.observed.moments_only()
+    observed = criterion.needed(solved.observed)
     found = float(_discrepancy_at(criterion, solved.model.for_solver(), observed, solved.theta))
     stored = float(solved.outcome.solution.discrepancy)
     if not np.isclose(found, stored, rtol=1e-6, atol=1e-8):

@@ -1,6 +1,5 @@
 """Distributions and missingness for simulated data."""
 
-from jaxsem.simulation.generators.base import Distribution, Mask, Missingness, Sampler
 from jaxsem.simulation.generators.categorized import Categorized
 from jaxsem.simulation.generators.custom import Custom
 from jaxsem.simulation.generators.elliptical import ContaminatedNormal, MultivariateT, Normal
@@ -14,13 +13,9 @@ __all__ = [
     "Categorized",
     "ContaminatedNormal",
     "Custom",
-    "Distribution",
     "IndependentComponents",
-    "Mask",
-    "Missingness",
     "MultivariateT",
     "Normal",
     "Outliers",
-    "Sampler",
     "ValeMaurelli",
 ]
