@@ -84,6 +84,28 @@ def test_a_covariance_matrix(jaxsem):
     assert "85.306" in jaxsem("fit model.lav --sample-cov cov.csv --sample-nobs 301").out
 
 
+def test_bare_correlations_with_names_deviations_and_means(jaxsem, hs):
+    rows = hs[VARIABLES]
+    triangle = [row[: k + 1] for k, row in enumerate(rows.corr().to_numpy())]
+    Path("r.txt").write_text("\n".join(" ".join(map(str, row)) for row in triangle))
+    sd, mean = (",".join(map(str, values)) for values in (rows.std(), rows.mean()))
+    flags = f"--sample-nobs 301 --names {','.join(VARIABLES)} --sd {sd} --sample-mean {mean} --json"
+    found = strict(jaxsem(f"fit model.lav --sample-cov r.txt {flags}").out)["parameters"]
+    expected = js.sem(MODEL, hs, meanstructure=True).parameters()["est"]
+    np.testing.assert_allclose([row["est"] for row in found], expected, atol=1e-6)
+
+
+def test_a_weight_matrix_and_a_model_in_a_code_page(jaxsem, hs):
+    names = [f"{a}~~{b}" for place, a in enumerate(VARIABLES) for b in VARIABLES[place:]]
+    weights = pd.DataFrame(np.diag(np.linspace(1, 2, 45)), names, names)
+    weights.to_csv("weights.csv")
+    Path("model.lav").write_text(MODEL.replace("speed", "szybkość"), encoding="cp1250")
+    found = strict(jaxsem(FIT + "--weight-matrix weights.csv --model-encoding cp1250 --json").out)
+    expected = js.sem(MODEL, hs, weight_matrix=weights).test("standard").statistic
+    assert found["tests"]["standard"]["statistic"] == pytest.approx(expected)
+    assert found["parameters"][6]["lhs"] == "szybkość"
+
+
 @pytest.mark.parametrize(
     ("flags", "options"),
     [

@@ -159,3 +159,17 @@ def test_what_is_too_large_is_refused_quickly(model, options):
     with pytest.raises(js.JaxsemError, match="limit"):
         js.sem(model, data, **options)
     assert time.process_time() - began < 3
+
+
+def test_an_spss_file_with_labelled_numbers_and_a_declared_code(hs, tmp_path):
+    rated = hs[HS_VARIABLES].assign(x1=hs["x1"].round(), sex=hs["sex"])
+    holes = rated.index % 25 == 0
+    pytest.importorskip("pyreadstat").write_sav(
+        rated.assign(x1=rated["x1"].mask(holes, 99)),
+        str(tmp_path / "survey.sav"),
+        variable_value_labels={"sex": {1: "boy", 2: "girl"}, "x1": {1: "poor", 8: "excellent", 99: "refused"}},
+        missing_ranges={"x1": [99]},
+    )
+    fit = js.sem(HS, tmp_path / "survey.sav", group="sex")
+    assert (fit.groups, fit.n) == (["boy", "girl"], 301 - holes.sum())
+    assert_same(fit, js.sem(HS, rated[~holes], group="sex", group_label=[1, 2]))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxsem as js
-from jaxsem.replications import bentler_yuan, figures, muthen, replicate, yuan_chan_bentler
+from jaxsem.replications import bentler_yuan, figures, muthen, replicate, yuan_bentler, yuan_chan_bentler
 from jaxsem.report import Document
 
 
@@ -30,6 +30,24 @@ def test_the_transformation_paper_to_its_last_digit(number, statistics, kurtoses
     else:
         assert round(found["mardia"].loc[("raw", "M1"), "ours"], 2) == 283.54
     assert f"{statistics[0]:.3f}" in Document(None, list(yuan_chan_bentler.blocks(number, found))).text()
+
+
+def test_the_cloud_cover_table():
+    found = yuan_chan_bentler.tables(1)
+    assert found["mardia"]["ours"].xs("M2", level="statistic").round(2).tolist() == [5.09, 0.23]
+    for name in ("parameters", "without_outliers"):
+        assert found[name]["ours"].tolist() == pytest.approx(found[name]["published"].tolist(), abs=0.011, rel=0.015)
+
+
+def test_one_cell_of_the_two_group_study():
+    heavy = {"heavy-tailed": yuan_bentler.DISTRIBUTIONS["heavy-tailed"]}
+    methods = {"Sample": js.Sample()}
+    grid = yuan_bentler.run(400, sizes=[1000], distributions=heavy, missingness={"complete": None}, methods=methods)
+    rates = yuan_bentler.table(grid).set_index("measure")["rate"]
+    assert rates["standard"] > 0.5
+    four_errors = 4 * np.sqrt(0.05 * 0.95 / 400)
+    np.testing.assert_allclose(rates[["satorra.bentler", "compare", "coverage"]], [0.05, 0.05, 0.95], atol=four_errors)
+    assert "Heavy-tailed data" in yuan_bentler.layout(grid).text()
 
 
 def test_bentler_and_yuan_at_100_cases():

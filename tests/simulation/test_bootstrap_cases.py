@@ -137,6 +137,7 @@ def test_se_bootstrap_takes_everything_from_the_draws(data):
     columns = ["est", "se", "pvalue", "ci_lower", "ci_upper"]
     pd.testing.assert_frame_equal(fit.parameters()[columns], draws.parameters()[columns])
     np.testing.assert_allclose(fit.vcov(), draws.estimates.cov())
+    assert fit.bootstraps["cases"].estimates.equals(draws.estimates)
     assert "bootstrap" in str(fit.summary()).lower()
 
 
@@ -166,3 +167,11 @@ def test_the_transformed_bootstrap_resamples_the_transformed_rows(data):
 def test_refusals(data, call, message):
     with pytest.raises(js.JaxsemError, match=message):
         call(js.sem(MODEL, data, std_lv=True))
+
+
+def test_the_draws_of_a_penalized_fit_are_penalized_fits(data):
+    options = {"std_lv": True, "penalty": js.Lasso(["f=~d"], 0.4)}
+    draws = js.sem(MODEL, data, **options).bootstrap(12, seed=1)
+    for number in (0, 11):
+        assert_replays(draws, number, js.sem(MODEL, draws.data(number), **options))
+    assert draws.parameters()["pvalue"].isna().all()

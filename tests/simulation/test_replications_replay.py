@@ -118,3 +118,16 @@ def test_robust_moments_are_scored_against_their_own_limit(robust):
     assert_close(table["bias"], table["mean"] - table["target"])
     assert (np.abs(table["coverage"] - 0.95) < 0.05).all()
     assert "own limit" in str(robust.summary())
+
+
+def test_a_function_model_with_an_auxiliary_variable():
+    model = js.Model.from_function(
+        lambda p: (p["mean"] * jnp.ones(3), p["own"] * jnp.eye(3) + p["shared"]),
+        {"mean": 0.0, "own": 1.0, "shared": 0.5},
+        ["b", "c", "d"],
+    )
+    options = {"missing": "robust.two.stage", "auxiliary": ["a"]}
+    found = study(4, model=model, missingness=generators.MAR(0.25, given="a"), **options)
+    for number in (0, 3):
+        assert_replays(found, number, quiet_sem(model, found.data(number), **options), ["satorra.bentler"])
+    assert_close(found.parameters()["population"], [0, 1, 0.64])
