@@ -24,14 +24,17 @@ _CPU_OPTIONS: dict[str, Any] = {
 
 
 class Kernel(Generic[Result]):
-    """A function of pytrees, compiled once for each shape and run in float64 whatever JAX's own setting."""
+    """A function of pytrees, compiled once for each shape and run in float64 whatever JAX's own setting.
+
+    Unless `optimized`, it compiles three times as fast on a CPU, and all but its matrix products run slower.
+    """
 
     #: How often any kernel has been traced.
     all_traces = 0
 
-    def __init__(self, function: Callable[..., Result]) -> None:
-        self.function = function
-        self.name = f"{function.__module__}.{function.__qualname__}"
+    def __init__(self, function: Callable[..., Result], *, optimized: bool = True) -> None:
+        self.function, self.optimized = function, optimized
+        self.name = f"{function.__module__}.{function.__qualname__}" + ("" if optimized else ", unoptimized")
         #: How often the function has been traced.
         self.traces = 0
         self._lock = threading.Lock()
@@ -65,7 +68,7 @@ class Kernel(Generic[Result]):
 
             return jax.jit(flat).lower(*leaves)
 
-        return cache.load_or_compile(self.name, tree, leaves, lambda: _compiled(lowered))
+        return cache.load_or_compile(self.name, tree, leaves, lambda: _compiled(lowered, self.optimized))
 
 
 def on_cpu() -> bool:
@@ -74,11 +77,11 @@ def on_cpu() -> bool:
     return getattr(device, "platform", device) == "cpu"
 
 
-def _compiled(lowered: Callable[[bool], Any]) -> Any:
+def _compiled(lowered: Callable[[bool], Any], optimized: bool) -> Any:
     """Compile with what speeds a CPU up, and without it where this version of XLA refuses."""
     if on_cpu():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered(True).compile(_cpu_options())
+            return lowered(True).compile(_cpu_options() | ({} if optimized else {"xla_backend_optimization_level": 0}))
     return lowered(False).compile()
 
 

@@ -15,6 +15,9 @@ from jaxsem.model.base import ModelArrays
 from jaxsem.pytree import Array
 from jaxsem.status import Status
 
+# From here on the solver's time is in matrix products, and optimizing the rest costs more than a few fits gain by it.
+_MANY_VARIABLES = 64
+
 
 class StartValues(Protocol):
     """A first start, and others to try."""
@@ -63,6 +66,9 @@ def solve(
     return solution, problem.model.admissible(solution.theta)
 
 
+_solve_unoptimized = Kernel(solve.function, optimized=False)
+
+
 def padded(start: Start, size: int) -> Start:
     """A start for a θ of `size` elements."""
     theta, scale, reference = np.zeros(size), np.ones(size), np.zeros(size)
@@ -81,10 +87,12 @@ def search(
     """Solve from the first start. If that fails or is inadmissible, keep the lowest minimum from further ones."""
     model = model.for_solver() if penalty is None else model
     observed = criterion.needed(observed)
+    in_products = observed.variables >= _MANY_VARIABLES and not criterion.needs_cases and criterion.optimizer is None
+    program = _solve_unoptimized if in_products else solve
 
     def attempt(start: Start) -> Outcome:
         start = padded(start, len(model.outline.free))
-        return Outcome(*solve(criterion, model, observed, start, penalty), start)
+        return Outcome(*program(criterion, model, observed, start, penalty), start)
 
     def better(best: Outcome, other: Outcome) -> Outcome:
         if not other.converged:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxsem.estimation.problem import pooled
 from jaxsem.inference.bordered import Bordered
-from jaxsem.linalg.operators import Operator, congruence
+from jaxsem.linalg.operators import LowRank, Operator, congruence
 from jaxsem.linalg.products import diagonal, transpose
 from jaxsem.linalg.spectral import eigh
 from jaxsem.pytree import Array
@@ -46,6 +46,9 @@ class Projection:
 
     def meat(self, gamma: Operator) -> Array:
         """Σ γ δ̇'WΓWδ̇: a quarter of Π."""
+        if isinstance(gamma, LowRank):
+            scores = self.weighted @ transpose(gamma.rows)
+            return pooled(scores, scores, self.shares)
         return pooled(self.spread(gamma), self.weighted, self.shares)
 
     def trace(self, gamma: Operator) -> Array:

@@ -118,7 +118,10 @@ class LowRank(Operator):
         return LowRank(jnp.where(kept[:, None], self.rows, 0.0))
 
     def trace_with(self, other: Operator) -> Array:
-        return (other.apply(self.rows) * self.rows).sum()
+        if not isinstance(other, Implicit):
+            return (other.apply(self.rows) * self.rows).sum()
+        # Such a product goes row by row in any case, so it need not be stored.
+        return jax.lax.map(lambda row: (other.apply(row[:, None])[:, 0] * row).sum(), self.rows.swapaxes(0, 1)).sum()
 
     def squared_trace_with(self, other: Operator) -> Array:
         return jnp.square(other.apply(self.rows) @ transpose(self.rows)).sum()
@@ -162,10 +165,13 @@ def _kronecker(matrix: Array, scale: np.ndarray) -> Operator:
     inward = np.concatenate([np.ones(size), 2 * scale / multiplicity(size)])
     outward = np.concatenate([np.ones(size), scale])
 
+    def of_row(row: Array) -> Array:
+        mean, cov = from_vector(row * inward)
+        return to_vector(MeanCov(matvec(matrix, mean), matrix @ cov @ matrix)) * outward
+
     def multiply(rows: Array) -> Array:
-        mean, cov = from_vector(rows * inward)
-        half = jnp.einsum("gkab,gbc->gkac", cov, matrix)
-        return to_vector(MeanCov(mean @ matrix, jnp.einsum("gkac,gad->gkcd", half, matrix))) * outward
+        # A row at a time, whose matrices stay in the processor's cache.
+        return jax.lax.map(of_row, rows.swapaxes(0, 1)).swapaxes(0, 1)
 
     return Implicit(multiply, (groups, moment_count(size)))
 

@@ -2,12 +2,15 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
+import jaxsem as js
 from jaxsem.linalg import operators
 from jaxsem.linalg.inverse import general_inverse, generalized_inverse, inverse_logdet
+from tests.inference.dense import sample_gamma
 
 
 @pytest.fixture(autouse=True)
@@ -82,3 +85,20 @@ def test_large_matrices_are_inverted_in_blocks_also_when_singular():
     assert np.flatnonzero(pivots == 0).tolist() == list(range(3, 140, 4))
     assert_allclose(deficient @ generalized @ deficient, deficient, atol=1e-7)
     assert_allclose(general @ square, np.eye(140), atol=1e-9)
+
+
+def test_a_fit_with_fewer_cases_than_moments_equals_the_one_with_gamma_written_out():
+    model = "\n".join(f"f{k} =~ " + " + ".join(f"v{9 * k + i}" for i in range(9)) for k in (0, 1))
+    draw = np.random.default_rng(0).standard_t
+    groups = {label: draw(6, (n, 2)).repeat(9, 1) + draw(6, (n, 18)) for label, n in (("a", 90), ("b", 120))}
+    names = [f"v{number}" for number in range(18)]
+    frames = [pd.DataFrame(rows, columns=names).assign(group=label) for label, rows in groups.items()]
+    given = {
+        label: js.Moments(rows.mean(0), np.cov(rows.T, ddof=0), sample_gamma(rows), len(rows), names)
+        for label, rows in groups.items()
+    }
+    options = {"estimator": "MLM", "group_equal": ["loadings"]}
+    casewise, whole = js.sem(model, pd.concat(frames), group="group", **options), js.sem(model, given, **options)
+    np.testing.assert_allclose(casewise.parameters()["se"], whole.parameters()["se"], atol=1e-9)
+    for name in ("satorra.bentler", "scaled.shifted"):
+        assert casewise.test(name).statistic == pytest.approx(whole.test(name).statistic, rel=1e-8)
