@@ -75,7 +75,8 @@ def page() -> str:
     parts = [
         "# API reference",
         "Everything on this page is public, as `import jaxsem as js`, and keeps working in later releases. Anything "
-        "else is private. `python docs/build_api.py` writes the page from the docstrings.",
+        "else is private, except `jaxsem.replications.replicate`. `python docs/build_api.py` writes the page from the "
+        "docstrings.",
     ]
     for title, names in SECTIONS.items():
         parts += [f"## {title}", *(part for name in names for part in entry(name, getattr(js, name)))]

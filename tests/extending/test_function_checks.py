@@ -100,4 +100,7 @@ def test_a_trace_outlives_a_change_in_place_and_its_digest_pickles():
     with jax.enable_x64(True):
         assert as_traced(function, digest)(jnp.ones(2))["y"].tolist() == [1.0, 2.0]
     assert trace_once("It", function, np.ones(2))[1] != digest
+    with pytest.raises(js.JaxsemError, match="has changed"):
+        pickle.dumps(digest)
+    table[0] = 1.0
     assert pickle.loads(pickle.dumps(digest)) == digest
