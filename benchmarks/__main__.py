@@ -12,7 +12,7 @@ from benchmarks.processes import Bench
 PARTS = {
     part.__name__: part
     for part in (
-        *(races.bootstrap, races.studies, races.fits, races.large, races.command, races.hard),
+        *(races.bootstrap, races.cores, races.studies, races.fits, races.large, races.command, races.hard),
         *(growth.own, growth.sizes, growth.draws, growth.patterns),
     )
 }

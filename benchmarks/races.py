@@ -21,21 +21,26 @@ def _compiling(found: dict[str, float]) -> str:
 
 
 def bootstrap(bench: Bench) -> Iterator[Figure]:
-    """The bootstrap: a draw, on two cores, and in a new process."""
+    """The bootstrap: a draw, and in a new process."""
     ours = bench.ours(tasks.bootstrap, draws=bench.many(10_000), repeats=5)
     task = {"model": designs.HS, "options": {"se": "none"}, "files": [HS_FILE], "expected": ours["expected"]}
     lavaan = bench.peer("lavaan", draws=bench.many(500), **task)
     yield beside("HS bootstrap, a draw of 10,000", ours["seconds"], "lavaan", lavaan, 100, _compiling(ours))
     for name, peer in (("semopy", "semopy"), ("OpenMx", "openmx")):
         yield beside("the same", ours["seconds"], name, bench.peer(peer, draws=bench.many(200), **task))
-    one, two = (bench.ours(tasks.bootstrap, cores, draws=bench.many(40_000))["seconds"] for cores in (1, 2))
-    yield beside("the same on two cores, 40,000 draws", two, "one core", {"seconds": one}, 1.7)
     for state in ("empty", "warm"):
         whole = bench.ours(tasks.bootstrap, draws=2, repeats=0, cache=bench.folder / "cache")["process_seconds"]
         ahead = (
             f"ahead of lavaan from {math.ceil(whole / (lavaan['seconds'] - ours['seconds']))} draws" if lavaan else ""
         )
         yield Figure(f"a new process: import, fit and first draws, {state} cache", duration(whole), note=ahead)
+
+
+def cores(bench: Bench) -> Iterator[Figure]:
+    """The bootstrap on two cores against one."""
+    found = bench.ours(tasks.scaling, cores=2, draws=bench.many(20_000), rounds=20)
+    note = f"two separate processes reach {found['one'] / found['separate']:.2f}×"
+    yield beside("HS bootstrap on two cores, a draw", found["two"], "one core", {"seconds": found["one"]}, 1.7, note)
 
 
 def studies(bench: Bench) -> Iterator[Figure]:

@@ -1,12 +1,17 @@
 """What jaxsem is timed on. `python -m benchmarks.tasks NAME JSON` runs one task and prints its result."""
 
+import contextlib
+import functools
 import json
+import multiprocessing
+import os
 import resource
 import statistics
 import sys
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +41,33 @@ def bootstrap(draws: int, repeats: int = 3, cache: str | None = None) -> Result:
     first = timed(lambda: fit.bootstrap(2, seed=1).parameters())[1]
     seconds = median_time(lambda: fit.bootstrap(draws, seed=1), repeats) / draws if repeats else None
     return {"seconds": seconds, "first": fitting + first, "expected": [fit.test().statistic]}
+
+
+@functools.cache
+def _compiled_fit() -> js.Fit:
+    fit = js.sem(designs.HS, js.datasets.load("holzinger_swineford"))
+    fit.bootstrap(2, seed=1)
+    return fit
+
+
+def _a_draw_on(cores: list[int], draws: int) -> float:
+    fit = _compiled_fit()
+    for thread in os.listdir("/proc/self/task"):
+        with contextlib.suppress(ProcessLookupError):
+            os.sched_setaffinity(int(thread), cores)
+    return timed(lambda: fit.bootstrap(draws, seed=1))[1] / draws
+
+
+def scaling(draws: int, rounds: int) -> Result:
+    """The bootstrap on one core, on two, and as two separate processes; in turn, since a machine's speed drifts."""
+    first, second = sorted(os.sched_getaffinity(0))
+    times = []
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as twin:
+        for _ in range(rounds + 1):
+            one, two = _a_draw_on([second], draws), _a_draw_on([first, second], draws)
+            other = twin.submit(_a_draw_on, [first], draws)
+            times.append((one, two, 1 / (1 / _a_draw_on([second], draws) + 1 / other.result())))
+    return dict(zip(("one", "two", "separate"), np.mean(times[1:], 0), strict=True))
 
 
 def study(name: str, replications: int, repeats: int = 3, samples: int = 0, folder: str = "", n: int = 0) -> Result:
