@@ -20,17 +20,17 @@ from jaxsem.api.results import Test
 from jaxsem.api.sem import cfa, growth, sem
 from jaxsem.api.storage import load
 from jaxsem.api.transform import robust_transform
+from jaxsem.batch import generators
 from jaxsem.compilation.cache import enable_cache
 from jaxsem.data import read_covariance, read_data
 from jaxsem.errors import JaxsemError, JaxsemWarning
-from jaxsem.estimation.criterion import Discrepancy
-from jaxsem.estimation.penalties import Lasso, Ridge
+from jaxsem.estimators.criterion import Discrepancy
 from jaxsem.model.function import Model
 from jaxsem.moments.custom import EstimatingEquation
 from jaxsem.moments.estimators import Huber, MEstimator, NormalEM, StudentT
 from jaxsem.moments.sample import Sample
 from jaxsem.report import export_table
-from jaxsem.simulation import generators
+from jaxsem.solve.penalties import Lasso, Ridge
 from jaxsem.status import Status
 from jaxsem.version import __version__
 

@@ -13,16 +13,16 @@ from jaxsem.api.user_functions import checked_discrepancy
 from jaxsem.api.weight_matrix import aligned_weights
 from jaxsem.data.names import in_group
 from jaxsem.errors import JaxsemError
-from jaxsem.estimation.criterion import Discrepancy
-from jaxsem.estimation.fitting import Outcome
-from jaxsem.estimation.observed import Observed
-from jaxsem.estimation.penalties import Penalty
-from jaxsem.estimation.specification import PathSpecification, Specification
+from jaxsem.estimators.criterion import Discrepancy
 from jaxsem.inference.catalogue import MeanStructureStatistic, recipe_for
 from jaxsem.inference.solved import Solved
 from jaxsem.linalg.vech import MeanCov, moment_count
 from jaxsem.model.function import Model
+from jaxsem.moments.observed import Observed
 from jaxsem.sizes import check_casewise, check_dense
+from jaxsem.solve.penalties import Penalty
+from jaxsem.solve.search import Outcome
+from jaxsem.solve.specification import PathSpecification, Specification
 
 
 @dataclass(frozen=True)

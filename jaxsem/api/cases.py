@@ -9,11 +9,11 @@ from jaxsem.api.first_stage import FirstStage
 from jaxsem.api.fitted import Fitted
 from jaxsem.api.inputs import RowSource
 from jaxsem.api.options import choice
+from jaxsem.batch.null_data import patterns_of
 from jaxsem.errors import JaxsemError
 from jaxsem.inference.influence import case_influence
 from jaxsem.inference.mean_structure import MeanStructure
 from jaxsem.moments.groupwise import Groupwise
-from jaxsem.simulation.null_data import patterns_of
 
 
 def rows_of(fitted: Fitted, subject: str) -> tuple[FirstStage, RowSource]:

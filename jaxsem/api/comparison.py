@@ -11,14 +11,14 @@ from jaxsem.api.inputs import moment_places
 from jaxsem.api.options import choice
 from jaxsem.api.results import Test, named_test
 from jaxsem.errors import JaxsemError
-from jaxsem.estimation.criterion import Criterion
-from jaxsem.estimation.fitting import Outcome, StartValues, search
-from jaxsem.estimation.problem import Start
-from jaxsem.estimation.specification import Specification
+from jaxsem.estimators.criterion import Criterion
 from jaxsem.inference.catalogue import recipe_for
 from jaxsem.inference.difference import METHODS, NESTED, difference_eigenvalues, difference_verdict
 from jaxsem.linalg.units import in_units, spreads
 from jaxsem.pytree import Static
+from jaxsem.solve.problem import Start
+from jaxsem.solve.search import Outcome, StartValues, search
+from jaxsem.solve.specification import Specification
 
 
 def comparison_method(method: Any, restricted: Fitted, general: Fitted) -> str:

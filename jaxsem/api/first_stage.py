@@ -15,13 +15,13 @@ from jaxsem.data.names import in_group
 from jaxsem.errors import JaxsemError
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.moments.base import MomentEstimator, MomentFit
-from jaxsem.moments.cases import Cases, pack_cases
 from jaxsem.moments.custom import EstimatingEquation
 from jaxsem.moments.equation import Weights, geometry, unit_weights
 from jaxsem.moments.estimators import StudentT
 from jaxsem.moments.groupwise import Groupwise, one_group
 from jaxsem.moments.weighted import WeightedEstimator
 from jaxsem.pytree import Array, Static
+from jaxsem.sample.cases import Cases, pack_cases
 from jaxsem.sizes import MAX_PATTERN_ELEMENTS
 from jaxsem.status import Status
 

@@ -10,14 +10,14 @@ from jaxsem.api.analysis import Analysis
 from jaxsem.api.results import Test, named_test
 from jaxsem.data.names import in_group
 from jaxsem.errors import JaxsemError, listing
-from jaxsem.estimation.solver import DRIFT
-from jaxsem.estimation.specification import PathSpecification
 from jaxsem.inference.bordered import IDENTIFIED
 from jaxsem.inference.catalogue import canonical, recipe_for
 from jaxsem.inference.solved import Solved
 from jaxsem.inference.standardized import Structure, defined_with_slopes, fitted_structure
 from jaxsem.model.formulas import constraint_text
 from jaxsem.model.table import Row
+from jaxsem.solve.solver import DRIFT
+from jaxsem.solve.specification import PathSpecification
 from jaxsem.status import Status
 
 

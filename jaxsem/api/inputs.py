@@ -24,9 +24,9 @@ from jaxsem.data import (
 )
 from jaxsem.data.names import in_group
 from jaxsem.errors import JaxsemError, listing, warn
-from jaxsem.estimation.observed import Observed
 from jaxsem.linalg.vech import MeanCov, moment_count, vech_indices, vech_positions
 from jaxsem.model.table import ParameterTable
+from jaxsem.moments.observed import Observed
 from jaxsem.moments.sample import Sample
 
 _SUMMARY_OPTIONS = ("sample_cov", "sample_mean", "sample_nobs")

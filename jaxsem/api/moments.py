@@ -17,11 +17,11 @@ from jaxsem.data.names import in_group
 from jaxsem.errors import JaxsemError, listing
 from jaxsem.linalg.vech import MeanCov, moment_count, vech_indices
 from jaxsem.moments.base import MomentEstimator
-from jaxsem.moments.cases import Cases
 from jaxsem.moments.groupwise import Groupwise
 from jaxsem.moments.sample import Sample
 from jaxsem.pytree import Array, Static
 from jaxsem.report import Document, Facts, Table
+from jaxsem.sample.cases import Cases
 from jaxsem.sizes import check_casewise, check_dense
 
 

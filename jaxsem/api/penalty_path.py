@@ -17,14 +17,14 @@ from jaxsem.api.options import choice, count
 from jaxsem.api.results import Displayed
 from jaxsem.api.sem import analysis_of
 from jaxsem.errors import JaxsemError, warn
-from jaxsem.estimation.fitting import Outcome, padded
-from jaxsem.estimation.observed import Observed
-from jaxsem.estimation.path import held_out_deviance, ridge_information, solve_path
-from jaxsem.estimation.penalties import Penalty, checked_strength
-from jaxsem.estimation.problem import PenaltyTerms, Start
-from jaxsem.estimation.solver import Solution
+from jaxsem.moments.observed import Observed
 from jaxsem.pytree import Static
 from jaxsem.report import Document, Facts, Table, penalty_path_plot
+from jaxsem.solve.path import held_out_deviance, ridge_information, solve_path
+from jaxsem.solve.penalties import Penalty, checked_strength
+from jaxsem.solve.problem import PenaltyTerms, Start
+from jaxsem.solve.search import Outcome, padded
+from jaxsem.solve.solver import Solution
 from jaxsem.status import Status
 
 _STRENGTHS = 40

@@ -14,21 +14,21 @@ from jaxsem.api.fit import Fit
 from jaxsem.api.options import choice
 from jaxsem.api.settings import moment_estimator
 from jaxsem.api.user_functions import traced_estimator
+from jaxsem.batch.job import member_from
+from jaxsem.batch.replication import Member
 from jaxsem.errors import JaxsemError
-from jaxsem.estimation.fitting import pose, solve_cold
-from jaxsem.estimation.implicit import differentiable_moments, differentiable_theta
-from jaxsem.estimation.observed import Observed
 from jaxsem.inference.ingredients import Inference, Method
 from jaxsem.linalg.mapping import calls_lapack
 from jaxsem.linalg.vech import MeanCov, moment_count
 from jaxsem.moments.base import MomentEstimator
-from jaxsem.moments.cases import Cases, traced_cases
 from jaxsem.moments.custom import EstimatingEquation
 from jaxsem.moments.estimators import MEstimator
+from jaxsem.moments.observed import Observed
 from jaxsem.moments.sample import Sample
 from jaxsem.pytree import Array, pytree, static
-from jaxsem.simulation.job import member_from
-from jaxsem.simulation.replication import Member
+from jaxsem.sample.cases import Cases, traced_cases
+from jaxsem.solve.implicit import differentiable_moments, differentiable_theta
+from jaxsem.solve.search import pose, solve_cold
 from jaxsem.status import Status
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxsem.api.options import choice, count, flag, texts
 from jaxsem.errors import JaxsemError, listing, warn
-from jaxsem.estimation.criterion import Criterion, Discrepancy
+from jaxsem.estimators.criterion import Criterion, Discrepancy
 from jaxsem.inference.catalogue import canonical, recipe_for
 from jaxsem.inference.ingredients import Ingredient, Method
 from jaxsem.moments.base import MomentEstimator

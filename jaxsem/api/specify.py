@@ -9,11 +9,11 @@ from jaxsem.api.options import choice, flag, texts
 from jaxsem.api.settings import Settings
 from jaxsem.data import read_text
 from jaxsem.errors import JaxsemError, listing, warn
-from jaxsem.estimation.specification import FunctionSpecification, PathSpecification, Specification
 from jaxsem.model.build import build_table
 from jaxsem.model.defaults import ModelOptions
 from jaxsem.model.equalities import GROUP_EQUAL
 from jaxsem.model.function import Model
+from jaxsem.solve.specification import FunctionSpecification, PathSpecification, Specification
 from jaxsem.syntax import ModelText, parse
 
 _TEXT_ONLY = ("group_equal", "group_partial", "std_lv", "orthogonal", "fixed_x")

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsem.errors import JaxsemError
-from jaxsem.estimation.criterion import Discrepancy
+from jaxsem.estimators.criterion import Discrepancy
 from jaxsem.linalg.vech import MeanCov, from_vector, moment_count, moment_units, to_vector
 from jaxsem.moments.base import MomentEstimator
 from jaxsem.moments.custom import EstimatingEquation

@@ -6,8 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsem.compilation.kernel import Kernel
-from jaxsem.estimation.observed import Observed
-from jaxsem.estimation.problem import implied_jacobian, pooled
 from jaxsem.inference import references
 from jaxsem.inference.bordered import Bordered, bordered_inverse
 from jaxsem.inference.catalogue import Basis
@@ -17,7 +15,9 @@ from jaxsem.linalg.mapping import jacobian_rows
 from jaxsem.linalg.operators import Operator
 from jaxsem.linalg.spectral import eigh, root
 from jaxsem.model.base import ModelArrays
+from jaxsem.moments.observed import Observed
 from jaxsem.pytree import Array, Static
+from jaxsem.solve.problem import implied_jacobian, pooled
 
 METHODS = ("standard", "satorra.bentler.2001", "satorra.bentler.2010", "satorra.2000", "mixture", "peba")
 #: The ML discrepancy below which the wider model reproduces the restricted one's moments.

@@ -8,12 +8,12 @@ from jax import lax
 
 from jaxsem.compilation.fusing import fusing
 from jaxsem.compilation.kernel import Kernel
-from jaxsem.estimation.criterion import Criterion
-from jaxsem.estimation.fitting import Outcome, pose
-from jaxsem.estimation.implicit import differentiable_moments, differentiable_theta
-from jaxsem.estimation.observed import Observed
+from jaxsem.estimators.criterion import Criterion
 from jaxsem.model.base import ModelArrays
+from jaxsem.moments.observed import Observed
 from jaxsem.pytree import Array
+from jaxsem.solve.implicit import differentiable_moments, differentiable_theta
+from jaxsem.solve.search import Outcome, pose
 
 
 @Kernel

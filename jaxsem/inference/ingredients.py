@@ -12,10 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsem.compilation.kernel import Kernel
-from jaxsem.estimation.criterion import Criterion
-from jaxsem.estimation.fitting import pose
-from jaxsem.estimation.observed import Observed
-from jaxsem.estimation.problem import Problem, implied_jacobian, information, pooled
+from jaxsem.estimators.criterion import Criterion
 from jaxsem.inference.bordered import Bordered, bordered_inverse, constraint_rank, on_tangent_space
 from jaxsem.inference.projection import Projection, block_diagonal
 from jaxsem.linalg.inverse import generalized_inverse, invert_each
@@ -26,8 +23,11 @@ from jaxsem.linalg.vech import MeanCov, to_vector
 from jaxsem.model.base import ModelArrays
 from jaxsem.moments.base import covariance_of
 from jaxsem.moments.equation import case_terms, geometry, normal_deviance, unit_weights
+from jaxsem.moments.observed import Observed
 from jaxsem.moments.sample import normal_theory_gamma
 from jaxsem.pytree import Array, Static, pytree, static
+from jaxsem.solve.problem import Problem, implied_jacobian, information, pooled
+from jaxsem.solve.search import pose
 
 #: The name of a property of `Inference`, or a hashable function of one.
 Ingredient: TypeAlias = "str | Callable[[Inference], Any]"

@@ -8,12 +8,12 @@ from functools import cached_property
 
 import jax.numpy as jnp
 
-from jaxsem.estimation.problem import pooled
 from jaxsem.inference.bordered import Bordered
 from jaxsem.linalg.operators import LowRank, Operator, congruence
 from jaxsem.linalg.products import diagonal, transpose
 from jaxsem.linalg.spectral import eigh
 from jaxsem.pytree import Array
+from jaxsem.solve.problem import pooled
 
 
 class Projection:

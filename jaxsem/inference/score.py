@@ -8,12 +8,12 @@ import numpy as np
 from jax import lax
 
 from jaxsem.compilation.kernel import Kernel
-from jaxsem.estimation.observed import Observed
-from jaxsem.estimation.problem import pooled
 from jaxsem.inference.ingredients import Inference, Method, diagnosed_cases, inference_at
 from jaxsem.linalg.vech import to_vector
 from jaxsem.model.base import ModelArrays
+from jaxsem.moments.observed import Observed
 from jaxsem.pytree import Array
+from jaxsem.solve.problem import pooled
 
 # A direction with less than this share of its information left, given the free parameters, is not identified.
 _IDENTIFIED = 1e-9

@@ -5,16 +5,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxsem.estimation.fitting import Outcome, search
-from jaxsem.estimation.independence import independence_outcome
-from jaxsem.estimation.observed import Observed
-from jaxsem.estimation.problem import PenaltyTerms
-from jaxsem.estimation.specification import PathSpecification, Specification
 from jaxsem.inference.catalogue import Basis, Recipe
 from jaxsem.inference.ingredients import Ingredient, Method, compute
 from jaxsem.inference.references import Verdict
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.model.variants import independence_table
+from jaxsem.moments.observed import Observed
+from jaxsem.solve.independence import independence_outcome
+from jaxsem.solve.problem import PenaltyTerms
+from jaxsem.solve.search import Outcome, search
+from jaxsem.solve.specification import PathSpecification, Specification
 
 _ALWAYS: tuple[Ingredient, ...] = ("implied", "vcov", "identified", "equality_rank", "explained_share")
 

@@ -9,8 +9,8 @@ from jaxsem.linalg.inverse import sweep
 from jaxsem.linalg.operators import Operator, from_rows
 from jaxsem.linalg.products import diagonal
 from jaxsem.linalg.vech import MeanCov, moment_count, moments_among
-from jaxsem.moments.cases import Cases
 from jaxsem.pytree import Array
+from jaxsem.sample.cases import Cases
 
 
 class MomentFit(NamedTuple):

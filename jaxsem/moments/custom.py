@@ -15,9 +15,9 @@ from jaxsem.linalg.mapping import map_safely
 from jaxsem.linalg.vech import MeanCov, from_vector, moment_units, to_vector
 from jaxsem.moments.acceleration import TOLERANCE
 from jaxsem.moments.base import MomentEstimator, MomentFit, is_positive_definite
-from jaxsem.moments.cases import Cases
 from jaxsem.moments.estimators import NormalEM
 from jaxsem.pytree import Array
+from jaxsem.sample.cases import Cases
 from jaxsem.status import Status
 from jaxsem.tracing import as_traced
 

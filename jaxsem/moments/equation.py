@@ -17,8 +17,8 @@ import jax.numpy as jnp
 from jaxsem.linalg.inverse import invert_many
 from jaxsem.linalg.products import matmul, matvec, pick
 from jaxsem.linalg.vech import MeanCov, multiplicity, vech_indices, vech_positions
-from jaxsem.moments.cases import Cases
 from jaxsem.pytree import Array
+from jaxsem.sample.cases import Cases
 
 
 class Weights(NamedTuple):

@@ -17,10 +17,10 @@ from jaxsem.linalg.operators import Operator
 from jaxsem.linalg.products import pick
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.moments.base import MomentFit
-from jaxsem.moments.cases import Cases
 from jaxsem.moments.equation import WeightFunction, Weights, geometry, unit_weights
 from jaxsem.moments.weighted import WeightedEstimator
 from jaxsem.pytree import Array
+from jaxsem.sample.cases import Cases
 from jaxsem.status import Status
 from jaxsem.tracing import as_traced
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxsem.linalg.operators import Dense, Operator
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.moments.base import MomentEstimator, MomentFit
-from jaxsem.moments.cases import Cases
 from jaxsem.pytree import T
+from jaxsem.sample.cases import Cases
 
 
 @dataclass(frozen=True)

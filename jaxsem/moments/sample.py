@@ -11,8 +11,8 @@ from jaxsem.linalg.operators import Implicit, Operator, normal_gamma
 from jaxsem.linalg.products import diagonal, matmul, pick
 from jaxsem.linalg.vech import MeanCov, vech, vech_indices
 from jaxsem.moments.base import MomentEstimator, MomentFit, covariance_of, is_positive_definite
-from jaxsem.moments.cases import Cases
 from jaxsem.pytree import Array
+from jaxsem.sample.cases import Cases
 from jaxsem.status import Status
 
 

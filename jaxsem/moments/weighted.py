@@ -11,9 +11,9 @@ from jaxsem.linalg.products import diagonal, outer
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.moments.acceleration import fixed_point
 from jaxsem.moments.base import MomentEstimator, MomentFit, leading_moments
-from jaxsem.moments.cases import Cases
 from jaxsem.moments.equation import WeightFunction, case_terms, em_step, geometry, sensitivity, unit_weights
 from jaxsem.pytree import Array, select
+from jaxsem.sample.cases import Cases
 
 # Values beyond this many standard deviations have no say in the start.
 _FAR_OUT = 6.0

@@ -7,14 +7,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsem as js
-from jaxsem.estimation.losses import Loss, NormalLoss
-from jaxsem.estimation.problem import Problem
+from jaxsem.estimators.losses import Loss, NormalLoss
 from jaxsem.linalg.inverse import general_inverse, inverse_logdet
 from jaxsem.linalg.products import pick_joined
 from jaxsem.linalg.vech import MeanCov, from_vector, to_vector
 from jaxsem.model.function import bind
 from jaxsem.moments import equation
-from jaxsem.moments.cases import Cases, pack_cases
+from jaxsem.sample.cases import Cases, pack_cases
+from jaxsem.solve.problem import Problem
 
 GENERATOR = np.random.default_rng(0)
 COV = np.array([[2.0, 0.5, 0.3], [0.5, 1.0, -0.2], [0.3, -0.2, 1.5]])

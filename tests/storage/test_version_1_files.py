@@ -29,7 +29,7 @@ def nothing_is_run_again(monkeypatch):
         raise AssertionError("loading must not fit or resample")
 
     monkeypatch.setattr("jaxsem.inference.solved.Solved.fit", refuse)
-    monkeypatch.setattr("jaxsem.simulation.job.Job.run", refuse)
+    monkeypatch.setattr("jaxsem.batch.job.Job.run", refuse)
 
 
 def test_fit():

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsem.batch.replication import OfReplication
 from jaxsem.inference.catalogue import Basis, recipe_for
 from jaxsem.inference.difference import difference_verdict
 from jaxsem.inference.ingredients import Inference
 from jaxsem.inference.references import Verdict
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.pytree import Array
-from jaxsem.simulation.replication import OfReplication
 
 
 @dataclass(frozen=True)

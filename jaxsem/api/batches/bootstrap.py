@@ -15,12 +15,12 @@ from jaxsem.api.options import choice, flag, named_options, probability, texts
 from jaxsem.api.parameter_tables import estimates_of, row_columns, standardized_values
 from jaxsem.api.results import Test, facts_of
 from jaxsem.api.settings import BOLLEN_STINE
+from jaxsem.batch import intervals
+from jaxsem.batch.driver import Running, run
+from jaxsem.batch.job import Results
 from jaxsem.errors import JaxsemError, suggestion, warn
 from jaxsem.inference.catalogue import TESTS
 from jaxsem.report import Block, Document, Heading, Note, Parameters, Picture, bootstrap_plot
-from jaxsem.simulation import intervals
-from jaxsem.simulation.driver import Running, run
-from jaxsem.simulation.job import Results
 from jaxsem.status import Status
 
 _SYNONYMS = {"perc": "percentile", "norm": "normal"}

@@ -15,9 +15,9 @@ from jaxsem.api.batches.study import Study, StudyGrid
 from jaxsem.api.batches.study_design import Condition, StudyDesign
 from jaxsem.api.batches.study_job import job_for
 from jaxsem.api.options import MODEL_OPTIONS, STATISTICS_OPTIONS, flag, named_options, texts
+from jaxsem.batch.checkpoint import Checkpoint
+from jaxsem.batch.driver import Running, run
 from jaxsem.errors import JaxsemError
-from jaxsem.simulation.checkpoint import Checkpoint
-from jaxsem.simulation.driver import Running, run
 
 _FIT_OPTIONS = (*MODEL_OPTIONS, *(name for name in STATISTICS_OPTIONS if name not in ("seed", "bootstrap")))
 _SAMPLING = ("population", "n", "distribution", "missingness", "group")

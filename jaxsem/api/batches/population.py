@@ -12,10 +12,14 @@ from jaxsem.api.diagnosis import labelled
 from jaxsem.api.options import count
 from jaxsem.api.results import by_label
 from jaxsem.api.specify import model_source, parsed
+from jaxsem.batch.generators import Normal
+from jaxsem.batch.generators.base import Distribution, Missingness
+from jaxsem.batch.job import seed_words
+from jaxsem.batch.replication import drawn_sample
+from jaxsem.batch.samples import Generating
 from jaxsem.compilation.kernel import Kernel
 from jaxsem.data.names import in_group
 from jaxsem.errors import JaxsemError, listing, warn
-from jaxsem.estimation.function_starts import check_start
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.model.base import ModelArrays
 from jaxsem.model.build import build_table
@@ -25,11 +29,7 @@ from jaxsem.model.function import Model, bind
 from jaxsem.model.layout import Layout
 from jaxsem.model.table import ParameterTable, Row
 from jaxsem.pytree import Array
-from jaxsem.simulation.generators import Normal
-from jaxsem.simulation.generators.base import Distribution, Missingness
-from jaxsem.simulation.job import seed_words
-from jaxsem.simulation.replication import drawn_sample
-from jaxsem.simulation.samples import Generating
+from jaxsem.solve.function_starts import check_start
 from jaxsem.syntax import ModelText, Modifiers, format_model
 
 _MOST_VALUES = 200_000_000

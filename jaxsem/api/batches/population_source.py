@@ -9,13 +9,13 @@ from jaxsem.api.batches.running import digest
 from jaxsem.api.inputs import Reduced, Source, observed_from
 from jaxsem.api.settings import ROWS, Settings
 from jaxsem.api.user_functions import checked_estimator
+from jaxsem.batch.job import seed_words
+from jaxsem.batch.replication import drawn_sample, read_cases
+from jaxsem.batch.samples import Tabular
 from jaxsem.data.names import in_group
 from jaxsem.errors import JaxsemError, suggestion
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.model.table import ParameterTable
-from jaxsem.simulation.job import seed_words
-from jaxsem.simulation.replication import drawn_sample, read_cases
-from jaxsem.simulation.samples import Tabular
 
 # Samples that stand in for the population use a seed of their own, so that nothing depends on the study's.
 PILOT_SEED = seed_words(0x9E3779B97F4A7C15)

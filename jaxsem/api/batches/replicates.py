@@ -8,9 +8,9 @@ import pandas as pd
 
 from jaxsem.api.options import flag
 from jaxsem.api.results import Displayed, Saveable
+from jaxsem.batch.job import Results
 from jaxsem.errors import JaxsemError
 from jaxsem.report import Block, Facts, Note, Summary
-from jaxsem.simulation.job import Results
 from jaxsem.status import Status
 
 

@@ -11,20 +11,20 @@ from jaxsem.api.first_stage import FirstStage
 from jaxsem.api.fitted import Fitted
 from jaxsem.api.inputs import RowSource
 from jaxsem.api.transform import transformed_rows, with_columns
+from jaxsem.batch.generators import Normal
+from jaxsem.batch.job import STANDARDIZED, Job, member_from, seed_words
+from jaxsem.batch.null_data import moved, with_auxiliary
+from jaxsem.batch.replication import Plan, drawn_sample
+from jaxsem.batch.samples import Drawer, Generating, Jackknife, Recounted, Redrawn, Resampling
 from jaxsem.errors import JaxsemError, warn
-from jaxsem.estimation.specification import PathSpecification
 from jaxsem.inference.solved import Solved
 from jaxsem.inference.standardized import standardizing_index
 from jaxsem.linalg.units import in_units, spreads
 from jaxsem.linalg.vech import MeanCov
-from jaxsem.moments.cases import pack_cases
 from jaxsem.moments.estimators import Huber, NormalEM
 from jaxsem.moments.sample import Sample
-from jaxsem.simulation.generators import Normal
-from jaxsem.simulation.job import STANDARDIZED, Job, member_from, seed_words
-from jaxsem.simulation.null_data import moved, with_auxiliary
-from jaxsem.simulation.replication import Plan, drawn_sample
-from jaxsem.simulation.samples import Drawer, Generating, Jackknife, Recounted, Redrawn, Resampling
+from jaxsem.sample.cases import pack_cases
+from jaxsem.solve.specification import PathSpecification
 
 KINDS = ("cases", "bollen.stine", "parametric", "transformed")
 _MOST_MOVES = 200

@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxsem.api.analysis import Analysis
 from jaxsem.api.options import count, flag
+from jaxsem.batch.checkpoint import Checkpoint
+from jaxsem.batch.driver import Running
 from jaxsem.errors import JaxsemError
 from jaxsem.model.formulas import constraint_text
-from jaxsem.simulation.checkpoint import Checkpoint
-from jaxsem.simulation.driver import Running
 from jaxsem.syntax import format_expression
 
 RUNNING_OPTIONS = ("chunk_size", "threads", "progress", "checkpoint", "executor")

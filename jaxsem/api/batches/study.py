@@ -13,9 +13,9 @@ from jaxsem.api.batches.study_design import StudyDesign
 from jaxsem.api.options import choice, probability
 from jaxsem.api.parameter_tables import row_columns
 from jaxsem.api.results import Displayed, Saveable
+from jaxsem.batch.job import Results
 from jaxsem.errors import JaxsemError
 from jaxsem.report import Document, Note, Summary, Table, rejection_plot, statistic_plot
-from jaxsem.simulation.job import Results
 
 _TEST_COLUMNS = (
     *("test", "df", "mean", "mean_mcse", "sd", "sd_mcse", "rejection_rate", "rejection_rate_mcse"),

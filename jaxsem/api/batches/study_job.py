@@ -13,16 +13,16 @@ from jaxsem.api.batches.study_design import StudyDesign, comparison_named
 from jaxsem.api.batches.study_targets import average, fit_to
 from jaxsem.api.fitted import Fitted
 from jaxsem.api.mean_structure import require_testable
+from jaxsem.batch.job import Job, member_from
+from jaxsem.batch.looping import Looping
+from jaxsem.batch.replication import Member, Plan, draw_chunk, estimate_chunk
 from jaxsem.errors import JaxsemError
-from jaxsem.estimation.criterion import Criterion
+from jaxsem.estimators.criterion import Criterion
 from jaxsem.inference.catalogue import MeanStructureStatistic, recipe_for
 from jaxsem.inference.ingredients import Method
 from jaxsem.inference.solved import Solved
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.pytree import Static
-from jaxsem.simulation.job import Job, member_from
-from jaxsem.simulation.looping import Looping
-from jaxsem.simulation.replication import Member, Plan, draw_chunk, estimate_chunk
 
 _PILOT_SAMPLES = 32
 

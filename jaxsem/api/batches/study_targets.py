@@ -11,14 +11,14 @@ from jaxsem.api.batches.population_source import PILOT_SEED, PopulationSource
 from jaxsem.api.first_stage import fit_moments
 from jaxsem.api.fitted import Fitted
 from jaxsem.api.parameter_tables import estimates_of
+from jaxsem.batch.replication import drawn_sample
+from jaxsem.batch.samples import Tabular
 from jaxsem.errors import JaxsemError
 from jaxsem.inference.ingredients import Method
 from jaxsem.inference.solved import Solved
 from jaxsem.linalg.vech import MeanCov
-from jaxsem.moments.cases import Cases, pack_cases
 from jaxsem.pytree import Static
-from jaxsem.simulation.replication import drawn_sample
-from jaxsem.simulation.samples import Tabular
+from jaxsem.sample.cases import Cases, pack_cases
 from jaxsem.status import Status
 
 _LIMIT_SAMPLES, _LIMIT_SIZE = 10, 40_000

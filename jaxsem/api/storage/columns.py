@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxsem.api.storage.values import Decoder, Encoder
+from jaxsem.batch.job import Results
 from jaxsem.errors import JaxsemError, listing, warn
-from jaxsem.estimation.specification import Specification
-from jaxsem.simulation.job import Results
+from jaxsem.solve.specification import Specification
 
 
 def places(stored: Sequence[str], wanted: Sequence[str]) -> np.ndarray:

@@ -19,14 +19,14 @@ from jaxsem.api.storage.columns import places, report_mismatch, results_from, re
 from jaxsem.api.storage.values import Decoder, Encoder, is_listed
 from jaxsem.compilation.kernel import Kernel
 from jaxsem.data import READ_OPTIONS
-from jaxsem.estimation.criterion import Criterion
-from jaxsem.estimation.fitting import Outcome, padded, pose
-from jaxsem.estimation.observed import Observed
-from jaxsem.estimation.problem import Start
-from jaxsem.estimation.solver import Solution
-from jaxsem.estimation.starts import sign_reference
+from jaxsem.estimators.criterion import Criterion
 from jaxsem.model.base import ModelArrays
+from jaxsem.moments.observed import Observed
 from jaxsem.pytree import Array
+from jaxsem.solve.problem import Start
+from jaxsem.solve.search import Outcome, padded, pose
+from jaxsem.solve.solver import Solution
+from jaxsem.solve.starts import sign_reference
 
 
 def fit_record(fitted: Fitted, encoder: Encoder) -> dict[str, Any]:

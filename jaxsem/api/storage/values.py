@@ -10,11 +10,11 @@ import pandas as pd
 
 from jaxsem.api.moments import Moments
 from jaxsem.api.storage import frames
+from jaxsem.batch import generators
 from jaxsem.errors import JaxsemError
-from jaxsem.estimation.penalties import Lasso, Ridge
 from jaxsem.moments.estimators import Huber, NormalEM, StudentT
 from jaxsem.moments.sample import Sample
-from jaxsem.simulation import generators
+from jaxsem.solve.penalties import Lasso, Ridge
 
 #: The names, and those of the arguments, are part of the format.
 CLASSES: dict[str, type] = {

@@ -1,0 +1,27 @@
+"""The array types of the annotations, and the names of their axes.
+
+`Float[Array, "groups p p"]` is jaxtyping's way to write a shape. The axes are named as in the papers: `p` observed
+variables, `m` latent ones, `q` parameters, `r` constraints, `n` cases, and `t` elements of the moment vector (p*).
+"""
+
+from typing import TypeAlias
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+#: The same containers hold JAX arrays inside a compiled program, and NumPy arrays outside.
+Array: TypeAlias = jax.Array | np.ndarray
+
+Scalar: TypeAlias = Float[Array, ""]
+Flag: TypeAlias = Bool[Array, ""]
+Count: TypeAlias = Int[Array, ""]
+#: θ, or anything else with an element for each parameter.
+Theta: TypeAlias = Float[Array, " q"]
+ParameterMatrix: TypeAlias = Float[Array, "q q"]
+ByGroup: TypeAlias = Float[Array, " groups"]
+#: Each group's moment vector, and a mask on it.
+Vectors: TypeAlias = Float[Array, "groups t"]
+MomentMask: TypeAlias = Bool[Array, "groups t"]
+#: Several moment vectors for each group, such as the Jacobian δ̇, which has one for each parameter.
+Rows: TypeAlias = Float[Array, "groups k t"]

@@ -1,0 +1,158 @@
+"""Run a job's replications: on this machine's cores and devices, or on a Dask cluster."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from dataclasses import dataclass
+from functools import cache
+from importlib.util import find_spec
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from jaxsem.batch.checkpoint import Checkpoint
+from jaxsem.batch.job import Job, Results
+from jaxsem.batch.looping import Looping
+from jaxsem.batch.progress import Progress
+
+# Beyond this the threads wait for one another in Python, and each holds a chunk's memory.
+_MOST_THREADS = 32
+Keep = Callable[[range, Results], None]
+
+
+@dataclass(frozen=True)
+class Running:
+    """How a batch is run. None of this changes its results."""
+
+    chunk_size: int | None = None
+    threads: int | None = None
+    progress: bool | None = None
+    checkpoint: Checkpoint | None = None
+    executor: Any = None
+
+
+def _default_threads() -> int:
+    """One more than the cores, which fills the gaps while a thread waits for its turn in Python."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores + (cores > 1), _MOST_THREADS)
+
+
+def run(job: Job, seed: int, total: int, running: Running) -> Results:
+    """The first `total` replications. A checkpoint must have been claimed for this job."""
+    results: Results = {}
+    done = np.zeros(total, bool)
+
+    def place(first: int, found: Results) -> None:
+        for name, array in found.items():
+            if name not in results:
+                results[name] = np.empty((total, *array.shape[1:]), array.dtype)
+            results[name][first : first + len(array)] = array[: total - first]
+        done[first : first + len(found["status"])] = True
+
+    for first, found in running.checkpoint.chunks(total) if running.checkpoint else ():
+        place(first, found)
+    progress = Progress(total, int(done.sum()), running.progress)
+
+    def keep(numbers: range, found: Results) -> None:
+        if running.checkpoint:
+            running.checkpoint.save(numbers.start, found)
+        place(numbers.start, found)
+        progress.advance(len(numbers))
+
+    looping = Looping.for_this_machine(job.bytes_each)
+    # Sharding keeps several devices busy, and a second thread overlaps the host's work with theirs.
+    threads = running.threads or (2 if looping.together or looping.devices > 1 else _default_threads())
+    workers = threads if running.executor is None else max(sum(running.executor.nthreads().values()), 1)
+    size = running.chunk_size or min(looping.capacity, -(-int((~done).sum()) // workers))
+    tasks, capacity = _tasks(~done, size), _capacity(looping, running.chunk_size, total)
+    with contextlib.closing(progress), _one_lapack_thread():
+        if running.executor is None:
+            _on_threads(job, seed, tasks, capacity, threads, keep)
+        else:
+            _on_dask(running.executor, job, seed, tasks, capacity, workers, keep)
+    return results
+
+
+def _capacity(usual: Looping, chunk_size: int | None, total: int) -> int | None:
+    """The size to compile for, or None for the machine's usual one, whose empty slots cost a CPU next to nothing."""
+    if chunk_size is None or (not usual.together and min(chunk_size, total) <= usual.capacity):
+        return None
+    return min(chunk_size, total)
+
+
+@cache
+def _thread_pools() -> Any:
+    if find_spec("threadpoolctl") is None:
+        return None
+    import scipy.linalg  # noqa: F401  # JAX calls SciPy's LAPACK, which must be loaded to be found.
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _one_lapack_thread() -> Any:
+    """LAPACK's own threads gain nothing on small matrices, and on a busy machine they spin and cost tenfold."""
+    return contextlib.nullcontext() if _thread_pools() is None else _thread_pools().limit(limits=1, user_api="blas")
+
+
+def _tasks(missing: np.ndarray, size: int) -> Iterator[range]:
+    edges = np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2)
+    return (range(first, min(first + size, end)) for start, end in edges.tolist() for first in range(start, end, size))
+
+
+def _compute(job: Job, seed: int, numbers: range, capacity: int | None) -> Results:
+    return job.run(seed, np.arange(numbers.start, numbers.stop), capacity)
+
+
+def _on_threads(job: Job, seed: int, tasks: Iterator[range], capacity: int | None, threads: int, keep: Keep) -> None:
+    if threads == 1:
+        for numbers in tasks:
+            keep(numbers, _compute(job, seed, numbers, capacity))
+        return
+    pending: dict[Any, range] = {}
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            while True:
+                for numbers in islice(tasks, 2 * threads - len(pending)):
+                    pending[pool.submit(_compute, job, seed, numbers, capacity)] = numbers
+                if not pending:
+                    return
+                for future in wait(pending, return_when=FIRST_COMPLETED).done:
+                    keep(pending[future], future.result())
+                    del pending[future]
+        except BaseException:
+            # Chunks that have begun cannot be stopped, so their results are worth keeping.
+            pool.shutdown(cancel_futures=True)
+            for future, numbers in pending.items():
+                if not future.cancelled() and future.exception() is None:
+                    keep(numbers, future.result())
+            raise
+
+
+def _on_dask(
+    client: Any, job: Job, seed: int, tasks: Iterator[range], capacity: int | None, workers: int, keep: Keep
+) -> None:
+    import cloudpickle
+    from distributed import as_completed
+
+    # A task's result, unlike scattered data, is made again when the worker that holds it dies.
+    shared = client.submit(cloudpickle.loads, cloudpickle.dumps(job), pure=False)
+    pending: dict[Any, range] = {}
+    finished = as_completed(loop=client.loop)
+
+    def submit(count: int) -> None:
+        for numbers in islice(tasks, count):
+            pending[future := client.submit(_compute, shared, seed, numbers, capacity, pure=False)] = numbers
+            finished.add(future)
+
+    try:
+        # A cluster that is still starting has few workers now, and more soon.
+        submit(max(4 * workers, 256))
+        for future in finished:
+            keep(pending[future], future.result())
+            del pending[future]
+            submit(1)
+    finally:
+        client.cancel([*pending, shared])

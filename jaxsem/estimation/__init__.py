@@ -1,1 +1,0 @@
-"""Discrepancies, start values, the solver and its implicit derivative."""

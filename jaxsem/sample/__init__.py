@@ -1,0 +1,1 @@
+"""Checked columns to cases by group: which rows are used, their patterns, and the sampling design."""

@@ -1,0 +1,1 @@
+"""Start values, the solver and its implicit derivative."""

@@ -1,0 +1,71 @@
+"""Estimates with derivatives in the data, by the implicit function theorem and not through the iterations."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxsem.linalg.inverse import general_inverse, generalized_inverse
+from jaxsem.linalg.mapping import jacobian_rows, map_safely
+from jaxsem.linalg.vech import MeanCov, from_vector, moment_units, to_vector
+from jaxsem.moments.base import MomentEstimator
+from jaxsem.moments.sample import Sample
+from jaxsem.pytree import Array
+from jaxsem.sample.cases import Cases
+from jaxsem.solve.problem import Problem
+from jaxsem.solve.solver import Solution
+
+
+def _root_with_derivative(equation: Callable[[Array], Array], root: Array, units: Array) -> Array:
+    """`root` itself, but differentiable in whatever `equation` closes over."""
+    root, units = lax.stop_gradient((root, units))
+
+    def solve_linear(linear: Callable[[Array], Array], target: Array) -> Array:
+        matrix = map_safely(linear, jnp.diag(units)).T
+        size = lax.stop_gradient(jnp.abs(matrix).max(1))
+        # An equation that nothing changes, such as that of padding, holds its own unknown still.
+        silent = size == 0
+        size = jnp.where(silent, 1.0, size)
+        return units * (general_inverse(matrix / size[:, None] + jnp.diag(silent)) @ (target / size))
+
+    return lax.custom_root(equation, root, lambda _, guess: guess, solve_linear)
+
+
+def differentiable_moments(estimator: MomentEstimator, cases: Cases) -> tuple[MeanCov, Array]:
+    """All groups' moments, differentiable in the cases' values and counts, and their status codes."""
+    if isinstance(estimator, Sample):
+        return estimator.fit_groups(cases)[:2]
+    found = estimator.fit_groups(lax.stop_gradient(cases))
+    settled = estimator.settled(lax.stop_gradient(cases), found.moments)
+
+    def of_group(group: tuple[Cases, MeanCov]) -> MeanCov:
+        cases, moments = group
+
+        def equation(vector: Array) -> Array:
+            return settled.equation(cases, from_vector(vector)) @ cases.count
+
+        return from_vector(_root_with_derivative(equation, to_vector(moments), moment_units(moments.cov)))
+
+    return lax.map(of_group, (cases, found.moments)), found.status
+
+
+def differentiable_theta(problem: Problem, solution: Solution, scale: Array) -> Array:
+    """θ̂, differentiable in all that `problem` holds. The conditions of Karush, Kuhn and Tucker define it."""
+    theta, multipliers = lax.stop_gradient((solution.theta, solution.multipliers))
+    size = len(theta)
+    binding, units = solution.active, jnp.ones_like(multipliers)
+    if len(multipliers):
+        normals = lax.stop_gradient(jacobian_rows(problem.constraints, theta).T) * scale * binding[:, None]
+        # A constraint that follows from the others keeps its multiplier, and adds no equation.
+        binding = generalized_inverse(normals @ normals.T)[1] > 0
+        units = 1 / jnp.where(binding, jnp.abs(normals).max(1), 1.0)
+
+    def conditions(unknown: Array) -> Array:
+        at, prices = unknown[:size], unknown[size:]
+        current = problem.anchored(at)
+        gradient = jax.grad(lambda point: current.objective(point) - prices @ current.constraints(point))(at)
+        return jnp.concatenate([gradient, jnp.where(binding, problem.constraints(at), prices - multipliers)])
+
+    root = _root_with_derivative(conditions, jnp.concatenate([theta, multipliers]), jnp.concatenate([scale, units]))
+    return root[:size]

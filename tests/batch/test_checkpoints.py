@@ -1,0 +1,166 @@
+"""Resuming, extending and refusing checkpoint folders."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxsem as js
+from jaxsem.batch.job import Job
+from tests.batch.designs import MODEL, POPULATION, assert_close, assert_same, study
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The numbers of the replications that are run."""
+    numbers, run = [], Job.run
+
+    def counting(job, seed, some, capacity=None):
+        numbers.extend(some)
+        return run(job, seed, some, capacity)
+
+    monkeypatch.setattr(Job, "run", counting)
+    return numbers
+
+
+def contents(folder):
+    return {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_ctrl_c_keeps_what_is_done(tmp_path, monkeypatch, computed, threads):
+    run = Job.run
+
+    def interrupted(job, seed, numbers, capacity=None):
+        if 20 in numbers:
+            raise KeyboardInterrupt
+        return run(job, seed, numbers, capacity)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Job, "run", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            study(100, checkpoint=tmp_path, chunk_size=10, threads=threads)
+    assert 20 <= len(computed) < 100
+    resumed = study(100, checkpoint=tmp_path)
+    assert sorted(computed) == list(range(100))
+    assert_same(resumed, study(100))
+
+
+def test_a_study_is_extended_or_shortened_and_remembers_its_seed(tmp_path, computed):
+    first = study(30, seed=None, checkpoint=tmp_path)
+    longer, shorter = study(70, seed=None, checkpoint=tmp_path), study(20, seed=None, checkpoint=tmp_path)
+    assert sorted(computed) == list(range(70))
+    assert (len(longer), len(shorter)) == (70, 20)
+    for found in (longer, shorter):
+        assert_same(found, study(70, seed=first.seed))
+
+
+@pytest.mark.parametrize("share", [0, 0.5, 0.99])
+def test_a_cut_file_is_computed_again(tmp_path, computed, share):
+    whole = study(checkpoint=tmp_path, chunk_size=15)
+    last = max(tmp_path.glob("chunk-*"))
+    last.write_bytes(last.read_bytes()[: int(share * last.stat().st_size)])
+    computed.clear()
+    with pytest.warns(js.JaxsemWarning, match="damaged"):
+        assert_same(study(checkpoint=tmp_path), whole)
+    assert_same(study(checkpoint=tmp_path), whole)
+    assert sorted(computed) == list(range(30, 40))
+
+
+@pytest.mark.parametrize(
+    ("changes", "difference"),
+    [
+        ({"seed": 2}, "seed"),
+        ({"n": 201}, "sizes"),
+        ({"population": POPULATION.replace("0.8*d", "0.8001*d")}, "covariances"),
+        ({"distribution": js.generators.MultivariateT(5)}, "generators"),
+        ({"model": "f =~ a + k*b + k*c + d"}, "model"),
+        ({"likelihood": "wishart"}, "method"),
+        ({"tests": ["mixture"]}, "tests"),
+        ({"methods": {"only": {}}}, "kind"),
+    ],
+)
+def test_another_study_is_refused_and_the_folder_left_as_it_was(tmp_path, changes, difference):
+    study(4, checkpoint=tmp_path)
+    before = contents(tmp_path)
+    with pytest.raises(js.JaxsemError, match=f"another study, which differs in: .*{difference}"):
+        study(8, checkpoint=tmp_path, **changes)
+    assert contents(tmp_path) == before
+
+
+def test_another_spelling_is_the_same_study(tmp_path, computed):
+    study(4, checkpoint=tmp_path)
+    study(4, checkpoint=str(tmp_path), model="f=~a+b # the same\nf =~ c + d", estimator="ml", tests=["Standard"])
+    assert len(computed) == 4
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("thesis.tex", "", "holds other files"),
+        ("manifest.json", "{", "cannot be read"),
+        ("manifest.json", "[]", "is not jaxsem's"),
+        ("manifest.json", '{"format": "jaxsem-checkpoint", "version": 2}', "version 2"),
+        ("manifest.json", '{"format": "jaxsem-checkpoint", "version": 1}', "damaged manifest"),
+    ],
+)
+def test_a_foreign_folder_is_refused(tmp_path, name, text, message):
+    (tmp_path / name).write_text(text)
+    before = contents(tmp_path)
+    with pytest.raises(js.JaxsemError, match=message):
+        study(checkpoint=tmp_path)
+    with pytest.raises(js.JaxsemError, match="cannot be read"):
+        study(checkpoint=tmp_path / name)
+    assert contents(tmp_path) == before
+
+
+def test_a_bootstrap_resumes_and_refuses_other_data(tmp_path, computed):
+    data = js.simulate(POPULATION, 200, seed=1)
+    fit = js.sem(MODEL, data, std_lv=True)
+    fit.bootstrap(10, seed=1, checkpoint=tmp_path)
+    resumed = fit.bootstrap(25, checkpoint=tmp_path)
+    assert sorted(computed) == list(range(25))
+    assert resumed.parameters(standardized=True).equals(fit.bootstrap(25, seed=1).parameters(standardized=True))
+    before = contents(tmp_path)
+    with pytest.raises(js.JaxsemError, match="differs in: data"):
+        js.sem(MODEL, data[::-1], std_lv=True).bootstrap(25, checkpoint=tmp_path)
+    with pytest.raises(js.JaxsemError, match="differs in: kind"):
+        fit.bootstrap(25, kind="bollen_stine", checkpoint=tmp_path)
+    assert contents(tmp_path) == before
+
+
+def test_a_grid_resumes_cell_by_cell(tmp_path, computed):
+    grid = {"likelihood": ["normal", "wishart"]}
+    study(10, grid=grid, checkpoint=tmp_path)
+    shutil.rmtree(tmp_path / "cell-1")
+    resumed = study(15, grid=grid, checkpoint=tmp_path)
+    assert len(computed) == 10 + 10 + 5 + 15
+    assert resumed.parameters().equals(study(15, grid=grid).parameters())
+    before = contents(tmp_path)
+    with pytest.raises(js.JaxsemError, match="another study"):
+        study(15, grid={"likelihood": ["wishart", "normal"]}, checkpoint=tmp_path)
+    assert contents(tmp_path) == before
+
+
+def test_the_format_needs_only_json_and_numpy(tmp_path):
+    found = study(5, checkpoint=tmp_path, threads=1)
+    manifest = json.loads((tmp_path / "manifest.json").read_text())
+    assert (manifest["format"], manifest["version"], manifest["seed"]) == ("jaxsem-checkpoint", 1, 1)
+    with np.load(tmp_path / "chunk-0000000000-0000000005.npz", allow_pickle=False) as chunk:
+        np.testing.assert_array_equal(chunk["estimates"], found.estimates)
+
+
+def test_folders_of_format_version_1_still_resume(tmp_path, computed):
+    """Never write these folders again: a release that cannot resume them strands its users' studies."""
+    folder = shutil.copytree(Path(__file__).parent / "checkpoints_v1", tmp_path / "copy")
+    resumed = study(8, checkpoint=folder / "monte_carlo")
+    fit = js.sem("f =~ x4 + x5 + x6 + x1", js.datasets.load("holzinger_swineford")[:200], std_lv=True)
+    draws = fit.bootstrap(8, checkpoint=folder / "bootstrap")
+    assert sorted(computed) == [5, 5, 6, 6, 7, 7]
+    assert_close(resumed.parameters()["mean_se"], study(8).parameters()["mean_se"])
+    assert_close(resumed.estimates, study(8).estimates)
+    assert_close(
+        draws.parameters(standardized=True)["se"], fit.bootstrap(8, seed=1).parameters(standardized=True)["se"]
+    )
