@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxsem.api.batches.replicates import Replicates
 from jaxsem.api.batches.resampling import KINDS, Scheme, scheme_for
-from jaxsem.api.batches.running import RUNNING_OPTIONS, check_total, design_of, digest, running_from, seed_from
+from jaxsem.api.batches.running import RUNNING_OPTIONS, check_total, design_of, running_from, seed_from
 from jaxsem.api.fitted import Fitted
 from jaxsem.api.options import choice, flag, named_options, probability, texts
 from jaxsem.api.parameter_tables import estimates_of, row_columns, standardized_values
@@ -22,6 +22,7 @@ from jaxsem.errors import JaxsemError, suggestion, warn
 from jaxsem.inference.catalogue import TESTS
 from jaxsem.report import Block, Document, Heading, Note, Parameters, Picture, bootstrap_plot
 from jaxsem.status import Status
+from jaxsem.storage.identity import bootstrap_identity
 
 _SYNONYMS = {"perc": "percentile", "norm": "normal"}
 _KIND_SYNONYMS = {"ordinary": "cases", "nonparametric": "cases", "robust": "transformed"}
@@ -158,8 +159,8 @@ def run_bootstrap(fitted: Fitted, draws: Any, seed: Any, kind: Any, options: Map
     job = scheme.job()
     if running.checkpoint:
         stage = fitted.analysis.reduced.stage
-        data = digest(stage.rows if stage else (fitted.solved.observed.estimated, fitted.solved.observed.size))
-        running.checkpoint.claim(seed, {"kind": kind, "data": data} | design_of(fitted.analysis))
+        data = stage.rows if stage else (fitted.solved.observed.estimated, fitted.solved.observed.size)
+        running.checkpoint.claim(seed, bootstrap_identity(kind, data) | design_of(fitted.analysis))
     result = Bootstrap(scheme, seed, run(job, seed, total, running))
     if failed := int((~result.converged).sum()):
         warn(f"{failed} of {total} bootstrap draws did not converge, and are left out of the intervals. See .status.")

@@ -18,6 +18,7 @@ from jaxsem.api.options import MODEL_OPTIONS, STATISTICS_OPTIONS, flag, named_op
 from jaxsem.batch.checkpoint import Checkpoint
 from jaxsem.batch.driver import Running, run
 from jaxsem.errors import JaxsemError
+from jaxsem.storage.identity import grid_identity
 
 _FIT_OPTIONS = (*MODEL_OPTIONS, *(name for name in STATISTICS_OPTIONS if name not in ("seed", "bootstrap")))
 _SAMPLING = ("population", "n", "distribution", "missingness", "group")
@@ -141,12 +142,7 @@ def _claimed(running: Running, seed: int, designs: Mapping[tuple[Any, ...], Stud
     if () in designs:
         running.checkpoint.claim(seed, designs[()].identity())
         return {(): running}
-    cells = {
-        f"cell {number}: {part}": value
-        for number, design in enumerate(designs.values())
-        for part, value in design.identity().items()
-    }
-    running.checkpoint.claim(seed, {"kind": "grid"} | cells)
+    running.checkpoint.claim(seed, grid_identity([design.identity() for design in designs.values()]))
     runs = {}
     for number, (key, design) in enumerate(designs.items()):
         checkpoint = Checkpoint(running.checkpoint.folder / f"cell-{number}")

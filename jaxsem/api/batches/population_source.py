@@ -1,11 +1,8 @@
 """A population in the place of data, so that a study is checked as a call of `sem` is."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxsem.api.batches.population import Population
-from jaxsem.api.batches.running import digest
 from jaxsem.api.inputs import Reduced, Source, observed_from
 from jaxsem.api.settings import ROWS, Settings
 from jaxsem.api.user_functions import checked_estimator
@@ -16,6 +13,7 @@ from jaxsem.data.names import in_group
 from jaxsem.errors import JaxsemError, suggestion
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.model.table import ParameterTable
+from jaxsem.storage.identity import Identity, population_identity
 
 # Samples that stand in for the population use a seed of their own, so that nothing depends on the study's.
 PILOT_SEED = seed_words(0x9E3779B97F4A7C15)
@@ -63,16 +61,9 @@ class PopulationSource(Source):
         cases = read_cases(reader, self.pilot)
         return Reduced(observed_from(moments, sizes, len(table.observed), settings, estimator=estimator, cases=cases))
 
-    def fingerprint(self) -> dict[str, Any]:
-        """What tells two populations apart. Sums over the pilot sample notice a change in a user's generator."""
-        population, sample = self.population, np.nan_to_num(self.pilot)
-        weights = np.cos(np.arange(sample.size)).reshape(sample.shape)
-        lower = np.tril_indices(sample.shape[-1])
-        return {
-            "sizes": list(population.sizes),
-            "variables": list(population.table.observed),
-            "means": population.moments.mean.ravel().tolist(),
-            "covariances": population.moments.cov[:, lower[0], lower[1]].ravel().tolist(),
-            "generators": digest(population.distributions, population.mechanisms),
-            "samples": [float(np.abs(sample).sum()), float(((sample * weights) ** 2).sum())],
-        }
+    def identity(self) -> Identity:
+        """Return what tells two populations apart in a checkpoint."""
+        one = self.population
+        return population_identity(
+            one.sizes, one.table.observed, one.moments, one.distributions, one.mechanisms, self.pilot
+        )

@@ -1,20 +1,15 @@
 """The options for running a batch, and what identifies its design in a checkpoint."""
 
-import dataclasses
-import hashlib
 import secrets
 from collections.abc import Mapping
 from typing import Any
-
-import numpy as np
 
 from jaxsem.api.analysis import Analysis
 from jaxsem.api.options import count, flag
 from jaxsem.batch.checkpoint import Checkpoint
 from jaxsem.batch.driver import Running
 from jaxsem.errors import JaxsemError
-from jaxsem.model.formulas import constraint_text
-from jaxsem.syntax import format_expression
+from jaxsem.storage.identity import Identity, analysis_identity
 
 RUNNING_OPTIONS = ("chunk_size", "threads", "progress", "checkpoint", "executor")
 _MOST_RESULT_NUMBERS = 2_000_000_000
@@ -52,41 +47,22 @@ def check_total(name: str, total: Any, columns: int) -> int:
     return int(total)
 
 
-def _plain(value: Any) -> Any:
-    """A value as nested text that is the same in every process."""
-    if isinstance(value, np.ndarray):
-        return hashlib.sha256(np.ascontiguousarray(value).tobytes()).hexdigest()
-    if dataclasses.is_dataclass(value):
-        return [type(value).__name__, *(_plain(getattr(value, field.name)) for field in dataclasses.fields(value))]
-    if isinstance(value, Mapping):
-        return [[str(key), _plain(item)] for key, item in value.items()]
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return getattr(value, "__qualname__", type(value).__name__) if callable(value) else str(value)
-
-
-def digest(*values: Any) -> str:
-    return hashlib.sha256(repr(_plain(values)).encode()).hexdigest()[:32]
-
-
-def design_of(analysis: Analysis) -> dict[str, Any]:
-    """The model and the method, by what they mean and not by how they were spelt."""
-    table, settings = analysis.specification.table, analysis.settings
-    rows = [(row.text, row.group, row.value, row.start, row.index, row.label) for row in table.rows]
-    formulas = [
-        *((d.name, format_expression(d.expression)) for d in table.definitions),
-        *map(constraint_text, table.constraints),
-    ]
-    criterion, observed = settings.method.criterion, analysis.observed
-    choices = (
-        criterion.estimator,
-        criterion.lisrel,
-        criterion.augmented,
-        settings.method.se,
-        settings.method.information,
+def design_of(analysis: Analysis) -> Identity:
+    """Return what identifies the model and the method in a checkpoint."""
+    settings, method = analysis.settings, analysis.settings.method
+    return analysis_identity(
+        analysis.specification.table,
+        estimator=method.criterion.estimator,
+        mimics_lisrel=method.criterion.lisrel,
+        augmented=method.criterion.augmented,
+        se=settings.se,
+        formula_se=method.se,
+        information=method.information,
+        structured=method.structured,
+        wishart=settings.unbiased,
+        keeps_incomplete_rows=settings.keep_incomplete,
+        auxiliary=settings.auxiliary,
+        moment_estimator=analysis.observed.estimator,
+        weight_matrix=analysis.observed.given_weight,
+        penalty=analysis.penalty,
     )
-    more = (settings.method.structured, settings.unbiased, settings.keep_incomplete, settings.auxiliary, settings.se)
-    return {
-        "model": digest(rows, formulas, table.observed, getattr(analysis.specification.roomy, "traced", "")),
-        "method": digest(choices, more, observed.estimator, observed.given_weight, analysis.penalty),
-    }

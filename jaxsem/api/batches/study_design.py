@@ -10,13 +10,14 @@ from jaxsem.api.analysis import Analysis, prepare
 from jaxsem.api.batches.batch_tests import OwnStatistic
 from jaxsem.api.batches.population import Population
 from jaxsem.api.batches.population_source import PopulationSource
-from jaxsem.api.batches.running import design_of, digest
+from jaxsem.api.batches.running import design_of
 from jaxsem.api.batches.study_targets import Targets
 from jaxsem.api.options import MODEL_OPTIONS, flag, named_options
 from jaxsem.api.settings import BOLLEN_STINE
 from jaxsem.api.specify import model_source
 from jaxsem.errors import JaxsemError
 from jaxsem.inference.catalogue import canonical
+from jaxsem.storage.identity import Identity, study_identity
 from jaxsem.tracing import shape_text, trace_once
 
 
@@ -92,13 +93,12 @@ class StudyDesign:
             raise JaxsemError(f"{subject} must return one number; it returns {shape_text(shapes)}.")
         return replace(own, traced=traced)
 
-    def identity(self) -> dict[str, Any]:
+    def identity(self) -> Identity:
         """What a checkpoint must agree in."""
-        tests = digest(list(map(canonical, self.test_names)), [own.traced for own in self.own.values()])
-        # The fit's scaled test chooses the method of a comparison.
-        against = self.wider and digest(design_of(self.wider)["model"], self.analysis.settings.scaled_test)
-        own = {"kind": "monte_carlo", "tests": tests, "against": against}
-        return own | self.source.fingerprint() | design_of(self.analysis)
+        tests, statistics = list(map(canonical, self.test_names)), [own.traced for own in self.own.values()]
+        against = None if self.wider is None else self.wider.specification.table
+        recorded = study_identity(tests, statistics, against, self.analysis.settings.scaled_test)
+        return recorded | self.source.identity() | design_of(self.analysis)
 
 
 def comparison_named(name: str) -> str | None:
