@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
+from jaxsem.errors import warn
 from jaxsem.syntax.cursor import NAMES, Cursor
 from jaxsem.syntax.limits import MAX_RELATIONS
 from jaxsem.syntax.modifiers import read_modifier, refuse_unsupported_modifier
 from jaxsem.syntax.position import Position, shown
 from jaxsem.syntax.statements import Modifiers, Relation
+from jaxsem.syntax.tokens import Token
 
 _NO_MODIFIERS = Modifiers()
 _FIXED_AT_ZERO = Modifiers(values=(0.0,))
@@ -79,12 +81,25 @@ def _term(cursor: Cursor, op: str) -> _Term:
     if number == 1 and op == "~":
         return _Term("~1", "", modifiers, token.position)
     if number == 0 and op != "~~":
-        if modifiers != _NO_MODIFIERS:
-            raise token.error("'0' takes no modifier. A value stands before its variable, as in '0*x'.")
-        return (
-            _Term("~1", "", _FIXED_AT_ZERO, token.position) if op == "~" else _Term(op, "", modifiers, token.position)
-        )
+        return _zero_term(op, modifiers, token)
     raise token.error(
         f"expected a variable's name, but found {shown(token.text)}. "
         "A value stands before its variable, as in '0.5*x', and an intercept is written 'y ~ 1'."
     )
+
+
+def _zero_term(op: str, modifiers: Modifiers, token: Token) -> _Term:
+    """Read `y ~ 0`, an intercept of zero, or `f =~ 0`, a factor with no indicator."""
+    if op == "=~":
+        if modifiers != Modifiers(values=modifiers.values) or any(value != 0 for value in modifiers.values or ()):
+            raise token.error("'=~ 0' has no loading to modify. A value stands before its variable, as in '0*x'.")
+        return _Term(op, "", _NO_MODIFIERS, token.position)
+    if modifiers == _NO_MODIFIERS:
+        return _Term("~1", "", _FIXED_AT_ZERO, token.position)
+    # As in lavaan, a modifier takes the place of the zero. That is a surprise to one who wrote `x*0` for `0*x`.
+    if modifiers.values is None:
+        warn(
+            f"At {token.position}: with a modifier, '0' is read as '1', so this term is an intercept that is not "
+            "fixed to zero. Write '0*1' for a zero intercept, or '0*x' for a zero path."
+        )
+    return _Term("~1", "", modifiers, token.position)

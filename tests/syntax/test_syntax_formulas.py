@@ -34,6 +34,20 @@ def test_zero_is_a_fixed_intercept_or_a_factor_without_indicators():
     assert relations("y ~ 0; f =~ 0") == (Relation("y", "~1", "", Modifiers(values=(0.0,))), Relation("f", "=~", ""))
 
 
+@pytest.mark.parametrize("modifier", ["c(0, 0)", "0", "2", "c(0, NA)", "NA", "a*0"])
+def test_a_value_before_a_zero_intercept_takes_its_place(modifier):
+    assert relations(f"y ~ x + {modifier}*0") == relations(f"y ~ x + {modifier}*1")
+
+
+def test_a_label_before_a_zero_frees_the_intercept_with_a_warning():
+    with pytest.warns(UserWarning, match="not fixed to zero"):
+        assert relations("y ~ a*0") == relations("y ~ a*1")
+
+
+def test_a_factor_without_indicators_may_repeat_its_zero():
+    assert relations("f =~ c(0, 0)*0") == relations("f =~ 0")
+
+
 @pytest.mark.parametrize(
     ("prefix", "expected"),
     [
