@@ -4,16 +4,16 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxsem.errors import JaxsemError, listing, warn
-from jaxsem.model.defaults import ModelOptions, Roles, complete_rows
+from jaxsem.model.defaults import ModelOptions, Roles, complete_rows, fix_unidentified_means
 from jaxsem.model.equalities import number_parameters
-from jaxsem.model.formulas import check_formulas
+from jaxsem.model.formulas import check_formulas, constrained_parameters
 from jaxsem.model.table import Key, ParameterTable, Row, key_of
 from jaxsem.sizes import check_variables
 from jaxsem.syntax import FREE, Block, ModelText, Modifiers, Relation
 
 
 def build_table(text: ModelText, labels: Sequence[Any], options: ModelOptions) -> ParameterTable:
-    """The table of a model for the groups with these `labels`."""
+    """Build the parameter table of a model for the groups with these `labels`."""
     rows: list[Row] = []
     groups = []
     equals: dict[int, str] = {}
@@ -42,6 +42,8 @@ def build_table(text: ModelText, labels: Sequence[Any], options: ModelOptions) -
         raise JaxsemError(f"{listing(sorted(mixed))} is latent in one group and observed in another.")
     number_parameters(table, equals, options)
     check_formulas(table)
+    if "intercepts" in options.group_equal and not (options.growth or options.population):
+        fix_unidentified_means(table, constrained_parameters(table))
     return table
 
 
@@ -65,7 +67,7 @@ def _blocks_by_group(text: ModelText, labels: Sequence[Any]) -> list[Block]:
 
 
 def _merged(relations: Sequence[Relation]) -> list[tuple[Relation, Modifiers]]:
-    """Each parameter once, with the modifiers of all its mentions."""
+    """List each parameter once, with the modifiers of all its mentions."""
     found: dict[Key, tuple[Relation, Modifiers]] = {}
     paths: dict[tuple[str, str], Relation] = {}
     for relation in relations:
@@ -90,7 +92,10 @@ def _merged(relations: Sequence[Relation]) -> list[tuple[Relation, Modifiers]]:
 
 
 def _row(relation: Relation, modifiers: Modifiers, group: int, shared: int) -> tuple[Row, str | None]:
-    """The row of one group, and the parameter that `equal()` ties it to. `shared` groups have this relation."""
+    """Return a relation's row in one group, and the parameter that `equal()` ties it to.
+
+    `shared` is the number of groups to which the relation applies.
+    """
 
     def entry(vector: tuple[Any, ...] | None) -> Any:
         if vector is None:

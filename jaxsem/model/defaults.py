@@ -1,11 +1,13 @@
 """The rows of one group: what the text says, and what lavaan's defaults add to it."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations, combinations_with_replacement
 
-from jaxsem.model.table import Row, Variables
+import numpy as np
+
+from jaxsem.model.table import ParameterTable, Row, Variables
 from jaxsem.syntax import Relation
 
 
@@ -29,7 +31,7 @@ def _distinct(names: Iterable[str]) -> tuple[str, ...]:
 
 
 class Roles:
-    """What each variable of a block is, in order of first appearance."""
+    """The variables of one block by their roles, each in order of first appearance."""
 
     def __init__(self, relations: Sequence[Relation]) -> None:
         self.latent = _distinct(r.lhs for r in relations if r.op == "=~")
@@ -55,7 +57,7 @@ class Roles:
 
 
 def complete_rows(written: list[Row], roles: Roles, options: ModelOptions, group: int) -> list[Row]:
-    """The written rows, then the default ones, each fixed or free."""
+    """Return the written rows and then the default ones, each fixed or free as lavaan's defaults have it."""
     taken = {row.key for row in written}
     added = [row for row in _default_rows(roles, options, group) if row.key not in taken]
     rows = [*written, *added]
@@ -103,3 +105,56 @@ def _default_rows(roles: Roles, options: ModelOptions, group: int) -> Iterator[R
     if options.meanstructure:
         for name in (*roles.observed, *roles.latent):
             yield Row(name, "~1", "", group, given=options.fixed_x and name in roles.covariates)
+
+
+def fix_unidentified_means(table: ParameterTable, constrained: Collection[int]) -> None:
+    """Fix at zero those latent means that equal intercepts freed by default, but do not identify.
+
+    The mean of a second-order factor is the usual case: the intercepts of its first-order factors can make up for
+    any change in it. Fixing such a mean changes no implied moment. `constrained` holds the places in θ that a
+    constraint names. The table must be numbered, and is numbered again.
+    """
+    uses = Counter(row.index for row in table.rows)
+    # The rank at arbitrary values of the free paths is the rank almost everywhere.
+    arbitrary = np.random.default_rng(0).uniform(0.5, 1.5, len(table.rows))
+    for group, rows in zip(table.groups[1:], table.rows_by_group[1:], strict=True):
+        unrestricted = {
+            row.lhs: row
+            for row in rows
+            if row.op == "~1" and row.index >= 0 and uses[row.index] == 1 and row.index not in constrained
+        }
+        paths = {row.ends: arbitrary[row.index] if row.value is None else row.value for row in rows if row.is_path}
+        defaults = [name for name in group.latent if name in unrestricted and unrestricted[name].position is None]
+        for name in _redundant_means(group, paths, unrestricted.keys(), defaults):
+            unrestricted[name].value, unrestricted[name].index = 0.0, -1
+    places = {index: place for place, index in enumerate(sorted({row.index for row in table.rows} - {-1}))}
+    for row in table.rows:
+        row.index = places.get(row.index, -1)
+
+
+def _redundant_means(
+    group: Variables, paths: dict[tuple[str, str], float], unrestricted: Collection[str], candidates: list[str]
+) -> Iterator[str]:
+    """Yield as few of the candidates as must be fixed to identify the others, those of the highest order first.
+
+    With the path matrix A, a shift d in the latent variables' expectations leaves the observed means alone if the
+    intercepts change by (I − A) d. So the means are identified if the rows of I − A whose intercepts cannot change
+    have full rank in the latent columns.
+    """
+    if not candidates:
+        return
+    places = {name: place for place, name in enumerate((*group.latent, *group.observed))}
+    shifts = np.eye(len(places), len(group.latent))
+    for (target, cause), value in paths.items():
+        if places[cause] < len(group.latent):
+            shifts[places[target], places[cause]] -= value
+    shifts /= np.linalg.norm(shifts, axis=0)
+    held = [place for name, place in places.items() if name not in unrestricted]
+    rank = np.linalg.matrix_rank(shifts[held]) if held else 0
+    measured = {cause for target, cause in paths if target in group.observed}
+    dependent = {target for target, _ in paths}
+    for name in sorted(candidates, key=lambda name: (name in measured, name in dependent)):
+        if rank < len(group.latent) and np.linalg.matrix_rank(shifts[[*held, places[name]]]) > rank:
+            held.append(places[name])
+            rank += 1
+            yield name

@@ -8,11 +8,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
+from jaxsem.arrays import Array
 from jaxsem.errors import JaxsemError, listing, suggestion
 from jaxsem.linalg.products import pick
 from jaxsem.model.table import ParameterTable
-from jaxsem.pytree import Array, pytree, static
+from jaxsem.pytree import pytree, static
 from jaxsem.syntax import FUNCTIONS, Call, Constraint, Expression, Name, Number, evaluate, format_expression, names_in
 
 _CONSTANTS = {"pi": math.pi}
@@ -32,12 +34,12 @@ _FUNCTIONS = {name: _SPECIAL.get(name) or getattr(jnp, name) for name in FUNCTIO
 class Formulas:
     """Expressions in the values of the rows `rows`, which they know as `names`; `steps` define further names."""
 
-    rows: Array
+    rows: Int[Array, " labels"]
     names: tuple[str, ...] = static(default=())
     steps: tuple[tuple[str, Expression], ...] = static(default=())
     outputs: tuple[Expression, ...] = static(default=())
 
-    def __call__(self, values: Array) -> Array:
+    def __call__(self, values: Float[Array, " rows"]) -> Float[Array, " outputs"]:
         if not self.outputs:
             return jnp.zeros(0)
         known: dict[str, Any] = {name: jnp.asarray(value) for name, value in _CONSTANTS.items()}
@@ -92,6 +94,11 @@ def slack(constraint: Constraint) -> Expression:
     """What must be zero for an equality, and not negative for an inequality."""
     larger, smaller = (constraint.left, constraint.right)[:: -1 if constraint.op == "<" else 1]
     return Call("+", (larger, Call("neg", (smaller,))))
+
+
+def constrained_parameters(table: ParameterTable) -> set[int]:
+    """Return the places in θ of the parameters that a constraint names, directly or through a definition."""
+    return {table.rows[row].index for row in compile_formulas(table, [*map(slack, table.constraints)]).rows}
 
 
 def constraint_text(constraint: Constraint) -> str:
