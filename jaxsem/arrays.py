@@ -25,3 +25,9 @@ Vectors: TypeAlias = Float[Array, "groups t"]
 MomentMask: TypeAlias = Bool[Array, "groups t"]
 #: Several moment vectors for each group, such as the Jacobian δ̇, which has one for each parameter.
 Rows: TypeAlias = Float[Array, "groups k t"]
+#: A matrix on the moment vector for each group, such as W or Γ.
+MomentMatrices: TypeAlias = Float[Array, "groups t t"]
+#: A matrix on the observed variables for each group, such as Σ.
+Covariances: TypeAlias = Float[Array, "groups p p"]
+#: One square matrix of any kind.
+Square: TypeAlias = Float[Array, "k k"]

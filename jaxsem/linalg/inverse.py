@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
+from jaxtyping import Bool, Float
 
+from jaxsem.arrays import Array, Count, Scalar, Square
 from jaxsem.compilation.fusing import fused
 from jaxsem.linalg.products import diagonal, matmul, outer
-from jaxsem.pytree import Array
 
 _BLOCK = 32
 _LARGEST_UNBLOCKED = 128
@@ -20,8 +21,10 @@ _LARGEST_GROWN, _SHORTEST_GROWN_BATCH = 12, 256
 RANK_TOLERANCE = 1e-11
 
 
-def sweep(matrix: Array, floor: Array | None = None) -> tuple[Array, Array]:
-    """The inverse and the pivots of symmetric matrices `(n, n, ...)`; a batch goes last, where it vectorises.
+def sweep(
+    matrix: Float[Array, "k k *batch"], floor: Float[Array, "k *batch"] | None = None
+) -> tuple[Float[Array, "k k *batch"], Float[Array, "k *batch"]]:
+    """Return the inverses and the pivots of symmetric matrices. The batch axes come last, where they vectorize.
 
     A pivot no larger in size than `floor` is skipped and returned as zero, which gives a generalized inverse.
     """
@@ -30,7 +33,7 @@ def sweep(matrix: Array, floor: Array | None = None) -> tuple[Array, Array]:
         return _sweep_blocks(matrix, floor)
     positions = jnp.arange(size).reshape((size,) + (1,) * (matrix.ndim - 2))
 
-    def step(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(k: Count, state: tuple[Array, Array]) -> tuple[Array, Array]:
         swept, pivots = state
         row = _element(swept, k)
         pivot = _element(row, k)
@@ -48,8 +51,11 @@ def sweep(matrix: Array, floor: Array | None = None) -> tuple[Array, Array]:
     return -swept, pivots
 
 
-def invert_many(matrices: Array) -> tuple[Array, Array]:
-    """`sweep` for a long batch `(n, n, k)`. Small inverses grow a row at a time, which is under half the work."""
+def invert_many(matrices: Float[Array, "k k batch"]) -> tuple[Float[Array, "k k batch"], Float[Array, "k batch"]]:
+    """Do what `sweep` does, for a long batch.
+
+    Small inverses are grown by bordering, a row at a time, which takes under half the work.
+    """
     if len(matrices) > _LARGEST_GROWN or matrices.shape[-1] < _SHORTEST_GROWN_BATCH:
         return sweep(matrices)
     inverse, pivots = 1 / matrices[:1, :1], [matrices[0, 0]]
@@ -63,23 +69,23 @@ def invert_many(matrices: Array) -> tuple[Array, Array]:
     return inverse, jnp.stack(pivots)
 
 
-def _element(array: Array, k: Array) -> Array:
+def _element(array: Float[Array, "k *rest"], k: Count) -> Float[Array, "*rest"]:
     return lax.dynamic_index_in_dim(array, k, keepdims=False, allow_negative_indices=False)
 
 
-def _sweep_blocks(matrix: Array, floor: Array | None) -> tuple[Array, Array]:
-    """The same sweep a block of pivots at a time, so that the work is in matrix products."""
+def _sweep_blocks(matrix: Square, floor: Float[Array, " k"] | None) -> tuple[Square, Float[Array, " k"]]:
+    """Sweep a block of pivots at a time, so that most of the work is in matrix products."""
     size = matrix.shape[0]
     padded = -(-size // _BLOCK) * _BLOCK
     positions = jnp.arange(padded)
     floors = jnp.full(padded, -1.0) if floor is None else jnp.pad(floor, (0, padded - size))
 
-    def step(block: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(block: Count, state: tuple[Array, Array]) -> tuple[Array, Array]:
         swept, pivots = state
         first = block * _BLOCK
 
         # Going through the block's inverse would square its condition, and hide the zero pivots in rounding.
-        def within(rows: Array, k: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        def within(rows: jax.Array, k: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array, jax.Array]]:
             row, here = _element(rows, k), positions == first + k
             pivot = _element(row, first + k)
             skipped = jnp.abs(pivot) <= _element(floors, first + k)
@@ -90,7 +96,8 @@ def _sweep_blocks(matrix: Array, floor: Array | None) -> tuple[Array, Array]:
             return rows, (row, scaled, jnp.where(skipped, 0.0, pivot))
 
         own = lax.dynamic_slice_in_dim(swept, first, _BLOCK)
-        own, (rows, scaled, found) = lax.scan(within, own, jnp.arange(_BLOCK))
+        own, history = lax.scan(within, own, jnp.arange(_BLOCK))
+        rows, scaled, found = history
         swept = lax.dynamic_update_slice_in_dim(swept - rows.T @ scaled, own, first, axis=0)
         swept = lax.dynamic_update_slice_in_dim(swept, own.T, first, axis=1)
         return (swept + swept.T) / 2, lax.dynamic_update_slice_in_dim(pivots, found, first, axis=0)
@@ -101,44 +108,49 @@ def _sweep_blocks(matrix: Array, floor: Array | None) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def inverse_logdet(matrix: Array) -> tuple[Array, Array]:
-    """The inverse and log determinant of one symmetric matrix; the latter is NaN unless it is positive definite."""
+def inverse_logdet(matrix: Square) -> tuple[Square, Scalar]:
+    """Return the inverse and the log determinant of one symmetric matrix.
+
+    The log determinant is NaN unless the matrix is positive definite.
+    """
     inverse, pivots = sweep(matrix)
     return inverse, jnp.log(pivots).sum()
 
 
 @inverse_logdet.defjvp
-def _inverse_logdet_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _inverse_logdet_jvp(
+    primals: tuple[Square], tangents: tuple[Square]
+) -> tuple[tuple[Square, Scalar], tuple[Square, Scalar]]:
     inverse, logdet = inverse_logdet(*primals)
     (tangent,) = tangents
     return (inverse, logdet), (-matmul(matmul(inverse, tangent), inverse), (inverse * tangent).sum())
 
 
-def invert_each(matrices: Array) -> Array:
-    """The inverses of symmetric matrices `(groups, n, n)`."""
+def invert_each(matrices: Float[Array, "groups k k"]) -> Float[Array, "groups k k"]:
+    """Invert each group's symmetric matrix."""
     return jax.vmap(inverse_logdet)(matrices)[0]
 
 
-def generalized_inverse(matrix: Array) -> tuple[Array, Array]:
-    """A generalized inverse of one symmetric matrix, and its pivots: zero for each dependent row."""
+def generalized_inverse(matrix: Square) -> tuple[Square, Float[Array, " k"]]:
+    """Return a generalized inverse of one symmetric matrix, and its pivots, which are zero for dependent rows."""
     return sweep(matrix, RANK_TOLERANCE * jnp.abs(diagonal(matrix)))
 
 
-def masked_inverse(matrix: Array, kept: Array) -> Array:
-    """The inverse of the `kept` rows and columns of one symmetric matrix, padded with zeros."""
+def masked_inverse(matrix: Square, kept: Bool[Array, " k"]) -> Square:
+    """Invert the `kept` rows and columns of one symmetric matrix, and put zeros in the others."""
     both = outer(kept, kept)
     return jnp.where(both, inverse_logdet(jnp.where(both, matrix, jnp.eye(len(kept))))[0], 0.0)
 
 
 @jax.custom_jvp
-def general_inverse(matrix: Array) -> Array:
-    """The inverse of one square matrix, by Gauss-Jordan elimination with partial pivoting."""
+def general_inverse(matrix: Square) -> Square:
+    """Invert one square matrix by Gauss-Jordan elimination with partial pivoting."""
     size = matrix.shape[0]
     if size > _LARGEST_UNBLOCKED:
         return sequential_vmap(lambda one: jnp.linalg.inv(one))(matrix)
     positions = jnp.arange(size)
 
-    def step(k: Array, rows: Array) -> Array:
+    def step(k: Count, rows: Array) -> Array:
         column = lax.dynamic_index_in_dim(rows, k, axis=1, keepdims=False, allow_negative_indices=False)
         best = jnp.argmax(jnp.where(positions >= k, jnp.abs(column), -1.0))
         pivot_row = _element(rows, best) / _element(column, best)
@@ -151,12 +163,12 @@ def general_inverse(matrix: Array) -> Array:
 
 
 @general_inverse.defjvp
-def _general_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _general_inverse_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
     inverse = general_inverse(*primals)
     return inverse, -matmul(matmul(inverse, tangents[0]), inverse)
 
 
-def unit_scale(matrix: Array) -> Array:
-    """The factors that bring a symmetric matrix to a unit diagonal; one where the diagonal is zero."""
+def unit_scale(matrix: Float[Array, "*batch k k"]) -> Float[Array, "*batch k"]:
+    """Return the factors that bring a symmetric matrix to a unit diagonal. A zero on the diagonal gives one."""
     size = jnp.abs(diagonal(matrix))
     return lax.rsqrt(jnp.where(size > 0, size, 1.0))

@@ -1,11 +1,13 @@
 """Map a user's function without batching the factorizations inside it."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 from jax import lax
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Jaxpr, jaxprs_in_params
+from jaxtyping import PyTree
+
+from jaxsem.arrays import Theta
 
 _FACTORIZATIONS = frozenset(
     """cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd triangular_solve tridiagonal
@@ -13,28 +15,29 @@ _FACTORIZATIONS = frozenset(
 )
 
 
-def _factorized(program: Any) -> Iterator[tuple[int, ...]]:
-    """The shapes of the matrices that go to LAPACK."""
+def _factorized(program: Jaxpr) -> Iterator[tuple[int, ...]]:
+    """Yield the shape of each matrix that a traced program hands to LAPACK."""
     for step in program.eqns:
         if step.primitive.name in _FACTORIZATIONS:
-            yield max((operand.aval.shape for operand in step.invars), key=len)
+            yield max((getattr(operand.aval, "shape", ()) for operand in step.invars), key=len)
         for inner in jaxprs_in_params(step.params):
             yield from _factorized(inner)
 
 
-def _lapack_shapes(function: Callable[..., Any], arguments: Any) -> list[tuple[int, ...]]:
+def _lapack_shapes(function: Callable[..., PyTree], arguments: tuple[PyTree, ...]) -> list[tuple[int, ...]]:
     return list(_factorized(jax.make_jaxpr(function)(*arguments).jaxpr))
 
 
-def calls_lapack(function: Callable[..., Any], *arguments: Any) -> bool:
-    """Whether the function factorizes a matrix."""
+def calls_lapack(function: Callable[..., PyTree], *arguments: PyTree) -> bool:
+    """Tell whether the function factorizes a matrix."""
     return bool(_lapack_shapes(function, arguments))
 
 
-def map_safely(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`vmap` over the first axis, or a loop where that would hand LAPACK a batch of matrices, which can deadlock.
+def map_safely(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """Map over the first axis with `vmap`, or with a loop where `vmap` would hand LAPACK a batch of matrices.
 
-    Solving with one matrix for many right-hand sides, as a derivative does, is one call and no batch.
+    Such a batch can deadlock. Solving with one matrix for many right-hand sides, as a derivative does, is one call
+    and no batch.
     """
     first = jax.tree.map(lambda leaf: leaf[0], arguments)
     if jax.tree.leaves(arguments)[0].shape[0] == 1:
@@ -45,6 +48,6 @@ def map_safely(function: Callable[..., Any], *arguments: Any) -> Any:
     return together(*arguments)
 
 
-def jacobian_rows(function: Callable[[Any], Any], point: Any) -> Any:
-    """The derivative of `function` in each element of the vector `point`, along a new first axis."""
+def jacobian_rows(function: Callable[[Theta], PyTree], point: Theta) -> PyTree:
+    """Return the derivative of `function` in each element of `point`, along a new first axis."""
     return map_safely(jax.linearize(function, point)[1], jax.numpy.eye(len(point)))

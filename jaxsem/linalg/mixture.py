@@ -11,11 +11,13 @@ saddlepoint of `φ` the integrand hardly oscillates, so the error is relative, h
 import math
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxsem.errors import JaxsemError
 
-Floats = NDArray[np.float64]
+ByTest = Float[np.ndarray, " tests"]
+Weights = Float[np.ndarray, "tests d"]
 
 NEGATIVE_NOISE = 1e-6
 """A negative weight no larger than this share of the largest weight is rounding noise, and counts as zero."""
@@ -32,8 +34,8 @@ _PATH = _LEAN * (np.cosh(_ABSCISSAE) - 1) + 1j * np.sinh(_ABSCISSAE)
 _PATH_STEPS = _STEP * (_LEAN * np.sinh(_ABSCISSAE) + 1j * np.cosh(_ABSCISSAE))
 
 
-def mixture_tail(statistic: ArrayLike, weights: ArrayLike) -> Floats:
-    """`P(Σ wⱼ χ²₁ > statistic)` for statistics of shape `(...)` and weights of shape `(..., d)`, which broadcast.
+def mixture_tail(statistic: ArrayLike, weights: ArrayLike) -> Float[np.ndarray, "*batch"]:
+    """Return `P(Σ wⱼ χ²₁ > statistic)`. Statistics of shape `(...)` broadcast with weights of shape `(..., d)`.
 
     A row is NaN if its statistic is NaN, if it has no weights, or if one is not finite or is negative beyond
     `NEGATIVE_NOISE`. Otherwise a statistic of zero or less gives 1.
@@ -61,8 +63,8 @@ def mixture_tail(statistic: ArrayLike, weights: ArrayLike) -> Floats:
     return tails.reshape(shape)
 
 
-def peba_weights(eigenvalues: ArrayLike) -> Floats:
-    """The weights of penalized eigenvalue block averaging (Foldnes, Moss and Grønneberg), along the last axis.
+def peba_weights(eigenvalues: ArrayLike) -> Float[np.ndarray, "*batch d"]:
+    """Return the weights of penalized eigenvalue block averaging (Foldnes, Moss and Grønneberg), along the last axis.
 
     The `d` eigenvalues are sorted downwards and cut into blocks of `⌈d/4⌉`, the last of which may be short.
     Each becomes the average of its block's mean and the grand mean.
@@ -81,14 +83,14 @@ def peba_weights(eigenvalues: ArrayLike) -> Floats:
         return np.repeat((block_means + ordered.mean(axis=-1, keepdims=True)) / 2, sizes, axis=-1)
 
 
-def _with_last_axis(weights: ArrayLike) -> Floats:
+def _with_last_axis(weights: ArrayLike) -> Float[np.ndarray, "*batch d"]:
     array = np.asarray(weights, dtype=np.float64)
     if array.ndim == 0:
         raise JaxsemError("The weights of a chi-square mixture must be a sequence, not one number.")
     return array
 
 
-def _tails(statistics: Floats, weights: Floats) -> Floats:
+def _tails(statistics: ByTest, weights: Weights) -> ByTest:
     largest, smallest = weights.max(axis=1), weights.min(axis=1)
     valid = np.isfinite(largest) & (smallest >= -NEGATIVE_NOISE * largest) & ~np.isnan(statistics)
     tails = np.where(valid, statistics <= 0, np.nan)
@@ -99,7 +101,7 @@ def _tails(statistics: Floats, weights: Floats) -> Floats:
     return tails
 
 
-def _contour_integral(statistics: Floats, weights: Floats) -> Floats:
+def _contour_integral(statistics: ByTest, weights: Weights) -> ByTest:
     saddle = _saddlepoint(statistics, weights)
     gaps = 1 - weights * saddle[:, None]
     tilted = weights / gaps
@@ -122,8 +124,8 @@ def _contour_integral(statistics: Floats, weights: Floats) -> Floats:
     return np.clip(height * integral + (saddle < 0), 0, 1)
 
 
-def _saddlepoint(statistics: Floats, weights: Floats) -> Floats:
-    """The root of `φ′` in (0, 1) for a statistic above its mean, and the negative root otherwise.
+def _saddlepoint(statistics: ByTest, weights: Weights) -> ByTest:
+    """Return the root of `φ′` in (0, 1) for a statistic above its mean, and the negative root otherwise.
 
     Bisection runs on the logarithm of `z / (1 − z)` or of `−z`. Any point near the root gives the same integral.
     """

@@ -10,68 +10,71 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
+from jaxsem.arrays import Array, Covariances, MomentMask, MomentMatrices, Rows, Scalar, Vectors
 from jaxsem.linalg.products import diagonal, matvec, outer, pick, transpose
 from jaxsem.linalg.spectral import root
 from jaxsem.linalg.vech import MeanCov, from_vector, moment_count, multiplicity, to_vector, vech_indices
-from jaxsem.pytree import Array, pytree
+from jaxsem.pytree import pytree
 
 # Up to this many variables one product with the written-out matrix beats two small ones for each row.
 _MOST_VARIABLES_WRITTEN_OUT = 16
 
 
 class Operator:
-    """Symmetric matrices of `shape` (groups, p*)."""
+    """A symmetric matrix on the moment vector for each group. A subclass need only give `shape` and `apply`."""
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The number of groups and the length p* of the moment vector."""
         raise NotImplementedError
 
-    def apply(self, rows: Array) -> Array:
-        """Multiply each of the rows `(groups, k, p*)` by its group's matrix."""
+    def apply(self, rows: Rows) -> Rows:
+        """Multiply each row by its group's matrix."""
         raise NotImplementedError
 
-    def dense(self) -> Array:
-        """The matrices themselves, `(groups, p*, p*)`."""
+    def dense(self) -> MomentMatrices:
+        """Return the matrices themselves."""
         groups, size = self.shape
         return self.apply(jnp.broadcast_to(jnp.eye(size), (groups, size, size)))
 
-    def diagonal(self) -> Array:
-        """The diagonals, `(groups, p*)`."""
+    def diagonal(self) -> Vectors:
+        """Return the diagonal of each matrix."""
         return diagonal(self.dense())
 
-    def root(self) -> Array:
-        """Rows `R` with `R'R` equal to the matrix, which must be positive semi-definite."""
+    def root(self) -> Rows:
+        """Return rows `R` for which `R'R` is the matrix, which must be positive semi-definite."""
         return jax.vmap(root)(self.dense())
 
-    def masked(self, kept: Array) -> "Operator":
-        """Zero the rows and columns outside `kept`, `(groups, p*)`."""
+    def masked(self, kept: MomentMask) -> "Operator":
+        """Put zeros in the rows and columns that are not `kept`."""
         return Dense(jnp.where(outer(kept, kept), self.dense(), 0.0))
 
-    def trace_with(self, other: "Operator") -> Array:
-        """The trace of the product, summed over the groups."""
+    def trace_with(self, other: "Operator") -> Scalar:
+        """Return the trace of the product with `other`, summed over the groups."""
         return (self.dense() * other.dense()).sum()
 
-    def squared_trace_with(self, other: "Operator") -> Array:
-        """The trace of the squared product, summed over the groups."""
+    def squared_trace_with(self, other: "Operator") -> Scalar:
+        """Return the trace of the squared product with `other`, summed over the groups."""
         product = other.apply(self.dense())
         return (product * transpose(product)).sum()
 
 
 @pytree
 class Dense(Operator):
-    """Matrices written out."""
+    """Matrices with every element stored."""
 
-    matrix: Array
+    matrix: MomentMatrices
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.matrix.shape[:2]
+        return self.matrix.shape[0], self.matrix.shape[1]
 
-    def apply(self, rows: Array) -> Array:
+    def apply(self, rows: Rows) -> Rows:
         return matvec(self.matrix, rows[:, 0])[:, None] if rows.shape[1] == 1 else rows @ self.matrix
 
-    def dense(self) -> Array:
+    def dense(self) -> MomentMatrices:
         return self.matrix
 
 
@@ -79,56 +82,56 @@ class Dense(Operator):
 class Diagonal(Operator):
     """Diagonal matrices."""
 
-    values: Array
+    values: Vectors
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.values.shape
+        return self.values.shape[0], self.values.shape[1]
 
-    def apply(self, rows: Array) -> Array:
+    def apply(self, rows: Rows) -> Rows:
         return rows * self.values[:, None]
 
-    def masked(self, kept: Array) -> Operator:
+    def masked(self, kept: MomentMask) -> Operator:
         return Diagonal(jnp.where(kept, self.values, 0.0))
 
 
 @pytree
 class LowRank(Operator):
-    """`R'R` for fewer rows `R` than moments, as from casewise contributions."""
+    """Matrices `R'R`, stored as the rows `R`. This is smaller when there are fewer cases than moments."""
 
-    rows: Array
+    rows: Rows
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.rows.shape[0], self.rows.shape[2]
 
-    def apply(self, rows: Array) -> Array:
+    def apply(self, rows: Rows) -> Rows:
         return (rows @ transpose(self.rows)) @ self.rows
 
-    def dense(self) -> Array:
+    def dense(self) -> MomentMatrices:
         return transpose(self.rows) @ self.rows
 
-    def diagonal(self) -> Array:
+    def diagonal(self) -> Vectors:
         return jnp.square(self.rows).sum(1)
 
-    def root(self) -> Array:
+    def root(self) -> Rows:
         return self.rows
 
-    def masked(self, kept: Array) -> Operator:
+    def masked(self, kept: MomentMask) -> Operator:
         return LowRank(jnp.where(kept[:, None], self.rows, 0.0))
 
-    def trace_with(self, other: Operator) -> Array:
+    def trace_with(self, other: Operator) -> Scalar:
         if not isinstance(other, Implicit):
             return (other.apply(self.rows) * self.rows).sum()
         # Such a product goes row by row in any case, so it need not be stored.
         return jax.lax.map(lambda row: (other.apply(row[:, None])[:, 0] * row).sum(), self.rows.swapaxes(0, 1)).sum()
 
-    def squared_trace_with(self, other: Operator) -> Array:
+    def squared_trace_with(self, other: Operator) -> Scalar:
         return jnp.square(other.apply(self.rows) @ transpose(self.rows)).sum()
 
 
-def from_rows(rows: Array) -> Operator:
-    """`R'R` for rows `(groups, n, p*)`. Small problems always get the dense form, so that they compile once."""
+def from_rows(rows: Rows) -> Operator:
+    """Return `R'R` for the rows `R`. Small problems always get the dense form, so that they compile once."""
     cases, size = rows.shape[1:]
     if cases < size and size > moment_count(_MOST_VARIABLES_WRITTEN_OUT):
         return LowRank(rows)
@@ -137,24 +140,24 @@ def from_rows(rows: Array) -> Operator:
 
 @dataclass(frozen=True)
 class Implicit(Operator):
-    """Matrices known by their product alone."""
+    """Matrices that are never stored, and known only by a function that multiplies by them."""
 
-    multiply: Callable[[Array], Array]
-    size: tuple[int, int]
+    multiply: Callable[[Rows], Rows]
+    size: tuple[int, ...]
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.size
+        return self.size[0], self.size[1]
 
-    def apply(self, rows: Array) -> Array:
+    def apply(self, rows: Rows) -> Rows:
         return self.multiply(rows)
 
-    def masked(self, kept: Array) -> Operator:
+    def masked(self, kept: MomentMask) -> Operator:
         return Implicit(lambda rows: self.apply(rows * kept[:, None]) * kept[:, None], self.size)
 
 
-def _kronecker(matrix: Array, scale: np.ndarray) -> Operator:
-    """diag(M, C K C), where K[ij, kl] = M[i, k] M[j, l] + M[i, l] M[j, k] and C = diag(scale)."""
+def _kronecker(matrix: Covariances, scale: Float[np.ndarray, " pairs"]) -> Operator:
+    """Return diag(M, C K C), where K[ij, kl] = M[i, k] M[j, l] + M[i, l] M[j, k] and C = diag(scale)."""
     groups, size = matrix.shape[:2]
     if size <= _MOST_VARIABLES_WRITTEN_OUT:
         rows, columns = vech_indices(size)
@@ -165,51 +168,51 @@ def _kronecker(matrix: Array, scale: np.ndarray) -> Operator:
     inward = np.concatenate([np.ones(size), 2 * scale / multiplicity(size)])
     outward = np.concatenate([np.ones(size), scale])
 
-    def of_row(row: Array) -> Array:
+    def of_row(row: Vectors) -> Vectors:
         mean, cov = from_vector(row * inward)
         return to_vector(MeanCov(matvec(matrix, mean), matrix @ cov @ matrix)) * outward
 
-    def multiply(rows: Array) -> Array:
+    def multiply(rows: Rows) -> Rows:
         # A row at a time, whose matrices stay in the processor's cache.
         return jax.lax.map(of_row, rows.swapaxes(0, 1)).swapaxes(0, 1)
 
     return Implicit(multiply, (groups, moment_count(size)))
 
 
-def normal_weight(precision: Array) -> Operator:
-    """W = diag(Σ⁻¹, ½ D'(Σ⁻¹ ⊗ Σ⁻¹) D), from Σ⁻¹."""
+def normal_weight(precision: Covariances) -> Operator:
+    """Return the normal-theory weight W = diag(Σ⁻¹, ½ D'(Σ⁻¹ ⊗ Σ⁻¹) D), given Σ⁻¹."""
     return _kronecker(precision, multiplicity(precision.shape[-1]) / 2)
 
 
-def normal_gamma(cov: Array) -> Operator:
-    """Γ = diag(Σ, 2 D⁺(Σ ⊗ Σ) D⁺'), the inverse of `normal_weight`."""
+def normal_gamma(cov: Covariances) -> Operator:
+    """Return the normal-theory Γ = diag(Σ, 2 D⁺(Σ ⊗ Σ) D⁺'), which is the inverse of `normal_weight`."""
     return _kronecker(cov, np.ones_like(multiplicity(cov.shape[-1])))
 
 
-def recentre(rows: Array, shift: Array) -> Array:
-    """Changes `(groups, k, p*)` in central moments, as changes in the moments about the mean less `shift`."""
+def recentre(rows: Rows, shift: Float[Array, "groups p"]) -> Rows:
+    """Turn changes in the central moments into changes in the moments about the point `mean - shift`."""
     mean, cov = from_vector(rows)
     cross = outer(mean, shift[:, None])
     return to_vector(MeanCov(mean, cov + cross + transpose(cross)))
 
 
-def recentring(shift: Array) -> Array:
-    """The matrices `J'` for which `recentre(rows, shift)` is `rows @ J'`."""
+def recentring(shift: Float[Array, "groups p"]) -> MomentMatrices:
+    """Return the matrices `J'` for which `recentre(rows, shift)` is `rows @ J'`."""
     groups, size = shift.shape[0], moment_count(shift.shape[1])
     return recentre(jnp.broadcast_to(jnp.eye(size), (groups, size, size)), shift)
 
 
-def congruence(operator: Operator, rows: Array) -> Array:
-    """`R M R'` for each group."""
+def congruence(operator: Operator, rows: Rows) -> Float[Array, "groups k k"]:
+    """Return `R M R'` for each group's rows `R` and matrix `M`."""
     return operator.apply(rows) @ transpose(rows)
 
 
-def with_mean_block(operator: Operator, block: Array) -> Operator:
-    """Make the means independent of the covariances, with `block` `(groups, p, p)` as their own part."""
+def with_mean_block(operator: Operator, block: Covariances) -> Operator:
+    """Make the means independent of the covariances, with `block` as the means' own part of the matrix."""
     size = block.shape[-1]
     after, before = ((0, 0), (0, 0), (0, operator.shape[1] - size)), ((0, 0), (0, 0), (size, 0))
 
-    def multiply(rows: Array) -> Array:
+    def multiply(rows: Rows) -> Rows:
         covariances = operator.apply(jnp.pad(rows[..., size:], before))[..., size:]
         return jnp.pad(rows[..., :size] @ block, after) + jnp.pad(covariances, before)
 

@@ -5,49 +5,52 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Float, Int, Shaped
 
-from jaxsem.pytree import Array
+from jaxsem.arrays import Array
 
 # Below this many multiplications a fused loop beats a call into a matrix library.
 _SMALL_PRODUCT = 2000
 _SMALL_LOOKUP = 20_000
 
 
-def transpose(matrix: Array) -> Array:
+def transpose(matrix: Shaped[Array, "*batch a b"]) -> Shaped[Array, "*batch b a"]:
     """Swap the last two axes."""
     return matrix.swapaxes(-1, -2)
 
 
-def matmul(left: Array, right: Array) -> Array:
-    """`left @ right` over the last two axes."""
+def matmul(left: Float[Array, "*batch a b"], right: Float[Array, "*batch b c"]) -> Float[Array, "*batch a c"]:
+    """Return `left @ right` over the last two axes."""
     if left.shape[-2] * left.shape[-1] * right.shape[-1] > _SMALL_PRODUCT:
         return left @ right
     return (left[..., :, :, None] * right[..., None, :, :]).sum(-2)
 
 
-def matvec(matrix: Array, vector: Array) -> Array:
-    """`matrix @ vector`, with any leading axes."""
+def matvec(matrix: Float[Array, "*batch a b"], vector: Float[Array, "*batch b"]) -> Float[Array, "*batch a"]:
+    """Return `matrix @ vector`, with any leading axes."""
     return (matrix * vector[..., None, :]).sum(-1)
 
 
-def outer(left: Array, right: Array) -> Array:
-    """The outer product over the last axis."""
+def outer(left: Shaped[Array, "*batch a"], right: Shaped[Array, "*batch b"]) -> Shaped[Array, "*batch a b"]:
+    """Return the outer product over the last axis."""
     return left[..., :, None] * right[..., None, :]
 
 
-def diagonal(matrix: Array) -> Array:
-    """The diagonal over the last two axes."""
+def diagonal(matrix: Float[Array, "*batch k k"]) -> Float[jax.Array, "*batch k"]:
+    """Return the diagonal over the last two axes."""
     return jnp.where(jnp.eye(matrix.shape[-1], dtype=bool), matrix, 0.0).sum(-1)
 
 
-def pick(values: Array, index: Array, axis: int = -1) -> Array:
-    """`take` without bounds checks, for indices that the library made itself."""
+def pick(values: Shaped[Array, "..."], index: Int[Array, "..."], axis: int = -1) -> Shaped[jax.Array, "..."]:
+    """Index one axis as `take` does, but without bounds checks. It is for indices that the library made itself."""
     where = (slice(None),) * (axis % values.ndim) + (index,)
     return jnp.asarray(values).at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 @jax.custom_jvp
-def _pick_by_comparing(varying: Array, constants: Array, index: Array) -> Array:
+def _pick_by_comparing(
+    varying: Float[Array, " q"], constants: Float[Array, " c"], index: Int[Array, " k"]
+) -> Float[Array, " k"]:
     return pick(jnp.concatenate([varying, constants]), index)
 
 
@@ -63,8 +66,13 @@ def _pick_by_comparing_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ..
     return _pick_by_comparing(varying, constants, index), change
 
 
-def pick_joined(varying: Array, constants: Array, index: Array) -> Array:
-    """`pick` from two vectors end to end. At small sizes its gradient in the first needs no scatter, which is slow."""
+def pick_joined(
+    varying: Float[Array, " q"], constants: Float[Array, " c"], index: Int[Array, "*shape"]
+) -> Float[Array, "*shape"]:
+    """Index into two vectors laid end to end.
+
+    At small sizes the derivative in `varying` compares indices, which avoids a slow scatter in the gradient.
+    """
     if len(varying) * index.size > _SMALL_LOOKUP:
         return pick(jnp.concatenate([varying, constants]), index)
     return _pick_by_comparing(varying, constants, index.ravel()).reshape(index.shape)

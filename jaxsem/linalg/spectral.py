@@ -2,22 +2,26 @@
 
 import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
+from jaxtyping import Float
 
+from jaxsem.arrays import Array, Square
 from jaxsem.linalg.inverse import unit_scale
 from jaxsem.linalg.products import outer
-from jaxsem.pytree import Array
 
 
 @sequential_vmap
-def eigh(matrix: Array) -> tuple[Array, Array]:
-    """Eigenvalues, upwards, and eigenvectors of a symmetric matrix; NaN for one that is not finite."""
+def eigh(matrix: Square) -> tuple[Float[Array, " k"], Square]:
+    """Return a symmetric matrix's eigenvalues, in rising order, and its eigenvectors.
+
+    The eigenvalues are NaN if the matrix is not finite.
+    """
     finite = jnp.isfinite(matrix).all()
     values, vectors = jnp.linalg.eigh(jnp.where(finite, matrix, 0.0))
     return jnp.where(finite, values, jnp.nan), vectors
 
 
-def root(matrix: Array) -> Array:
-    """`R` with `R'R` equal to a positive semi-definite matrix, accurate whatever its units."""
+def root(matrix: Square) -> Square:
+    """Return an `R` for which `R'R` is the given positive semi-definite matrix, accurately whatever its units."""
     scale = unit_scale(matrix)
     values, vectors = eigh(matrix * outer(scale, scale))
     return jnp.sqrt(jnp.maximum(values, 0.0))[:, None] * vectors.T / scale

@@ -5,81 +5,91 @@ from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Bool, Float, Int
 
+from jaxsem.arrays import Array, Flag, MomentMask, Theta
 from jaxsem.linalg.products import pick
 from jaxsem.linalg.vech import MeanCov, moments_among
-from jaxsem.pytree import Array, pytree
+from jaxsem.pytree import pytree
 
 
 @pytree
 class Outline:
-    """The parts that every model has.
+    """The arrays that every model has, whether it was written as text or as a function."""
 
-    `free` `(q,)` is false where θ is padding. `source` gives each row's place in θ followed by the constants.
-    `present` `(groups, p)` marks each group's variables, and `exogenous` its fixed covariates, if any.
-    `inequality` marks the constraints that are `h ≥ 0`, not `h = 0`. `reflections` `(k, q)` marks the sets of
-    parameters whose signs can change together with no effect on the fit.
-    """
-
-    free: Array
-    source: Array
-    constants: Array
-    has_means: Array
-    present: Array
-    exogenous: Array
-    inequality: Array
-    reflections: Array
+    #: False where θ is padded.
+    free: Bool[Array, " q"]
+    #: The place of each row of the parameter table in θ followed by the constants.
+    source: Int[Array, " rows"]
+    #: The fixed values, and the sample moments that the model takes as given.
+    constants: Float[Array, " constants"]
+    has_means: Flag
+    #: The variables that each group has.
+    present: Bool[Array, "groups p"]
+    #: Each group's fixed covariates. It may be None if there are none.
+    exogenous: Bool[Array, "groups p"] | None
+    #: True for a constraint h ≥ 0, and false for h = 0.
+    inequality: Bool[Array, " r"]
+    #: Each row marks parameters whose signs can change together with no effect on the fit.
+    reflections: Bool[Array, "k q"]
 
     @property
-    def modelled(self) -> Array:
-        """The mask `(groups, p*)` of the moments that the model tries to explain."""
+    def modelled(self) -> MomentMask:
+        """The moments that the model tries to explain."""
         kept = moments_among(self.present)
         kept &= self.has_means | (jnp.arange(kept.shape[-1]) >= self.present.shape[-1])
         return kept if self.exogenous is None else kept & ~moments_among(self.exogenous)
 
 
 class ModelArrays:
-    """Base of the models, which are pytrees."""
+    """The base class of the models. Each is a pytree, so it can be an argument of a compiled program."""
 
     outline: Outline
     #: How many natural units a parameter may move from its start before it counts as diverged.
     reach: ClassVar[float] = 1e4
 
     def given(self, sample: MeanCov) -> Self:
-        """The model with the sample's values in the moments that it does not explain."""
+        """Return the model with the sample's values for the moments that it does not explain."""
         raise NotImplementedError
 
-    def implied(self, theta: Array) -> MeanCov:
-        """The implied moments δ(θ) of all groups."""
+    def implied(self, theta: Theta) -> MeanCov:
+        """Return the implied moments δ(θ) of all groups."""
         raise NotImplementedError
 
-    def constraints(self, theta: Array) -> Array:
-        """h(θ)."""
+    def constraints(self, theta: Theta) -> Float[Array, " r"]:
+        """Return the constraint functions h(θ), which must be zero, or not negative for an inequality."""
         raise NotImplementedError
 
-    def defined(self, theta: Array) -> Array:
-        """The defined parameters."""
+    def defined(self, theta: Theta) -> Float[Array, " defined"]:
+        """Return the values of the defined parameters."""
         raise NotImplementedError
 
-    def admissible(self, theta: Array) -> Array:
-        """Whether the model's own covariance matrices are positive semi-definite."""
+    def admissible(self, theta: Theta) -> Flag:
+        """Tell whether the model's own covariance matrices are positive semi-definite."""
         return jnp.array(True)
 
     def for_solver(self) -> Self:
-        """The model without what only reports use, so that editing those parts does not compile the solver."""
+        """Return the model without its defined parameters.
+
+        The solver does not need them, so adding a `:=` line then causes no new compilation.
+        """
         return self
 
-    def with_constants(self, constants: Array) -> Self:
+    def with_constants(self, constants: Float[Array, " constants"]) -> Self:
+        """Return the model with other values for its constants."""
         return replace(self, outline=replace(self.outline, constants=constants))  # type: ignore[type-var]
 
-    def values(self, theta: Array) -> Array:
-        """The value of each row of the table."""
+    def values(self, theta: Theta) -> Float[Array, " rows"]:
+        """Return the value of each row of the parameter table, free or fixed."""
         return pick(jnp.concatenate([theta, self.outline.constants]), self.outline.source)
 
-    def aligned(self, theta: Array, reference: Array) -> Array:
-        """θ with each factor whose sign is arbitrary turned to agree with `reference`, in which only loadings count."""
+    def aligned(self, theta: Theta, reference: Theta) -> Theta:
+        """Reflect each factor whose sign is arbitrary, so that its loadings agree in sign with `reference`.
 
-        def turn(theta: Array, reflection: Array) -> tuple[Array, None]:
+        `reference` should be zero for every parameter that is not a loading.
+        """
+
+        def turn(theta: Theta, reflection: Bool[Array, " q"]) -> tuple[Theta, None]:
             opposed = jnp.where(reflection, theta * reference, 0.0).sum() < 0
             return jnp.where(reflection & opposed, -theta, theta), None
 

@@ -19,7 +19,7 @@ Item = TypeVar("Item", bound=Hashable)
 
 
 class Partition(Generic[Item]):
-    """Items joined into classes."""
+    """A union-find structure, which joins items into disjoint classes."""
 
     def __init__(self) -> None:
         self._parent: dict[Item, Item] = {}
@@ -37,7 +37,7 @@ class Partition(Generic[Item]):
 
 
 def find_row(table: ParameterTable, text: str, purpose: str) -> int:
-    """The row that `text` names: a label, or a parameter such as `visual=~x2` or `visual=~x2.g2`."""
+    """Find the row that `text` names: a label, or a parameter such as `visual=~x2` or `visual=~x2.g2`."""
     if text in table.labelled:
         return table.labelled[text]
     numbers = {(row.group, row.key): number for number, row in enumerate(table.rows)}
@@ -101,7 +101,7 @@ def _fix_together(table: ParameterTable, rows: list[Row]) -> None:
 
 
 def _kind(row: Row, latent: set[str], covariates: set[str]) -> str | None:
-    """The value of `group_equal` that covers a row."""
+    """Return the value of `group_equal` that covers a row, if any does."""
     if row.is_path:
         return "loadings" if row.op == "=~" else "regressions"
     if row.lhs in covariates or row.rhs in covariates:

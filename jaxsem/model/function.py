@@ -8,13 +8,15 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int, PyTree
 
+from jaxsem.arrays import Array, Theta
 from jaxsem.errors import JaxsemError, listing
 from jaxsem.linalg.products import pick, transpose
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.model.base import ModelArrays, Outline
 from jaxsem.model.table import ParameterTable, Row, Variables
-from jaxsem.pytree import Array, pytree, static
+from jaxsem.pytree import pytree, static
 from jaxsem.sizes import check_size
 from jaxsem.syntax import Definition, Number
 from jaxsem.tracing import as_traced, shape_text, trace_once
@@ -28,7 +30,7 @@ class Model:
     """A model written in JAX, accepted wherever model text is. Make one with `Model.from_function`."""
 
     _functions: tuple[Callable[[Any], Any] | None, ...]
-    _tree: Any
+    _tree: jax.tree_util.PyTreeDef
     _shapes: tuple[tuple[int, ...], ...]
     #: The observed variables, in the order of the function's moments.
     variables: tuple[str, ...]
@@ -84,18 +86,18 @@ class Model:
     def __repr__(self) -> str:
         return f"Model(variables: {listing(self.variables)}; parameters: {listing(self.names)})"
 
-    def _unpack(self, theta: Array) -> Any:
+    def _unpack(self, theta: Theta) -> PyTree:
         ends = np.cumsum([int(np.prod(shape)) for shape in self._shapes])
         parts = zip(jnp.split(theta, ends[:-1]), self._shapes, strict=True)
         return jax.tree.unflatten(self._tree, [part.reshape(shape) for part, shape in parts])
 
-    def _call(self, part: int, theta: Array) -> Any:
+    def _call(self, part: int, theta: Theta) -> PyTree:
         function = self._functions[part]
         if function is None:
             return None
         return as_traced(lambda at: function(self._unpack(at)), self._traced[part])(theta)
 
-    def _flat(self, part: int, theta: Array) -> Array:
+    def _flat(self, part: int, theta: Theta) -> Float[Array, " k"]:
         leaves = jax.tree.leaves(self._call(part, theta))
         return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, leaves)])
 
@@ -125,10 +127,11 @@ def _by_group(result: Any, labels: tuple[Any, ...]) -> list[Any]:
 
 @pytree
 class FunctionModel(ModelArrays):
-    """A `Model` for some groups. `order` picks the fit's variables from its own. The constants are sample means."""
+    """A `Model` bound to the groups of a sample. Its constants are the sample means."""
 
     outline: Outline
-    order: Array
+    #: The place of each of the fit's variables among those of the function.
+    order: Int[Array, " p"]
     model: Model = static()
     labels: tuple[Any, ...] = static()
     # The user's start may be in any units.
@@ -137,28 +140,29 @@ class FunctionModel(ModelArrays):
     def given(self, sample: MeanCov) -> Self:
         return self.with_constants(sample.mean.ravel())
 
-    def unsymmetrised(self, theta: Array) -> MeanCov:
+    def unsymmetrised(self, theta: Theta) -> MeanCov:
+        """Return the moments as the user's function gives them, whether or not its matrices are symmetric."""
         groups = _by_group(self.model._call(_IMPLIED, theta), self.labels)
         if isinstance(groups[0], tuple):
             mean = pick(jnp.stack([group[0] for group in groups]).astype(float), self.order)
             groups = [group[1] for group in groups]
         else:
-            mean = self.outline.constants.reshape(len(groups), -1)
+            mean = jnp.reshape(self.outline.constants, (len(groups), -1))
         return MeanCov(mean, pick(pick(jnp.stack(groups).astype(float), self.order), self.order, 1))
 
-    def implied(self, theta: Array) -> MeanCov:
+    def implied(self, theta: Theta) -> MeanCov:
         mean, cov = self.unsymmetrised(theta)
         return MeanCov(mean, (cov + transpose(cov)) / 2)
 
-    def constraints(self, theta: Array) -> Array:
+    def constraints(self, theta: Theta) -> Float[Array, " r"]:
         return jnp.concatenate([self.model._flat(part, theta) for part in (_EQUALITIES, _INEQUALITIES)])
 
-    def defined(self, theta: Array) -> Array:
+    def defined(self, theta: Theta) -> Float[Array, " defined"]:
         return self.model._flat(_DEFINED, theta)
 
 
 def _returns_means(groups: list[Any], size: int) -> bool:
-    """Check the shapes that the model function returns for each group."""
+    """Check the shapes that the model function returns for each group, and tell whether they include means."""
     has_means = isinstance(groups[0], tuple)
     wanted = [(size,), (size, size)] if has_means else [(size, size)]
     for group in groups:
@@ -170,14 +174,14 @@ def _returns_means(groups: list[Any], size: int) -> bool:
     return has_means
 
 
-def _constraint_count(shapes: Any, subject: str) -> int:
+def _constraint_count(shapes: PyTree, subject: str) -> int:
     leaves = jax.tree.leaves(shapes)
     if any(leaf.dtype == bool for leaf in leaves):
         raise JaxsemError(f"{subject} returns a truth value. For a == b or a >= b, return the number a - b.")
     return sum(leaf.size for leaf in leaves)
 
 
-def _definitions(shapes: Any, parameters: Sequence[str]) -> tuple[Definition, ...]:
+def _definitions(shapes: PyTree, parameters: Sequence[str]) -> tuple[Definition, ...]:
     if shapes is not None and not isinstance(shapes, Mapping):
         raise JaxsemError(f"The defined function must return a dict by name; it returns {shape_text(shapes)}.")
     names = _element_names(jax.tree.flatten_with_path(shapes)[0])
@@ -187,7 +191,7 @@ def _definitions(shapes: Any, parameters: Sequence[str]) -> tuple[Definition, ..
 
 
 def bind(model: Model, labels: Sequence[Any], order: Sequence[str] = ()) -> tuple[ParameterTable, FunctionModel]:
-    """The table and arrays of a function model for these groups, after checking the shapes that it returns."""
+    """Return the table and the arrays of a function model for these groups, after checking what it returns."""
     labels, size, order = tuple(labels), len(model.variables), tuple(order or model.variables)
     check_size(len(model.names), len(labels), size)
     start = np.array(model._start)

@@ -5,21 +5,22 @@ from collections import defaultdict
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxsem.linalg.vech import moment_count, vech_positions
 from jaxsem.model.base import Outline
 from jaxsem.model.equalities import Partition
-from jaxsem.model.formulas import compile_formulas, defined_names, slack
+from jaxsem.model.formulas import compile_formulas, constrained_parameters, defined_names, slack
 from jaxsem.model.structure import Matrices, PathModel
 from jaxsem.model.table import ParameterTable, Row
 from jaxsem.sizes import check_size, padded_size
 
 
 class Layout:
-    """Where each variable and row stands.
+    """The place of each variable and each row of a parameter table in the model's arrays.
 
-    A roomy layout is padded, so that an edited model reuses the compiled programs. A tight one has no spare
-    element, for batches. `at_least` makes it as large as another.
+    A `roomy` layout is padded, so that an edited model reuses the compiled programs. Otherwise it has no spare
+    element, which is faster in a batch. `at_least` pads it to the sizes of another layout.
     """
 
     def __init__(self, table: ParameterTable, *, roomy: bool, at_least: "Layout | None" = None) -> None:
@@ -48,7 +49,9 @@ class Layout:
         from_sample[sample_means] = np.arange(p) + moment_count(p) * np.arange(groups)[:, None]
         source = np.full(rows, zero, np.int32)
         shapes = ((p, m), (m, m), (m, m), (p, p), (p,), (m,))
-        cells = Matrices(*(np.full((groups, *shape), zero, np.int32) for shape in shapes))
+        arrays = [np.full((groups, *shape), zero, np.int32) for shape in shapes]
+        loadings, _, _, residual_cov, intercepts, _ = arrays
+        cells = Matrices(*arrays)
         for number, row in enumerate(table.rows):
             source[number] = row.index if row.index >= 0 else q + number
             constants[number] = row.value or 0.0
@@ -60,11 +63,11 @@ class Layout:
 
         present = np.array([[name in group.observed for name in table.observed] for group in table.groups])
         for name in self.structural.keys() & self.observed.keys():
-            cells.loadings[:, self.observed[name], self.structural[name]] = one
+            loadings[:, self.observed[name], self.structural[name]] = one
         absent_group, absent = np.nonzero(~present)
-        cells.residual_cov[absent_group, absent, absent] = one
+        residual_cov[absent_group, absent, absent] = one
         if not table.has_means:
-            cells.intercepts[:] = q + sample_means
+            intercepts[:] = q + sample_means
         chain = None if self.roomy else longest_chain([row for row in table.rows if self._is_regression(row)])
         if chain == 0:
             cells = cells._replace(regressions=None)
@@ -86,10 +89,10 @@ class Layout:
         return PathModel(outline, cells, from_sample, self._origins(), constraints, defined, chain)
 
     def node(self, name: str) -> int:
-        """A variable's place among η followed by the observed variables."""
+        """Return a variable's place among η followed by the observed variables."""
         return self.structural[name] if name in self.structural else self.sizes[1] + self.observed[name]
 
-    def _origins(self) -> np.ndarray:
+    def _origins(self) -> Bool[np.ndarray, "groups m+p"]:
         origins = np.zeros((len(self.table.groups), self.sizes[1] + len(self.observed)), bool)
         for mask, group, rows in zip(origins, self.table.groups, self.table.rows_by_group, strict=True):
             dependent = {row.ends[0] for row in rows if row.is_path}
@@ -103,16 +106,19 @@ class Layout:
         target, other = row.ends
         inner = target in self.structural
         places = self.structural if inner else self.observed
+        cell: tuple[int, ...] = (row.group, places[target])
         if row.op == "~1":
-            (cells.latent_means if inner else cells.intercepts)[row.group, places[target]] = source  # type: ignore[index]
+            matrix = cells.latent_means if inner else cells.intercepts
         elif row.is_path:
-            matrix = cells.regressions if inner else cells.loadings
-            matrix[row.group, places[target], self.structural[other]] = source  # type: ignore[index]
+            matrix, cell = cells.regressions if inner else cells.loadings, (*cell, self.structural[other])
         else:
-            matrix = cells.latent_cov if inner else cells.residual_cov
-            matrix[row.group, places[target], places[other]] = matrix[row.group, places[other], places[target]] = source
+            matrix, cell = cells.latent_cov if inner else cells.residual_cov, (*cell, places[other])
+        assert isinstance(matrix, np.ndarray)
+        matrix[cell] = source
+        if row.op == "~~":
+            matrix[row.group, places[other], places[target]] = source
 
-    def _reflections(self) -> np.ndarray:
+    def _reflections(self) -> Bool[np.ndarray, "k q"]:
         sets = reflection_sets(self.table)
         masks = np.zeros((len(self.table.groups) * self.sizes[1] if self.roomy else len(sets), self.sizes[0]), bool)
         for mask, indices in zip(masks, sets, strict=False):
@@ -121,7 +127,7 @@ class Layout:
 
 
 def _promoted(table: ParameterTable) -> list[str]:
-    """The observed variables that need a place in η: those with an effect, and those that covary with one in η."""
+    """List the observed variables that need a place in η: those with an effect, or that covary with one in η."""
     linked: Partition[str] = Partition()
     for row in table.rows:
         if row.op == "~~" and not row.is_variance:
@@ -131,7 +137,7 @@ def _promoted(table: ParameterTable) -> list[str]:
 
 
 def longest_chain(paths: list[Row]) -> int | None:
-    """The number of paths in the longest chain, or None if they form a loop."""
+    """Count the paths in the longest chain, or return None if they form a loop."""
     parents = defaultdict(list)
     for row in paths:
         parents[row.ends[0]].append(row.ends[1])
@@ -145,7 +151,10 @@ def longest_chain(paths: list[Row]) -> int | None:
 
 
 def reflection_sets(table: ParameterTable) -> list[list[int]]:
-    """For each factor whose sign nothing fixes, the parameters that change sign with it; lower orders first."""
+    """For each factor whose sign nothing fixes, list the parameters that change sign with it.
+
+    First-order factors come before higher-order ones.
+    """
     latent = set(table.latent)
     tied: dict[int, list[Row]] = defaultdict(list)
     touching: dict[tuple[int, str], list[Row]] = defaultdict(list)
@@ -160,7 +169,7 @@ def reflection_sets(table: ParameterTable) -> list[list[int]]:
     components = defaultdict(set)
     for node in touching:
         components[together.find(node)].add(node)
-    constrained = {table.rows[row].index for row in compile_formulas(table, [*map(slack, table.constraints)]).rows}
+    constrained = constrained_parameters(table)
 
     sets = []
     for nodes in components.values():

@@ -11,44 +11,45 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Bool, Float, Int, Shaped
 
+from jaxsem.arrays import Array, Flag, Theta
 from jaxsem.linalg.inverse import general_inverse, sweep
 from jaxsem.linalg.products import diagonal, matmul, matvec, pick, pick_joined, transpose
 from jaxsem.linalg.vech import MeanCov, to_vector
 from jaxsem.model.base import ModelArrays, Outline
 from jaxsem.model.formulas import NO_FORMULAS, Formulas
-from jaxsem.pytree import Array, pytree, static
+from jaxsem.pytree import pytree, static
 
 # A variance on a bound of zero may come out this far below it, as a share of the total variance.
 _ROUNDING = 1e-9
 
 
 class Matrices(NamedTuple):
-    """Λ, B, Ψ, Θ, ν and α, each with the groups first. A model that has no B or α holds None."""
+    """Λ, B, Ψ, Θ, ν and α of each group. A model that has no B or no α holds None in its place."""
 
-    loadings: Array
-    regressions: Array | None
-    latent_cov: Array
-    residual_cov: Array
-    intercepts: Array
-    latent_means: Array | None
+    loadings: Shaped[Array, "groups p m"]
+    regressions: Shaped[Array, "groups m m"] | None
+    latent_cov: Shaped[Array, "groups m m"]
+    residual_cov: Shaped[Array, "groups p p"]
+    intercepts: Shaped[Array, "groups p"]
+    latent_means: Shaped[Array, "groups m"] | None
 
 
 @pytree
 class PathModel(ModelArrays):
-    """`cells` gives each matrix element's place in θ followed by the constants.
-
-    `from_sample` gives each constant's place in the sample's moments, or −1. `longest_chain` counts the paths in
-    the longest chain of regressions; it is None where they may form a loop. `origins` `(groups, m + p)` marks the
-    exogenous variables among η, then among the other observed ones.
-    """
+    """A model written as text, in the form of index arrays."""
 
     outline: Outline
+    #: The place of each matrix element in θ followed by the constants.
     cells: Matrices
-    from_sample: Array
-    origins: Array
+    #: The place of each constant among the sample's moments, or −1 if the text fixes it.
+    from_sample: Int[Array, " constants"]
+    #: Marks the exogenous variables among η, and then among the other observed variables.
+    origins: Bool[Array, "groups m+p"]
     constraint_formulas: Formulas
     defined_formulas: Formulas
+    #: The number of paths in the longest chain of regressions, or None if they may form a loop.
     longest_chain: int | None = static()
 
     def given(self, sample: MeanCov) -> Self:
@@ -58,30 +59,32 @@ class PathModel(ModelArrays):
     def for_solver(self) -> Self:
         return replace(self, defined_formulas=NO_FORMULAS)
 
-    def matrices(self, theta: Array) -> Matrices:
+    def matrices(self, theta: Theta) -> Matrices:
+        """Fill the model's matrices with the parameters and the constants."""
         matrices = jax.tree.map(lambda cells: pick_joined(theta, self.outline.constants, cells), self.cells)
         if self.cells.latent_means is None:
             return matrices._replace(intercepts=pick(self.outline.constants, self.cells.intercepts - len(theta)))
         return matrices
 
-    def reduced(self, matrices: Matrices) -> Array:
-        """(I − B)⁻¹."""
+    def reduced(self, matrices: Matrices) -> Float[Array, "groups m m"]:
+        """Return (I − B)⁻¹, the matrix of the reduced form."""
         identity = jnp.eye(matrices.latent_cov.shape[-1])
         if matrices.regressions is None:
             return jnp.broadcast_to(identity, matrices.latent_cov.shape)
         if self.longest_chain is None:
             return jax.vmap(general_inverse)(identity - matrices.regressions)
+        # Without a loop the series I + B + B² + ... ends, and each squaring doubles the terms that are summed.
         power, total = matrices.regressions, identity + matrices.regressions
         for _ in range(self.longest_chain.bit_length() - 1):
             power = matmul(power, power)
             total = total + matmul(total, power)
         return total
 
-    def effects(self, matrices: Matrices) -> Array:
-        """The total effects Λ(I − B)⁻¹ of ζ on y."""
+    def effects(self, matrices: Matrices) -> Float[Array, "groups p m"]:
+        """Return the total effects Λ(I − B)⁻¹ of ζ on y."""
         return matrices.loadings if matrices.regressions is None else matmul(matrices.loadings, self.reduced(matrices))
 
-    def implied(self, theta: Array) -> MeanCov:
+    def implied(self, theta: Theta) -> MeanCov:
         matrices = self.matrices(theta)
         effects = self.effects(matrices)
         cov = matmul(matmul(effects, matrices.latent_cov), transpose(effects)) + matrices.residual_cov
@@ -89,25 +92,26 @@ class PathModel(ModelArrays):
             return MeanCov(matrices.intercepts, cov)
         return MeanCov(matrices.intercepts + matvec(effects, matrices.latent_means), cov)
 
-    def structural_moments(self, theta: Array) -> MeanCov:
-        """The means and covariances of η."""
+    def structural_moments(self, theta: Theta) -> MeanCov:
+        """Return the means and covariances of η."""
         matrices = self.matrices(theta)
         reduced = self.reduced(matrices)
         means = jnp.zeros(reduced.shape[:2]) if matrices.latent_means is None else matrices.latent_means
         return MeanCov(matvec(reduced, means), matmul(matmul(reduced, matrices.latent_cov), transpose(reduced)))
 
-    def constraints(self, theta: Array) -> Array:
+    def constraints(self, theta: Theta) -> Float[Array, " r"]:
         return self.constraint_formulas(self.values(theta))
 
-    def defined(self, theta: Array) -> Array:
+    def defined(self, theta: Theta) -> Float[Array, " defined"]:
         return self.defined_formulas(self.values(theta))
 
-    def admissible(self, theta: Array) -> Array:
+    def admissible(self, theta: Theta) -> Flag:
         matrices = self.matrices(theta)
         latent = _semi_definite(matrices.latent_cov, diagonal(self.structural_moments(theta).cov))
         return latent & _semi_definite(matrices.residual_cov, diagonal(self.implied(theta).cov))
 
 
-def _semi_definite(cov: Array, totals: Array) -> Array:
+def _semi_definite(cov: Float[Array, "groups k k"], totals: Float[Array, "groups k"]) -> Flag:
+    """Tell whether all matrices are positive semi-definite, up to rounding in the total variances."""
     ridge = _ROUNDING * jnp.where(jnp.abs(totals) > _ROUNDING**2, jnp.abs(totals), 1.0)
-    return (sweep(jnp.moveaxis(cov + ridge[..., None] * jnp.eye(cov.shape[-1]), 0, -1))[1] > 0).all()
+    return jnp.all(sweep(jnp.moveaxis(cov + ridge[..., None] * jnp.eye(cov.shape[-1]), 0, -1))[1] > 0)

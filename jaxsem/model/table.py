@@ -9,7 +9,7 @@ Key = tuple[str, str, str]
 
 
 def key_of(lhs: str, op: str, rhs: str) -> Key:
-    """What identifies a parameter within a group; a covariance answers to both orders."""
+    """Return what identifies a parameter within a group. Both orders of a covariance have the same key."""
     return (rhs, op, lhs) if op == "~~" and rhs < lhs else (lhs, op, rhs)
 
 
@@ -67,7 +67,7 @@ class Variables:
 
 @dataclass
 class ParameterTable:
-    """A whole model."""
+    """The parameters, variables, definitions and constraints of a model, in all its groups."""
 
     rows: list[Row]
     groups: tuple[Variables, ...]
@@ -84,7 +84,7 @@ class ParameterTable:
 
     @property
     def from_text(self) -> bool:
-        """A model written as a function has names for its parameters, but no operators."""
+        """Whether the model was written as text. One written as a function has no operators in its rows."""
         return bool(self.rows[0].op)
 
     @cached_property
@@ -114,7 +114,7 @@ class ParameterTable:
         return numbered | {row.label: number for number, row in reversed(list(enumerate(self.rows))) if row.label}
 
     def moments_of(self, group: Variables) -> int:
-        """How many of a group's moments the model tries to explain."""
+        """Count the moments of a group that the model tries to explain."""
 
         def count(variables: int) -> int:
             return variables * (variables + 1) // 2 + self.has_means * variables
@@ -122,5 +122,5 @@ class ParameterTable:
         return count(len(group.observed)) - self.fixed_x * count(len(group.covariates))
 
     def name(self, row: Row) -> str:
-        """A row's name among all groups, as lavaan spells it: `visual=~x2`, then `visual=~x2.g2`."""
+        """Return a row's name among all groups, as lavaan spells it: `visual=~x2`, then `visual=~x2.g2`."""
         return row.text + (f".g{row.group + 1}" if row.group else "")

@@ -8,7 +8,7 @@ from jaxsem.model.table import ParameterTable, Row, Variables
 
 
 def independence_table(table: ParameterTable) -> ParameterTable:
-    """The baseline model: free means and variances, and no covariances but those among the covariates."""
+    """Build the baseline model: free means and variances, and no covariances but those among the covariates."""
     rows = []
     for number, group in enumerate(table.groups):
         pairs = [*((name, name) for name in group.observed), *combinations(group.covariates, 2)]
@@ -25,7 +25,7 @@ def independence_table(table: ParameterTable) -> ParameterTable:
 
 
 def untied_table(table: ParameterTable) -> tuple[ParameterTable, list[tuple[Row, Row]]]:
-    """The table with a place in θ for each free row, and the pairs of its rows that were one parameter."""
+    """Give each free row its own place in θ. Return that table, and the pairs of rows that were one parameter."""
     rows, ties = [replace(row) for row in table.rows], []
     first: dict[int, Row] = {}
     for row in rows:
@@ -37,7 +37,7 @@ def untied_table(table: ParameterTable) -> tuple[ParameterTable, list[tuple[Row,
 
 
 def extended_table(table: ParameterTable) -> ParameterTable:
-    """The table followed by every parameter that could be added to it, fixed at zero."""
+    """Append to the table every parameter that could be added to the model, fixed at zero."""
     added = []
     for number, (group, rows) in enumerate(zip(table.groups, table.rows_by_group, strict=True)):
         taken = {row.key for row in rows}

@@ -57,9 +57,9 @@ class Specification:
 
         def value(row: Row) -> float:
             if row.given and row.rhs:
-                return sample.cov[row.group, place[row.lhs], place[row.rhs]]
+                return float(sample.cov[row.group, place[row.lhs], place[row.rhs]])
             if row.given:
-                return sample.mean[row.group, place[row.lhs]]
+                return float(sample.mean[row.group, place[row.lhs]])
             return theta[row.index] if row.value is None else row.value
 
         return np.array([value(row) for row in self.table.rows], float)
