@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 import jaxsem as js
 from jaxsem.cli import console
+from jaxsem.cli.console import flag_of
 from jaxsem.errors import suggestion
 
 _USAGE_ERROR = 2
@@ -49,10 +50,6 @@ class Parser(argparse.ArgumentParser):
 
     def print_help(self, file: Any = None) -> None:
         console.write(self.format_help(), file or sys.stdout)
-
-
-def flag_of(name: str) -> str:
-    return "--" + name.replace("_", "-")
 
 
 def add_list(group: Any, flag: str, metavar: str, help: str, **more: Any) -> None:

@@ -4,14 +4,14 @@ import contextlib
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import TextIO
 
 _SPELT_OUT = {"Γ": "Gamma", "Σ": "Sigma", "χ": "chi", "²": "^2", "−": "-", "–": "-", "—": "-", "×": "x", "±": "+/-"}
-_OPTION = re.compile(
-    r"\b(group|group_label|variables|keep_location|header|sep|decimal|encoding|sheet|na_values|moments|missing|"
-    r"estimator|se|test|likelihood|meanstructure|names|sd)=(?![~=])"
-)
+_KEYWORD = re.compile(r"(?<![\w.'\"-])([a-z][a-z0-9_]*)=(?![~=])")
+_LAST_CLAUSE = re.compile(r", (?:unless|or) [^,.;]*?\b([a-z][a-z0-9_]*)=[^,.;]*(?=\.|$)")
+# The keywords of `Fit.bootstrap` whose flags have other names.
+_RENAMED = {"kind": "bootstrap_kind", "ci": "bootstrap_ci"}
 
 
 def _shown(text: str, encoding: str) -> str:
@@ -53,10 +53,22 @@ def say(message: str) -> None:
         write(f"jaxsem: {message}\n", sys.stderr)
 
 
-def with_flags(message: str) -> str:
-    """The library's messages name its keywords; add how they are spelt here."""
-    names = dict.fromkeys(_OPTION.findall(message))
-    flags = ", ".join(f"{name}= is --{name.replace('_', '-')}" for name in names)
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def with_flags(message: str, options: Collection[str]) -> str:
+    """Put the keywords that a message of the library names in terms of the command's `options`.
+
+    A keyword that has a flag is explained. A closing clause that advises a keyword without a flag is left out.
+    """
+
+    def has_flag(name: str) -> bool:
+        return _RENAMED.get(name, name) in options
+
+    message = _LAST_CLAUSE.sub(lambda clause: clause[0] if has_flag(clause[1]) else "", message)
+    names = filter(has_flag, dict.fromkeys(_KEYWORD.findall(message)))
+    flags = ", ".join(f"{name}= is {flag_of(_RENAMED.get(name, name))}" for name in names)
     return f"{message} (Here {flags}.)" if flags else message
 
 
@@ -71,7 +83,8 @@ def streams_meet() -> bool:
 class Warnings:
     """Says each warning once. `given` lists them all."""
 
-    def __init__(self) -> None:
+    def __init__(self, options: Collection[str]) -> None:
+        self._options = options
         self.given: list[str] = []
         self._held: list[str] | None = None
 
@@ -80,7 +93,7 @@ class Warnings:
             return
         self.given.append(message)
         if self._held is None:
-            say(f"warning: {with_flags(message)}")
+            say(f"warning: {with_flags(message, self._options)}")
         else:
             self._held.append(message)
 
@@ -94,4 +107,4 @@ class Warnings:
         finally:
             self._held = None
             for message in held:
-                say(f"warning: {with_flags(message)}")
+                say(f"warning: {with_flags(message, self._options)}")

@@ -6,7 +6,8 @@ from typing import Any
 
 import jaxsem as js
 from jaxsem.cli import console, fit_json
-from jaxsem.cli.arguments import flag_of, given, refuse
+from jaxsem.cli.arguments import given, refuse
+from jaxsem.cli.console import flag_of
 from jaxsem.cli.fit_flags import add_arguments, sem_options
 from jaxsem.cli.fit_results import Results
 from jaxsem.cli.outputs import check_outputs, suffix_of

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping
 
-from jaxsem.cli.arguments import flag_of
+from jaxsem.cli.console import flag_of
 from jaxsem.errors import JaxsemError
 
 

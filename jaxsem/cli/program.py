@@ -1,16 +1,18 @@
 """From the arguments to a command, and from its outcome to an exit status."""
 
+import argparse
 import contextlib
 import gc
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NoReturn
 
 import jaxsem as js
 from jaxsem.cli import console, fit, replicate, transform
 from jaxsem.cli.arguments import Parser
+from jaxsem.report import rewording_notes
 
 _FAILED, _INTERRUPTED, _PIPE_CLOSED = 1, 130, 141
 _COMMANDS = {"fit": fit, "transform": transform, "replicate": replicate}
@@ -32,8 +34,10 @@ def _parser(argv: Sequence[str]) -> Parser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     argv = sys.argv[1:] if argv is None else list(argv)
+    arguments = argparse.Namespace()
     try:
-        return _command(argv)
+        arguments = _parser(argv).parse_args(argv)
+        return _command(arguments)
     except SystemExit as end:  # From argparse: after --help, or a mistake in the arguments.
         return int(end.code or 0)
     except BrokenPipeError:
@@ -44,24 +48,23 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("JAXSEM_TRACEBACK"):
             raise
-        console.say(f"error: {_explained(error)}")
+        console.say(f"error: {_explained(error, vars(arguments))}")
         return _FAILED
 
 
-def _command(argv: Sequence[str]) -> int:
-    arguments = _parser(argv).parse_args(argv)
+def _command(arguments: argparse.Namespace) -> int:
     if not arguments.no_cache:
         js.enable_cache()
-    messages = console.Warnings()
-    with warnings.catch_warnings():
+    messages = console.Warnings(vars(arguments))
+    with warnings.catch_warnings(), rewording_notes(lambda note: console.with_flags(note, vars(arguments))):
         warnings.simplefilter("always", js.JaxsemWarning)
         warnings.showwarning = lambda message, *_, **__: messages.add(str(message))
         return _COMMANDS[arguments.command].execute(arguments, messages)
 
 
-def _explained(error: Exception) -> str:
+def _explained(error: Exception, options: Collection[str]) -> str:
     if isinstance(error, js.JaxsemError):
-        return console.with_flags(str(error))
+        return console.with_flags(str(error), options)
     if isinstance(error, MemoryError):
         return "There is not enough memory."
     if isinstance(error, OSError):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsem.data.missing_codes import codes_by_column
+from jaxsem.data.missing_codes import codes_by_column, without_codes
 from jaxsem.data.spelling import FALSE, MISSING, MISSING_AMONG_NUMBERS, NUMBER, THOUSANDS, TRUE, TWO_WAY
 from jaxsem.data.table import Table
 from jaxsem.errors import JaxsemError, warn
@@ -76,7 +76,7 @@ def to_frame(table: Table, decimal: str | None, sep: str | None, na_values: Any)
     frame.columns = pd.Index(table.names)
     if table.row_names is not None:
         frame.index = _index(table.row_names.tolist())
-    return frame
+    return without_codes(frame, codes)
 
 
 def _floats(texts: list[str]) -> np.ndarray | None:

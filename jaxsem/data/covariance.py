@@ -36,18 +36,24 @@ def checked_moments(
             f"The covariance matrix{where} has no variable names. "
             "Pass pandas.DataFrame(matrix, index=names, columns=names), or the result of read_covariance."
         )
-    matrix = _aligned(cov, variables, where)
+    columns = NameIndex(cov.columns, f"the covariance matrix{where}")
+    places = [columns.position(name) for name in variables]
+    # From here on the matrix's own spelling is used, so that a difference in letter case is reported once.
+    own_names = [str(cov.columns[place]) for place in places]
+    matrix = _aligned(cov, places, own_names, where)
     _check_matrix(matrix, variables, where)
-    means = None if mean is None else by_name(mean, list(cov.columns), variables, f"the means{where}")
+    means = None if mean is None else by_name(mean, list(cov.columns), own_names, f"the means{where}")
+    columns.warn_of_letter_case()
     return (matrix + matrix.T) / 2, means
 
 
-def _aligned(cov: pd.DataFrame, variables: Sequence[str], where: str) -> np.ndarray:
-    by_column = NameIndex(cov.columns, f"the covariance matrix{where}")
-    columns = rows = [by_column.position(name) for name in variables]
+def _aligned(cov: pd.DataFrame, columns: list[int], names: Sequence[str], where: str) -> np.ndarray:
+    """Return the chosen columns, and the rows that have the same names."""
+    rows = columns
     if not cov.index.equals(pd.RangeIndex(len(cov))):
         by_row = NameIndex(cov.index, f"the rows of the covariance matrix{where}")
-        rows = [by_row.position(name) for name in variables]
+        rows = [by_row.position(name) for name in names]
+        by_row.warn_of_letter_case()
     elif cov.shape[0] != cov.shape[1]:
         raise JaxsemError(
             f"The covariance matrix{where} is not square: it has {cov.shape[0]} rows and {cov.shape[1]} columns. "

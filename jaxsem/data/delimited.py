@@ -86,6 +86,8 @@ def _detected_separator(sample: list[str]) -> str:
     best = max(splits, key=lambda sep: _agreement(splits[sep]), default=";")
     rows = splits.get(best, [[line] for line in sample])
     stands_alone = 2 * sum(best in cells for cells in spaced) > len(spaced)
+    if not splits and len(spaced[0]) == 1 and not _count_values(spaced):
+        return ";"  # One column of text under its name, whose spaces belong to the values.
     if _agreement(spaced) > _agreement(rows) and _count_values(spaced) >= _count_values(rows) and not stands_alone:
         return WHITESPACE
     return best if _agreement(rows) else ";"

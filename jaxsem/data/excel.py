@@ -109,7 +109,10 @@ def _xls_values(file: File, sheet: str | int | None) -> list[list[Any]]:
     def value(cell: Any) -> Any:
         # Dates and errors are stored as numbers, and must not pass for them.
         if cell.ctype == xlrd.XL_CELL_DATE:
-            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+            try:
+                return xlrd.xldate_as_datetime(cell.value, book.datemode)
+            except OverflowError:
+                return "#VALUE!"  # As openpyxl marks an impossible date.
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code[cell.value]
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value

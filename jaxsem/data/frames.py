@@ -26,14 +26,18 @@ def as_frame(source: Any) -> pd.DataFrame:
 
 def _from_polars(frame: Any) -> pd.DataFrame:
     # Column by column, because polars' own conversion needs pyarrow.
-    return pd.DataFrame(
-        {
-            column.name: column.to_numpy()
-            if column.dtype.is_float() or column.dtype.is_integer()
-            else pd.Series(column.to_list(), dtype=object)
-            for column in frame.get_columns()
-        }
-    )
+    return pd.DataFrame({column.name: _polars_column(column) for column in frame.get_columns()})
+
+
+def _polars_column(column: Any) -> Any:
+    kind = type(column.dtype).__name__
+    if kind == "Enum":
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
+    # NumPy has no integers of 128 bits.
+    if column.dtype.is_float() or (column.dtype.is_integer() and not kind.endswith("128")):
+        return column.to_numpy()
+    cells = pd.Series(column.to_list(), dtype=object)
+    return cells.infer_objects() if column.dtype.is_integer() else cells
 
 
 def _from_columns(source: Mapping[Any, Any]) -> pd.DataFrame:

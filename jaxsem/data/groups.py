@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxsem.data.checks import check_cases, check_cells
 from jaxsem.data.columns import as_numbers
-from jaxsem.data.labels import GroupColumn
+from jaxsem.data.labels import GroupColumn, lookalike_remark
 from jaxsem.data.names import NameIndex, in_group, normalized
 from jaxsem.data.suspect_codes import warn_of_codes
 from jaxsem.errors import JaxsemError
@@ -57,9 +57,11 @@ def split_groups(
     names = [tuple(dict.fromkeys([*own, *auxiliary])) for own in variables]
     rows = _rows_by_group(frame, group, labels, names, dropped)
     columns = _Columns(frame)
+    if group is not None:
+        columns.index.position(group)
     groups = []
     for label, own_names, own_rows in zip(labels, names, rows, strict=True):
-        where = in_group(label)
+        where = in_group(label) + lookalike_remark(label, labels)
         values = columns.take(own_names, own_rows, where)
         available = len(own_rows)
         if not np.isfinite(values).all():
@@ -68,6 +70,7 @@ def split_groups(
             values, own_rows = values[keep], own_rows[keep]
         check_cases(values, own_names, where, available - len(own_rows))
         groups.append(GroupRows(label, own_names, values, own_rows))
+    columns.index.warn_of_letter_case()
     warn_of_codes([(rows.names, rows.values) for rows in groups])
     return Dataset(tuple(groups), {reason: int(count) for reason, count in dropped.items() if count})
 
@@ -85,14 +88,14 @@ class _Columns:
     def __init__(self, frame: pd.DataFrame) -> None:
         self._frame = frame
         self._names = frame.columns.tolist()
-        self._index = NameIndex(self._names)
+        self.index = NameIndex(self._names)
         self._taken: dict[str, np.ndarray | pd.Series] = {}
 
     def take(self, names: tuple[str, ...], rows: np.ndarray, where: str) -> np.ndarray:
         values = np.empty((len(rows), len(names)))
         for place, name in enumerate(names):
             if name not in self._taken:
-                self._taken[name] = self._column(self._index.position(name, where=where))
+                self._taken[name] = self._column(self.index.position(name, where=where))
             column = self._taken[name]
             values[:, place] = column[rows] if isinstance(column, np.ndarray) else as_numbers(column, name, rows, where)
         return values

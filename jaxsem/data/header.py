@@ -1,5 +1,6 @@
 """Finding the row of names among the first rows of a table."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,12 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsem.data.delimited import Row
-from jaxsem.data.spelling import is_value, is_word
+from jaxsem.data.spelling import MISSING_AMONG_NUMBERS, is_value, is_word
 from jaxsem.errors import JaxsemError, listing, warn
 
 _OPTIONS = (
     "Pass header= with the number of the line that holds the names or, if the file has none, with a list of names."
 )
+# Qualtrics writes three rows: the names, the questions, and cells such as {"ImportId":"QID1"}.
+_IMPORT_ID = re.compile(r"""\s*\{\s*["']ImportId["']""")
+_NO_LETTERS = re.compile(r"[\W_]+")
+# A title begins with a capital and has no underscore or attached digit.
+_PLAINLY_A_NAME = re.compile(r"[a-z][\w.]*|\w*[\d_]\w*")
 
 
 class Header(NamedTuple):
@@ -29,20 +35,38 @@ def usual_width(rows: Sequence[Row]) -> int:
     return max(counts, key=lambda width: (counts[width], width), default=0)
 
 
-def find_header(head: list[Row], header: Any) -> Header:
+def find_header(head: list[Row], header: Any, codes: frozenset[str]) -> Header:
     """The header among the first rows that are not empty, as the option `header` says or else by their look."""
     if header is False:
         return Header([f"V{place + 1}" for place in range(usual_width(head))], 0, _check_no_names(head))
     if isinstance(header, list | tuple) and header and all(isinstance(name, str) for name in header):
         return Header(list(header), 0, _check_no_names(head))
-    place = _detected(head) if header is None or header is True else _stated(head, header)
+    import_ids = next((place for place, (_, cells) in enumerate(head) if place and _IMPORT_ID.match(cells[0])), 0)
+    masked = [_masked(row, codes) for row in head]
+    if header is not None and header is not True:
+        place = _stated(head, header)
+    else:
+        place = max(import_ids - 2, 0) if import_ids else _detected(masked)
     line, cells = head[place]
     names = [" ".join(cell.split("\n")).strip() for cell in cells]
     # NumPy writes its header as a comment.
     if names[0] == "#" and len(names) > max(usual_width(head[place + 1 :]), 1):
         names = names[1:]
     names[0] = names[0].removeprefix("# ")
-    return Header(names, line, place + 1 + _descriptions(head[place + 1 :]))
+    described = import_ids - place if 0 < import_ids - place <= 2 else _descriptions(masked[place + 1 :])
+    if described:
+        lines = listing(line for line, _ in head[place + 1 : place + 1 + described])
+        warn(f"The text under the names, on line {lines}, describes the columns and is not read as data.")
+    return Header(names, line, place + 1 + described)
+
+
+def _masked(row: Row, codes: frozenset[str]) -> Row:
+    """Return a row that holds only marks for a missing value as NA, so that it cannot pass for the names."""
+    line, cells = row
+    is_sign = len(cells) == 1 and _NO_LETTERS.fullmatch(cells[0])
+    if is_sign or all(cell.strip() in codes or cell.strip() in MISSING_AMONG_NUMBERS for cell in cells):
+        return line, ["NA" if cell.strip() else "" for cell in cells]
+    return row
 
 
 def _counts(row: Row) -> tuple[int, int]:
@@ -92,7 +116,23 @@ def _detected(head: list[Row]) -> int:
     if max(fitting) in exact:
         fitting = exact
     best = [place for place, count in fitting.items() if count == max(fitting.values())]
+    if width == 1:
+        return _name_of_one_column(head, best, first_case)
     return best[0] if first_case is None else _one_of(head, best)
+
+
+def _name_of_one_column(head: list[Row], places: list[int], first_case: int | None) -> int:
+    """Choose among the words above the first number of a single column: titles, the name, and cases that are text."""
+    places = [place for place in places if not head[place][1][0].startswith("#")] or places[-1:]
+    set_apart = [place for place in places[1:] if head[place][0] > head[place - 1][0] + 1]
+    is_name = _PLAINLY_A_NAME.fullmatch(head[places[0]][1][0].strip())
+    if is_name or first_case is None:
+        return set_apart[0] if len(set_apart) == 1 and set_apart[0] == places[1] and not is_name else places[0]
+    if set_apart:
+        return set_apart[-1]
+    # The last row may be a note.
+    holds_text = len(places) > 2 or any(_counts(row)[0] for row in head[first_case:-1])
+    return places[0] if holds_text and " " not in head[places[0]][1][0].strip() else places[-1]
 
 
 def _above_cases(head: list[Row], width: int) -> tuple[dict[int, int], int | None]:
@@ -102,7 +142,8 @@ def _above_cases(head: list[Row], width: int) -> tuple[dict[int, int], int | Non
     words: dict[int, int] = {}
     for place, row in enumerate(head):
         distinct, values = _counts(row)
-        is_full = 2 * _filled(row) > used
+        # The header has an empty cell above row names.
+        is_full = 2 * _filled(row) > used or (width == len(row[1]) == 2 and not row[1][0])
         under_names = bool(words) and _filled(head[max(words)]) >= used
         is_as_wide = len(row[1]) == width or (is_full and abs(len(row[1]) - width) == 1 and values > distinct)
         if values and is_as_wide and (is_full or under_names) and not row[1][0].startswith("# "):
@@ -119,8 +160,16 @@ def _one_of(head: list[Row], places: list[int]) -> int:
         return places[-1]
     if all(head[place][1] == head[places[0]][1] for place in places) or len(head[places[-1]][1]) == 1:
         return places[-1]
+    # A survey's export may have the questions above or below the names.
+    others = [place for place in places if not _holds_sentences(head[place])]
+    if len(others) == 1:
+        return others[0]
     shown = " and ".join(f"line {head[place][0]} ({listing(head[place][1], 3)})" for place in places[:3])
     raise JaxsemError(f"The names could be on {shown}. Pass header= with the number of the right line.")
+
+
+def _holds_sentences(row: Row) -> bool:
+    return 2 * sum(len(cell.split()) > 2 or cell.rstrip().endswith("?") for cell in row[1]) > _filled(row)
 
 
 def _names_with_numbers(head: list[Row], place: int) -> int:
@@ -139,12 +188,11 @@ def _names_with_numbers(head: list[Row], place: int) -> int:
 def _descriptions(below: list[Row]) -> int:
     """How many rows under the header describe the columns, as units or a survey's question texts do."""
     count = next((place for place, row in enumerate(below[:4]) if _counts(row)[1]), 0)
-    if count == 0:
+    # Several words at the top of a single column are cases.
+    if count == 0 or (count > 1 and len(below[0][1]) == 1):
         return 0
     numeric = [column for column, cell in enumerate(below[count][1]) if is_value(cell.strip())]
     for _, cells in below[:count]:
         if 2 * sum(is_word(cells[column].strip()) for column in numeric if column < len(cells)) <= len(numeric):
             return 0
-    lines = listing(line for line, _ in below[:count])
-    warn(f"The text under the names, on line {lines}, holds no numbers and is not read as data.")
     return count

@@ -1,6 +1,7 @@
 """The groups that a column of labels defines."""
 
 import numbers
+import unicodedata
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 
 from jaxsem.data.names import NameIndex, normalized, quoted
 from jaxsem.data.spelling import parsed_number
-from jaxsem.errors import JaxsemError, suggestion, warn
+from jaxsem.errors import JaxsemError, listing, suggestion, warn
 
 VALUE_LABELS = "value_labels"
 
@@ -100,15 +101,29 @@ def _chosen(column: GroupColumn, group_label: Any) -> list[int]:
     return places
 
 
+def lookalike_remark(label: Any, labels: Iterable[Any]) -> str:
+    """Return words to follow a group's label in an error, if a slip in typing may have split the group off."""
+    if not isinstance(label, str):
+        return ""
+    others = [other for other in labels if other != label and _folded(other) == _folded(label)]
+    return f" (which is not the group {quoted(others)}: recode the labels if they are one)" if others else ""
+
+
+def _folded(label: Any) -> str:
+    """Return a label without its letter case, spaces, final period and full-width forms."""
+    return "".join(unicodedata.normalize("NFKC", str(label)).casefold().split()).removesuffix(".")
+
+
 def _warn_of_lookalikes(column: GroupColumn, chosen: set[int]) -> None:
     alike: dict[str, list[int]] = {}
     for place, label in enumerate(column.labels):
-        alike.setdefault("".join(normalized(label).casefold().split()), []).append(place)
+        alike.setdefault(_folded(label), []).append(place)
     for places in alike.values():
         if len(places) > 1 and chosen.intersection(places):
+            sizes = (f"'{column.labels[place]}' (n = {np.sum(column.codes == place)})" for place in places)
             warn(
-                f"The labels {quoted(column.labels[place] for place in places)} of the group column '{column.name}' "
-                "differ only in letter case or spaces, and count as different groups. Recode them if they are one."
+                f"The labels {listing(sizes)} of the group column '{column.name}' differ only in details such as "
+                "letter case or spaces, and count as different groups. Recode them if they are one."
             )
 
 

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Iterable, Mapping
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,9 @@ class Codes(NamedTuple):
     def match(self, cell: Any) -> bool:
         if isinstance(cell, str):
             return cell.strip() in self.texts or parsed_number(cell) in self.numbers
+        if isinstance(cell, Decimal):
+            # The float nearest to 99.9 does not equal the decimal 99.9.
+            return not cell.is_nan() and float(cell) in self.numbers
         return isinstance(cell, numbers.Number) and not isinstance(cell, bool) and cell in self.numbers
 
 
@@ -31,12 +35,21 @@ def codes_by_column(names: list[Any], na_values: Any) -> dict[int, Codes]:
     if not isinstance(na_values, Mapping):
         return dict.fromkeys(range(len(names)), _codes(na_values))
     index = NameIndex(names)
-    return {index.position(name, "The na_values column"): _codes(given) for name, given in na_values.items()}
+    codes = {index.position(name, "The na_values column"): _codes(given) for name, given in na_values.items()}
+    index.warn_of_letter_case()
+    return codes
 
 
-def without_codes(frame: pd.DataFrame, na_values: Any) -> pd.DataFrame:
+def text_codes(na_values: Any) -> frozenset[str]:
+    """Return the codes of any column that are words or signs, and not numbers."""
+    if na_values is None:
+        return frozenset()
+    given = na_values.values() if isinstance(na_values, Mapping) else [na_values]
+    return frozenset(text for own in given for text in _codes(own).texts if parsed_number(text) is None)
+
+
+def without_codes(frame: pd.DataFrame, by_column: Mapping[int, Codes]) -> pd.DataFrame:
     """A frame with the codes made missing; the one given is not changed."""
-    by_column = codes_by_column(frame.columns.tolist(), na_values)
     if not by_column:
         return frame
     result = frame.copy(deep=False)
@@ -67,13 +80,20 @@ def _codes(given: Any) -> Codes:
 def _cleaned(column: pd.Series, codes: Codes) -> Any:
     """The column's values without the codes, or None if it holds none."""
     kind = column.dtype.kind
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = column.cat.categories
+        cleaned = _cleaned(levels.to_series(), codes)
+        if cleaned is None:
+            return None
+        if column.cat.ordered or levels.dtype.kind in "fiu":
+            return column.array.remove_categories(levels[pd.isna(cleaned)])
     if kind in "fiu":
         values = column.to_numpy(dtype=np.float64, na_value=np.nan)
         wanted = np.array(list(codes.numbers))
-        if kind == "f" and getattr(column.dtype, "itemsize", 8) == 4:
+        if kind == "f" and (size := getattr(column.dtype, "itemsize", 8)) < 8:
             # Single precision holds 99.9 as a slightly different number.
             with np.errstate(over="ignore"):
-                wanted = wanted.astype(np.float32)
+                wanted = wanted.astype(f"f{size}")
         coded = np.isin(values, wanted)
         return column.mask(coded).array if coded.any() else None
     if kind not in "OU":
@@ -85,7 +105,7 @@ def _cleaned(column: pd.Series, codes: Codes) -> Any:
     cells[coded] = np.nan
     # Often the code alone made a column of numbers into text.
     converted = [parsed_number(cell) if isinstance(cell, str) else cell for cell in cells[~pd.isna(cells)]]
-    if all(isinstance(cell, numbers.Real) for cell in converted):
+    if all(isinstance(cell, numbers.Real | Decimal) for cell in converted):
         values = np.full(len(cells), np.nan)
         values[~pd.isna(cells)] = converted
         return values

@@ -32,8 +32,11 @@ def printed_matrix(rows: list[PrintedRow], size: int | None) -> PrintedMatrix:
     above, body = _above_and_body(rows)
     header = above[-1].cells if above else []
     body, summaries = _without_summary_columns(header, body)
+    # This is checked twice, since a variable called M could be taken off in place of an unlabelled row.
+    _refuse_unlabelled_summaries(body, size)
     body = _without_summary_rows(body, summaries, header)
     labels = [row.label for row in body]
+    _refuse_unlabelled_summaries(body, size)
     if any(labels) and not all(labels):
         raise JaxsemError(f"Line {body[labels.index('')].line} has no name, though other rows of the matrix have one.")
     names = _column_names(header, labels, size)
@@ -115,6 +118,21 @@ def _without_summary_rows(body: list[PrintedRow], summaries: dict[str, Any], hea
     if summaries.pop("n", None) is not None:
         warn("The N beside the matrix is not used: the number of cases is given with sample_nobs.")
     return [row for row in body if row not in taken]
+
+
+def _refuse_unlabelled_summaries(body: list[PrintedRow], size: int | None) -> None:
+    """Refuse rows of one number for each variable beside a complete matrix, which could be means or deviations."""
+    is_wrapped = size and sum(len(row.numbers) for row in body) == size * (size + 1) // 2
+    if is_wrapped or (_shape(body) and len({bool(row.words) for row in body}) == 1):
+        return
+    for count in (1, 2):
+        for matrix, extra in ((body[:-count], body[-count:]), (body[count:], body[:count])):
+            if len(matrix) > 1 and _shape(matrix) and all(not r.words and len(r.numbers) == len(matrix) for r in extra):
+                raise JaxsemError(
+                    f"Line {extra[0].line} has no label, and a number for each of the {len(matrix)} variables. If "
+                    "these are standard deviations, begin the line with SD; if they are means, with Mean. As it "
+                    "stands, the table is neither a whole matrix nor a triangle."
+                )
 
 
 def _shape(body: list[PrintedRow]) -> str | None:

@@ -12,7 +12,7 @@ from jaxsem.data.delimited import split_text
 from jaxsem.data.excel import sheet_rows
 from jaxsem.data.files import File, open_file
 from jaxsem.data.frames import as_frame
-from jaxsem.data.missing_codes import without_codes
+from jaxsem.data.missing_codes import codes_by_column, text_codes, without_codes
 from jaxsem.data.table import build_table
 from jaxsem.data.typed_formats import read_parquet, read_spss, read_stata
 from jaxsem.errors import JaxsemError
@@ -61,7 +61,7 @@ def read_data(
     if not isinstance(source, str | os.PathLike):
         frame = as_frame(source)
         _check_options("frame", options)
-        return without_codes(frame, na_values)
+        return without_codes(frame, codes_by_column(frame.columns.tolist(), na_values))
     file = open_file(source)
     if file.format == "other":
         raise JaxsemError(
@@ -73,7 +73,7 @@ def read_data(
         raise JaxsemError(f"decimal must be '.' or ',', not {decimal!r}.")
     text = decoded(file, encoding) if file.format == "text" else ""
     try:
-        return without_codes(_read_file(file, text, na_values, options), na_values)
+        return _read_file(file, text, na_values, options)
     except JaxsemError as error:
         raise JaxsemError(f"Cannot read '{file.path}'. {error}") from error.__cause__
 
@@ -86,17 +86,16 @@ def _check_options(format: str, options: dict[str, Any]) -> None:
 
 
 def _read_file(file: File, text: str, na_values: Any, options: dict[str, Any]) -> pd.DataFrame:
-    if file.format in ("sav", "por"):
-        return read_spss(file, options["encoding"])
-    if file.format == "dta":
-        return read_stata(file)
-    if file.format == "parquet":
-        return read_parquet(file)
+    header, decimal, codes = options["header"], options["decimal"], text_codes(na_values)
     if file.format == "text":
         rows, sep, lines = split_text(text, options["sep"])
-        table = build_table(rows, options["header"], lambda line: lines[line - 1].lstrip().startswith('"'))
-        return to_frame(table, options["decimal"], sep, na_values)
-    table = build_table(
-        iter(sheet_rows(file, options["sheet"], options["decimal"])), options["header"], lambda _: False
-    )
-    return to_frame(table, options["decimal"], None, na_values)
+        table = build_table(rows, header, codes, lambda line: lines[line - 1].lstrip().startswith('"'))
+        return to_frame(table, decimal, sep, na_values)
+    if file.format in ("xlsx", "xls"):
+        table = build_table(iter(sheet_rows(file, options["sheet"], decimal)), header, codes, lambda _: False)
+        return to_frame(table, decimal, None, na_values)
+    if file.format in ("sav", "por"):
+        frame = read_spss(file, options["encoding"])
+    else:
+        frame = read_stata(file) if file.format == "dta" else read_parquet(file)
+    return without_codes(frame, codes_by_column(frame.columns.tolist(), na_values))

@@ -3,7 +3,7 @@
 from jaxsem.report.blocks import Block, Facts, Heading, Note, Parameters, Picture, Table
 from jaxsem.report.diagram.dot import path_dot
 from jaxsem.report.diagram.drawing import path_diagram
-from jaxsem.report.document import Document, Summary
+from jaxsem.report.document import Document, Summary, rewording_notes
 from jaxsem.report.export import export_table
 from jaxsem.report.plots.diagnostics import missing_patterns_plot, residual_heatmap, weights_plot
 from jaxsem.report.plots.penalty import penalty_path_plot
@@ -27,6 +27,7 @@ __all__ = [
     "penalty_path_plot",
     "rejection_plot",
     "residual_heatmap",
+    "rewording_notes",
     "statistic_plot",
     "weights_plot",
 ]

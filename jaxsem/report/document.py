@@ -1,12 +1,29 @@
 """A result laid out once, to be shown in a terminal, a notebook or a browser."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
 from typing import Self
 
-from jaxsem.report.blocks import Block
+from jaxsem.report.blocks import Block, Note
 from jaxsem.report.markup import document_fragment, document_page
 from jaxsem.report.text import document_text
+
+_NOTE_WORDING: ContextVar[Callable[[str], str]] = ContextVar("note_wording", default=str)
+
+
+@contextmanager
+def rewording_notes(reword: Callable[[str], str]) -> Iterator[None]:
+    """Pass the text of each note that is laid out in this block through `reword`.
+
+    Notes advise Python's keywords, which the command line has to put in terms of its flags.
+    """
+    token = _NOTE_WORDING.set(reword)
+    try:
+        yield
+    finally:
+        _NOTE_WORDING.reset(token)
 
 
 @dataclass(frozen=True)
@@ -18,18 +35,22 @@ class Document:
 
     def text(self) -> str:
         """Plain text, without the pictures and with no final newline."""
-        return document_text(self.title, self.blocks)
+        return document_text(self.title, self._worded())
 
     def html(self) -> str:
         """An HTML fragment for a notebook, whose styles apply to it alone."""
-        return document_fragment(self.title, self.blocks)
+        return document_fragment(self.title, self._worded())
 
     def page(self) -> str:
         """A whole HTML page that has no scripts and needs no other file."""
-        return document_page(self.title, self.blocks)
+        return document_page(self.title, self._worded())
 
     def _repr_html_(self) -> str:
         return self.html()
+
+    def _worded(self) -> list[Block]:
+        reword = _NOTE_WORDING.get()
+        return [replace(block, text=reword(block.text)) if isinstance(block, Note) else block for block in self.blocks]
 
 
 class Summary(str):

@@ -72,6 +72,20 @@ def test_text_with_a_bootstrap(jaxsem):
         assert part in out
 
 
+def test_no_output_advises_a_keyword_that_has_no_flag(jaxsem):
+    printed = jaxsem(FIT + "--se bootstrap --bootstrap 20 --seed 5 --report page.html").out
+    for text in (" ".join(printed.split()), Path("page.html").read_text()):
+        assert "Inadmissible ones are kept." in text
+        assert "admissible_only" not in text
+
+
+def test_a_keyword_is_explained_by_its_flag():
+    message = console.with_flags(
+        "Fit 'se=1' or f=~x with fixed_x=False, or use kind='cases'.", ["se", "fixed_x", "bootstrap_kind"]
+    )
+    assert message.endswith("kind='cases'. (Here fixed_x= is --fixed-x, kind= is --bootstrap-kind.)")
+
+
 def test_the_fits_own_bootstrap_takes_the_draws_and_the_seed(jaxsem):
     found = strict(jaxsem(FIT + "--se bootstrap --bootstrap 20 --seed 5 --json").out)
     expected = js.sem(MODEL, "data.csv", se="bootstrap", bootstrap=20, seed=5).parameters()["se"]

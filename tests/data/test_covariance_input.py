@@ -88,6 +88,10 @@ def test_correlations_alone_draw_a_warning():
         ("X\nY .45\nZ .2 .3", {}, "lack their diagonal"),
         ("a;1,234\nb;500;2,345", {}, "thousands"),
         ("b a\na 2\nb 1 3", {}, "differ in order"),
+        (LOWER + "2 1.5 3", {"names": NAMES}, "Line 4 has no label.*begin the line with SD"),
+        (LABELLED + "2 1.5 3", {}, "Line 4 has no label.*begin the line with SD"),
+        ("X Y M\n10 -4.5 7\n2 1.5 3\n" + LOWER, {}, "Line 2 has no label"),
+        ("X Y M\n" + LOWER + "2 1.5 3\nMean 10 -4.5 7", {}, "Line 5 has no label"),
         ("a,b\n1,2\n3,4\n5,6", {}, "neither a whole matrix"),
     ],
 )
@@ -131,7 +135,7 @@ def changed(value, both=True):
     ("cov", "mean", "message"),
     [
         (COV.to_numpy(), None, "in group 'a' has no variable names"),
-        (COV.rename(columns={"Y": "y"}), None, "Did you mean 'y'"),
+        (COV.rename(columns={"Y": "Y1"}), None, "Did you mean 'Y1'"),
         (changed(1.3, both=False), None, "not symmetric: 'X' with 'Y'"),
         (changed(1.3, both=False) * 1e-12, None, "not symmetric"),
         (changed(np.nan), None, "missing .* 'X' and 'Y'"),

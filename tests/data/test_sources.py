@@ -1,6 +1,10 @@
 """Frames, dicts and binary files."""
 
+import datetime
+import os
 import sys
+import threading
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -37,6 +41,8 @@ def test_a_file_option_with_a_frame_is_refused(option):
         (pd.array([1, -9, 3], dtype="Int64"), -9),
         (np.float32([1, 99.9, 3]), 99.9),
         (pd.Categorical([1, -9, 3]), -9),
+        (pd.Categorical(np.float32([1, 99.9, 3])), 99.9),
+        ([Decimal(1), Decimal("-99.90"), Decimal(3)], -99.9),
         (["1", " ? ", "3"], "?"),
         ([1, "-9", 3], -9),
         ([1, np.inf, 3], np.inf),
@@ -45,6 +51,12 @@ def test_a_file_option_with_a_frame_is_refused(option):
 def test_codes_become_missing(column, codes):
     frame = read_data({"x": column}, na_values=codes)
     np.testing.assert_array_equal(frame["x"].to_numpy(dtype=float, na_value=np.nan), [1, np.nan, 3])
+
+
+def test_an_ordered_column_stays_ordered_without_its_code():
+    column = pd.Categorical(["high", "unsure", "low"], ["low", "high", "unsure"], ordered=True)
+    expected = pd.Categorical(["high", None, "low"], ["low", "high"], ordered=True)
+    pd.testing.assert_extension_array_equal(read_data({"x": column}, na_values="unsure")["x"].array, expected)
 
 
 def test_codes_by_column_leave_other_columns_alone():
@@ -78,6 +90,14 @@ def test_polars_frames_are_read():
     assert split_groups(frame, [["x", "b"]]).groups[0].values.tolist() == [[1, 1], [4, 0], [9, 1]]
 
 
+def test_wide_integers_and_ordered_levels_from_polars():
+    polars = pytest.importorskip("polars")
+    wide, levels = polars.Series([1, None, 2**70, 4], dtype=polars.Int128), polars.Enum(["low", "high"])
+    frame = read_data(polars.DataFrame({"x": wide, "y": polars.Series(["high", "low", None, "low"], dtype=levels)}))
+    assert split_groups(frame, [["x"]]).groups[0].values[:, 0].tolist() == [1, 2.0**70, 4]
+    assert (frame["y"].cat.ordered, frame["y"].cat.codes.tolist()) == (True, [1, 0, -1, 0])
+
+
 def check_labelled(frame):
     np.testing.assert_array_equal(frame["x"], FRAME["x"].replace(-999, np.nan))
     assert frame["sex"].tolist() == FRAME["sex"].tolist()
@@ -107,6 +127,48 @@ def test_parquet(tmp_path):
     pytest.importorskip("pyarrow")
     FRAME.to_parquet(tmp_path / "a.parquet")
     pd.testing.assert_frame_equal(read_data(tmp_path / "a.parquet"), FRAME)
+
+
+def test_spss_dates_and_durations(tmp_path):
+    day = (datetime.date(2001, 2, 3) - datetime.date(1582, 10, 14)).days * 86400.0
+    given = pd.DataFrame({"born": [day, 1e15, np.nan], "seen": [day + 60, np.nan, day], "took": [93600.0, 90, np.nan]})
+    formats = {"born": "DATE11", "seen": "DATETIME20", "took": "TIME8"}
+    pytest.importorskip("pyreadstat").write_sav(given, str(tmp_path / "a.sav"), variable_format=formats)
+    frame = read_data(tmp_path / "a.sav")
+    assert frame["born"].tolist()[:2] == [datetime.date(2001, 2, 3), 1e15]
+    assert frame["seen"][0] == datetime.datetime(2001, 2, 3, 0, 1)
+    assert frame["took"].tolist()[:2] == [datetime.timedelta(hours=26), datetime.timedelta(seconds=90)]
+    assert frame.isna().sum().tolist() == [1, 1, 1]
+    with pytest.raises(JaxsemError, match="dates or times"):
+        split_groups(frame, [["born"]])
+
+
+@pytest.mark.filterwarnings("ignore:.*impossible date")
+def test_an_impossible_date_in_stata_spares_the_other_columns(tmp_path):
+    given = pd.DataFrame({"x": [1.5, 2.5], "born": [1e300, 1.0], "seen": [0.0, 1.0]})
+    pytest.importorskip("pyreadstat").write_dta(
+        given, str(tmp_path / "a.dta"), variable_format={"born": "%td", "seen": "%td"}
+    )
+    frame = read_data(tmp_path / "a.dta")
+    assert (frame["x"].tolist(), frame["seen"][1]) == ([1.5, 2.5], datetime.datetime(1960, 1, 2))
+
+
+def test_decimals_and_an_impossible_date_in_parquet(tmp_path):
+    arrow, parquet = pytest.importorskip("pyarrow"), pytest.importorskip("pyarrow.parquet")
+    columns = {"x": [Decimal("1.50"), Decimal("-99.90")], "born": arrow.array([0, 10**8], arrow.date32())}
+    parquet.write_table(arrow.table(columns), tmp_path / "a.parquet")
+    np.testing.assert_array_equal(read_data(tmp_path / "a.parquet", na_values=-99.9)["x"], [1.5, np.nan])
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes, and colons in names")
+@pytest.mark.parametrize("module", ["pyreadstat", "pyarrow"])
+def test_a_binary_file_is_opened_once_and_by_its_plain_name(tmp_path, monkeypatch, module):
+    library, path = pytest.importorskip(module), tmp_path / "saved"
+    library.write_sav(FRAME, str(path)) if module == "pyreadstat" else FRAME.to_parquet(path)
+    monkeypatch.chdir(tmp_path)
+    os.mkfifo("wave:1")
+    threading.Thread(target=(tmp_path / "wave:1").write_bytes, args=[path.read_bytes()], daemon=True).start()
+    pd.testing.assert_frame_equal(read_data("wave:1"), FRAME)
 
 
 def test_excel_sheets_titles_and_formulas(tmp_path):

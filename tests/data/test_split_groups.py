@@ -54,7 +54,7 @@ def test_labels_are_plain_and_found_by_their_text():
 @pytest.mark.parametrize(
     ("group", "chosen", "message"),
     [
-        ("School", None, "Letter case"),
+        ("schol", None, "Did you mean 'school'"),
         ("school", ["Pastuer"], "Did you mean 'Pasteur'"),
         ("school", ["Pasteur", "Pasteur"], "more than once"),
         ("school", [], "empty"),
@@ -111,7 +111,7 @@ def test_a_bad_column_is_named_with_its_group(column, message):
 def test_names_are_matched_under_one_spelling_and_else_suggested():
     frame = SCORES.rename(columns={"x1": "e\u0301cole", "x2": "x2 "})
     assert split_groups(frame, [["école"]]).groups[0].names == ("école",)
-    for name, message in {"X3": "Letter case", "x2": "spaces", "agyr": "Did you mean 'ageyr'"}.items():
+    for name, message in {"x2": "spaces", "agyr": "Did you mean 'ageyr'"}.items():
         with pytest.raises(JaxsemError, match=message):
             split_groups(frame, [[name]])
 

@@ -15,6 +15,8 @@ CLEAN = "id,school,x1,größe\n1,Zürich,1.5,-2\n2,Bern,,0.25\n3,Bern,2.125,7\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
 SPACED = CLEAN.replace(",,", ",NA,").replace(",", "  ")
 HEADER, *CASES = CLEAN.splitlines()
+QUESTIONS = "Your number,Which school?,How well do you sleep?,How tall are you?"
+IMPORT_IDS = ",".join(f'"{{""ImportId"":""QID{number}""}}"' for number in range(4))
 EXPECTED = pd.DataFrame(
     {"id": [1, 2, 3], "school": ["Zürich", "Bern", "Bern"], "x1": [1.5, np.nan, 2.125], "größe": [-2, 0.25, 7]}
 )
@@ -52,6 +54,8 @@ SAME = {
     "title as wide, set apart": "Scores, wave 1, final, checked\n\n" + CLEAN,
     "title over spaces": "The scores\n" + SPACED,
     "comments": "# made by a script\n" + CLEAN + "# the end\n",
+    "comment as wide": CLEAN.replace("2,Bern", "# a, b, c, d\n2,Bern"),
+    "questions above the names": QUESTIONS + "\n" + CLEAN,
     "empty rows": "\n" + CLEAN.replace("\n", "\n\n,,,\n  \n"),
     "spaces around": CLEAN.replace(",", " , "),
     "trailing separator": CLEAN.replace("\n", ",\n"),
@@ -76,6 +80,15 @@ def test_a_saved_form_gives_the_clean_table(saved, name):
     [
         (CLEAN + "Source: the school board\n", "notes or totals"),
         (CLEAN + "Source: the school board,,,\n", "notes or totals"),
+        (CLEAN + "Note:,x1 is in cm,,\n", "from line 5"),
+        (CLEAN + "Exported by,the school,on,Monday\n", "from line 5"),
+        (CLEAN + ",Scores are raw,see the,codebook\n", "from line 5"),
+        (CLEAN + "Source,school board,2024,\nAll rights,reserved,,\n", "from line 5"),
+        (CLEAN + "\nNotes:,,,\n1,raw scores,,\n", "from line 6"),
+        (CLEAN + "Note,raw scores\nSee,the,school's,codebook\n", "from line 5"),
+        ("\n".join([HEADER, QUESTIONS, IMPORT_IDS, *CASES]), "on line 2, 3"),
+        ("\n".join(["Survey", HEADER, '1,"Which,\nif any?",3,4', IMPORT_IDS, *CASES]), "on line 3, 5"),
+        ("\n".join([HEADER, QUESTIONS, *CASES]), "on line 2"),
         (CLEAN + "Mean,,1.8,1.75\nSD,,0.4,4.7\n", "from line 5"),
         ("\n".join([HEADER, ",,cm,cm", *CASES]), "on line 2"),
         ("\n".join([HEADER, *(f"{i},{case}" for i, case in enumerate(CASES, 1))]), "row names"),
@@ -156,6 +169,31 @@ def test_a_broken_file_or_option_is_refused(saved, text, options, message):
 )
 def test_cells_keep_their_meaning(saved, text, first):
     assert read_data(saved(text)).iloc[:, 0].tolist() == first
+
+
+@pytest.mark.parametrize(
+    ("text", "codes", "values"),
+    [
+        ("x\n?\n1\n2\n", "?", [np.nan, 1, 2]),
+        ("x\n?\n1\n2\n", None, ["?", "1", "2"]),
+        ("Scores\nx\nabsent\n1\n2\n", "absent", [np.nan, 1, 2]),
+        ("x\nn.a.\n1\n2\n", None, [np.nan, 1, 2]),
+        ("x\na\nb\n3\nc\n", None, ["a", "b", "3", "c"]),
+        ("x\nAnn Lee\nBob Ray\nCy\n", None, ["Ann Lee", "Bob Ray", "Cy"]),
+        ("Schools\n\nx\na\nb\n", None, ["a", "b"]),
+        (",x\n0,1.5\n1,2.5\n", None, [1.5, 2.5]),
+    ],
+)
+def test_one_column_keeps_its_name(saved, text, codes, values):
+    pd.testing.assert_frame_equal(read_data(saved(text), na_values=codes), pd.DataFrame({"x": values}))
+
+
+@pytest.mark.parametrize(
+    ("last", "codes"),
+    [("4,Bern,refused,refused", None), ("4a,Bern,1,2", None), (",Bern,,", None), ("?,Bern,?,?", "?"), ("4,,,", None)],
+)
+def test_an_odd_last_case_is_not_a_note(saved, last, codes):
+    assert len(read_data(saved(CLEAN + last), na_values=codes)) == 4
 
 
 def test_a_doubtful_code_page_draws_a_warning(saved):

@@ -1,5 +1,6 @@
 """Path diagrams, judged by what the figure holds: every arrow can be traced, and nothing covers anything else."""
 
+import io
 import re
 import shutil
 import subprocess
@@ -200,3 +201,14 @@ def test_dot_escapes_quotes_backslashes_and_entities():
 def test_bad_tables_are_refused(change, message):
     with pytest.raises(JaxsemError, match=message):
         path_diagram(change(table(MODELS["mediation"])))
+
+
+def test_control_characters_leave_the_svg_well_formed():
+    pytest.importorskip("matplotlib")
+    table = pd.DataFrame({"lhs": ["f\x01"], "op": "=~", "rhs": "x\uffff", "est": 1.0, "free": True})
+    figure, image = path_diagram(table), io.BytesIO()
+    figure.text(0, 1, "Group a\x0bb")
+    figure.savefig(image, format="svg")
+    assert ElementTree.fromstring(image.getvalue()).tag.endswith("svg")
+    assert rb"Group a\x0bb" in image.getvalue()
+    assert "\uffff" not in path_dot(table)
