@@ -53,19 +53,19 @@ class Parser(argparse.ArgumentParser):
 
 
 def add_list(group: Any, flag: str, metavar: str, help: str, **more: Any) -> None:
-    """A flag that takes several values, and may be repeated."""
+    """Add a flag that takes several values, and may be repeated."""
     group.add_argument(flag, nargs="+", action="extend", metavar=metavar, help=help, **more)
 
 
 def add_switch(group: Any, flag: str, help: str) -> None:
-    """`--flag` and `--no-flag`. With neither, the library decides."""
+    """Add `--flag` and `--no-flag`. With neither, the library decides."""
     pair, name = group.add_mutually_exclusive_group(), flag[2:].replace("-", "_")
     pair.add_argument(flag, dest=name, action="store_const", const=True, help=help)
     pair.add_argument(f"--no-{flag[2:]}", dest=name, action="store_const", const=False, help="the opposite")
 
 
 def split(values: Iterable[str]) -> list[str]:
-    """Values that may also be separated by commas."""
+    """Split values that may also be separated by commas."""
     parts = [part.strip() for value in values for part in value.split(",")]
     if not all(parts):
         raise js.JaxsemError(f"The list '{' '.join(values)}' has an empty entry.")
@@ -80,7 +80,7 @@ def numbers(text: str, subject: str) -> list[float]:
 
 
 def given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
-    """The values of those flags that were given."""
+    """Return the values of those flags that were given."""
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 

@@ -1,4 +1,4 @@
-"""Results to standard output and messages to standard error, whatever the terminal can show."""
+"""Write results to standard output and messages to standard error, whatever the terminal can show."""
 
 import contextlib
 import os
@@ -15,7 +15,7 @@ _RENAMED = {"kind": "bootstrap_kind", "ci": "bootstrap_ci"}
 
 
 def _shown(text: str, encoding: str) -> str:
-    """The text, with each character that the encoding lacks spelt out or escaped."""
+    """Return the text, with each character that the encoding lacks spelt out or escaped."""
 
     def shown(match: re.Match[str]) -> str:
         try:
@@ -34,12 +34,12 @@ def write(text: str, stream: TextIO | None) -> None:
 
 
 def show(text: str) -> None:
-    """A result, for a reader."""
+    """Print a result for a person to read."""
     write(text.rstrip("\n") + "\n", sys.stdout)
 
 
 def show_data(text: str) -> None:
-    """A result for a program: UTF-8 whatever the locale, so that no label is altered."""
+    """Print a result for a program, in UTF-8 whatever the locale, so that no label is altered."""
     if hasattr(sys.stdout, "buffer") and not sys.stdout.isatty():
         sys.stdout.buffer.write(text.encode())
         sys.stdout.buffer.flush()
@@ -73,7 +73,7 @@ def with_flags(message: str, options: Collection[str]) -> str:
 
 
 def streams_meet() -> bool:
-    """Whether results and messages go to one terminal, file or pipe."""
+    """Tell whether results and messages go to one terminal, file or pipe."""
     try:
         return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
     except (OSError, ValueError, AttributeError):

@@ -104,7 +104,7 @@ def _add_matrices(group: Any) -> None:
 
 
 def sem_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    """All but those of the bootstrap. The library checks the values, and what goes with what."""
+    """Return the options of `sem`, except those of the bootstrap. The library checks their values."""
     options = given(arguments, _AS_GIVEN) | read_options(arguments)
     options |= {name: split(values) for name, values in given(arguments, _LISTS).items()}
     if arguments.moments is not None:

@@ -72,7 +72,7 @@ def _bootstrap(results: Results) -> dict[str, Any] | None:
 
 
 def _plain(value: Any) -> Any:
-    """JSON has no NaN and no infinity, so they become null."""
+    """Convert a value to JSON's types. JSON has no NaN and no infinity, so they become null."""
     if isinstance(value, pd.DataFrame):
         value = value.to_dict("records")
     if isinstance(value, js.Test):

@@ -33,14 +33,14 @@ class Results:
 
     @cached_property
     def intervals(self) -> dict[str, pd.DataFrame]:
-        """The bootstrap's `parameters`, and if asked for its `standardized` ones."""
+        """Return the bootstrap's `parameters`, and if asked for its `standardized` ones."""
         assert self.bootstrap is not None
         scales = {"parameters": False} | ({"standardized": True} if self.arguments.standardized else {})
         return {name: self.bootstrap.parameters(self.interval_kind, standardized=on) for name, on in scales.items()}
 
     @property
     def bootstrap_test(self) -> js.Test | None:
-        """Only draws under which the model holds can test it."""
+        """Return the bootstrap's test of the model, which only draws under which the model holds can give."""
         if self.bootstrap is None or self.bootstrap.kind not in ("bollen.stine", "parametric") or not self.has_tests:
             return None
         return self.bootstrap.test()
@@ -56,7 +56,7 @@ class Results:
         }
 
     def table(self) -> pd.DataFrame:
-        """The parameter table, with the bootstrap's columns beside the fit's."""
+        """Return the parameter table, with the bootstrap's columns beside the fit's."""
         table = self.fit.parameters(self.arguments.standardized)
         if self.bootstrap is None:
             return table

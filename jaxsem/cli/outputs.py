@@ -1,4 +1,4 @@
-"""Checks on the files that a command will write, made before any work."""
+"""Check the files that a command will write, before any work is done."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -8,7 +8,7 @@ from jaxsem.errors import JaxsemError
 
 
 def check_outputs(outputs: Mapping[str, str], inputs: Iterable[str]) -> None:
-    """`outputs` are paths by the names of their flags."""
+    """Refuse outputs that cannot or must not be written. `outputs` are paths by the names of their flags."""
     taken = [(path, "is an input file, and is never overwritten") for path in inputs]
     for name, path in outputs.items():
         subject, full = f"{flag_of(name)} '{path}'", os.path.expanduser(path)

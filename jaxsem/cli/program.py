@@ -1,4 +1,4 @@
-"""From the arguments to a command, and from its outcome to an exit status."""
+"""Run the command that the arguments name, and turn its outcome into an exit status."""
 
 import argparse
 import contextlib
@@ -73,7 +73,7 @@ def _explained(error: Exception, options: Collection[str]) -> str:
 
 
 def run() -> NoReturn:
-    """The script. It ends the process at once, since unloading JAX takes longer than a fit."""
+    """Run as the script, and end the process at once, since unloading JAX takes longer than a fit."""
     # What the imports made lives to the end, so the collector need not walk it.
     gc.freeze()
     status = main()

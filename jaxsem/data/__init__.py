@@ -1,8 +1,7 @@
-"""Files and data frames to checked arrays per group."""
+"""Read files, data frames and covariance matrices, and check what they hold."""
 
-from jaxsem.data.covariance import checked_moments
-from jaxsem.data.covariance_text import Covariance, read_covariance
-from jaxsem.data.decoding import read_text
+from jaxsem.data.covariance import Covariance, checked_moments, read_covariance
+from jaxsem.data.files import read_text
 from jaxsem.data.groups import Dataset, GroupRows, split_groups, unobserved_pairs
 from jaxsem.data.labels import group_labels
 from jaxsem.data.reading import READ_OPTIONS, read_data

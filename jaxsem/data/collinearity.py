@@ -1,4 +1,4 @@
-"""Finding columns that are linear functions of each other, whatever their units."""
+"""Find columns that are linear functions of each other, whatever their units."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ _FEWEST_SHARED = 10
 
 
 def first_dependence(correlation: np.ndarray) -> list[int]:
-    """A minimal set of variables whose correlation matrix is not positive definite; empty if the whole is."""
+    """Return a minimal set of variables whose correlation matrix is not positive definite; empty if the whole is."""
     if _is_definite(correlation):
         return []
     good, bad = 0, len(correlation)
@@ -25,7 +25,7 @@ def first_dependence(correlation: np.ndarray) -> list[int]:
 
 
 def collinear_columns(values: np.ndarray) -> list[int]:
-    """Columns that are linearly related in every row that has them all; empty if none are found."""
+    """Return the columns that are linearly related in every row that has them all, or an empty list."""
     missing = np.isnan(values)
     if not missing.any():
         return _related(values)
@@ -59,25 +59,25 @@ def _cosines(columns: np.ndarray) -> np.ndarray:
 
 
 def _related(values: np.ndarray) -> list[int]:
-    """The collinear columns of complete rows."""
+    """Return the collinear columns of complete rows."""
     if _is_definite(_cosines(values - values.mean(axis=0))):
         return []
-    # One wild case also brings correlations to 1. Shrinking far rows undoes that and keeps every exact relation.
+    # One outlier also brings correlations to 1. Shrinking far rows undoes that and keeps every exact relation.
     centred = values - np.median(values, axis=0)
-    spread = np.array([np.median(np.abs(column[column != 0])) for column in centred.T])
-    design = np.column_stack([np.ones(len(values)), centred / spread])
+    scale = np.array([np.median(np.abs(column[column != 0])) for column in centred.T])
+    design = np.column_stack([np.ones(len(values)), centred / scale])
     design /= np.abs(design).max(axis=1, keepdims=True)
     return [place - 1 for place in first_dependence(_cosines(design)) if place > 0]
 
 
 def _holds(values: np.ndarray) -> bool:
-    """Whether the columns are related in all the rows that have them."""
+    """Tell whether the columns are related in all the rows that have them."""
     shared = values[~np.isnan(values).any(axis=1)]
     return bool(np.ptp(shared, axis=0).all() and _related(shared))
 
 
 def _matching_pairs(values: np.ndarray, missing: np.ndarray) -> list[list[int]]:
-    """The pairs whose correlation, over the rows that have both, is all but perfect."""
+    """Return the pairs whose correlation, over the rows that have both, is all but perfect."""
     observed = (~missing).astype(float)
     centred = np.where(missing, 0.0, values - np.nanmean(values, axis=0))
     counts, sums = observed.T @ observed, centred.T @ observed

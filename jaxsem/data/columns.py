@@ -1,4 +1,4 @@
-"""A column of a data frame as numbers, or the reason why it is not."""
+"""Take a column of a data frame as numbers, or explain why that cannot be done."""
 
 import datetime
 import numbers
@@ -18,7 +18,7 @@ _DATE = re.compile(r"\s*\d{1,4}([-/.])\d{1,2}\1\d{1,4}\b.*")
 
 
 def as_numbers(column: pd.Series, name: str, rows: np.ndarray, where: str) -> np.ndarray:
-    """The chosen rows of a column that NumPy does not already hold as real numbers, in float64 with NaN."""
+    """Return the chosen rows of a column that NumPy does not already hold as real numbers, in float64 with NaN."""
     chosen = column.iloc[rows]
     if chosen.dtype.kind in "fiub":
         return chosen.to_numpy(dtype=np.float64, na_value=np.nan)

@@ -1,4 +1,4 @@
-"""A table of text cells to a data frame of numbers, truth values and text."""
+"""Convert a table of text cells to a data frame of numbers, truth values and text."""
 
 from typing import Any
 
@@ -37,7 +37,7 @@ class _Column:
             self.marks = set(NUMBER)
 
     def values(self, decimal: str) -> Any:
-        """The column as numbers, or else as truth values, or else as text."""
+        """Return the column as numbers, or else as truth values, or else as text."""
         if decimal not in self.marks:
             return self._words()
         numbers = self.plain
@@ -63,7 +63,10 @@ class _Column:
 
 
 def to_frame(table: Table, decimal: str | None, sep: str | None, na_values: Any) -> pd.DataFrame:
-    """The table as a frame. One decimal mark holds for the whole file, and a column that defies it stays text."""
+    """Return the table as a frame.
+
+    One decimal mark holds for the whole file, and a column that is written with the other stays text.
+    """
     codes = codes_by_column(table.names, na_values)
     columns = [
         _Column(name, table.cells[:, place], codes[place].texts if place in codes else frozenset())
@@ -101,7 +104,7 @@ def _decimal_mark(columns: list[_Column], sep: str | None) -> str:
 
 
 def _warn_of_totals(columns: list[np.ndarray]) -> None:
-    """A spreadsheet's sums often have no label, and would pass for one extreme case."""
+    """Warn of a last row of sums, which often has no label and would pass for one extreme case."""
     filled = [column for column in columns if len(column) > 5 and np.isfinite(column[-1]) and column[-1] != 0]
     with np.errstate(all="ignore"):
         sums = sum(abs(np.nansum(column[:-1]) / column[-1] - 1) < 1e-6 for column in filled)
@@ -110,7 +113,7 @@ def _warn_of_totals(columns: list[np.ndarray]) -> None:
 
 
 def _index(row_names: list[str]) -> pd.Index:
-    """Row names as an index; those that only count the rows give the index of a file without them."""
+    """Return row names as an index. Names that only count the rows give the index of a file without them."""
     if not all(name.isdecimal() and len(name) < 19 for name in row_names):
         return pd.Index(row_names)
     numbers = list(map(int, row_names))

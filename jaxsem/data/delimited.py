@@ -1,4 +1,4 @@
-"""Text to rows of cells, finding the separator if it is not given."""
+"""Split text into rows of cells, and find the separator if it is not given."""
 
 import csv
 import re
@@ -23,7 +23,7 @@ _COMMA_NUMBER = re.compile(r"\s*(-?\d+(,\d+)?|NA|\.)\s*")
 
 
 def split_text(text: str, sep: str | None) -> tuple[Iterator[Row], str, list[str]]:
-    """The rows of a text, the separator used, and the lines as they stand."""
+    """Return the rows of a text, the separator used, and the lines as they stand."""
     lines = text.split("\n")
     if sep is not None:
         sep = _checked_separator(sep)
@@ -34,7 +34,7 @@ def split_text(text: str, sep: str | None) -> tuple[Iterator[Row], str, list[str
 
 
 def spaced_cells(line: str) -> list[str]:
-    """The cells of a line between runs of white space; double quotes keep a cell whole."""
+    """Return the cells of a line between runs of white space; double quotes keep a cell whole."""
     if '"' not in line:
         return line.split()
     return [bare or inside.replace('""', '"').replace('\\"', '"') for inside, bare in _SPACED_CELL.findall(line)]
@@ -101,7 +101,7 @@ def _leniently_split(sample: list[str], sep: str) -> list[list[str]]:
 
 
 def _agreement(rows: list[list[str]]) -> int:
-    """How many rows have the commonest width; none if that is a single cell."""
+    """Count how many rows have the commonest width; none if that is a single cell."""
     widths = [len(row) for row in rows]
     counts = Counter(widths)
     width = max(counts, key=lambda width: (counts[width], width), default=0)

@@ -1,4 +1,4 @@
-"""A sheet of an Excel workbook as rows of text cells."""
+"""Read a sheet of an Excel workbook as rows of text cells."""
 
 import datetime
 import io
@@ -9,15 +9,14 @@ from contextlib import closing
 from typing import Any
 
 from jaxsem.data.delimited import Row
-from jaxsem.data.extras import reader_module, reading_as
-from jaxsem.data.files import MOST_BYTES, File
+from jaxsem.data.files import MOST_BYTES, File, reader_module, reading_as
 from jaxsem.data.names import quoted
 from jaxsem.data.spelling import TWO_WAY, as_typed, is_value
 from jaxsem.errors import JaxsemError, suggestion
 
 
 def sheet_rows(file: File, sheet: str | int | None, decimal: str | None) -> list[Row]:
-    """The rows of the chosen sheet, or of the only one with numbers, all of one width."""
+    """Return the rows of the chosen sheet, or of the only one with numbers, all of one width."""
     with reading_as("an Excel"):
         values = _xlsx_values(file, sheet) if file.format == "xlsx" else _xls_values(file, sheet)
     rows = [(line, [_text(value, decimal or ".") for value in row]) for line, row in enumerate(values, 1)]

@@ -1,4 +1,4 @@
-"""The groups that a column of labels defines."""
+"""Find the groups that a column of labels defines."""
 
 import numbers
 import unicodedata
@@ -17,7 +17,7 @@ VALUE_LABELS = "value_labels"
 
 
 def plain(value: Any) -> Any:
-    """A label as a plain Python value: a whole number is an int, and what is not a number is text."""
+    """Return a label as a plain Python value: a whole number is an int, and what is not a number is text."""
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if isinstance(value, np.timedelta64) or not isinstance(value, numbers.Real | Decimal):
@@ -60,7 +60,7 @@ class GroupColumn:
         self._by_text = {normalized(text): place for texts in (values, self.labels) for place, text in enumerate(texts)}
 
     def place(self, label: Any) -> int:
-        """Which group a label, its value or the text of either stands for."""
+        """Return which group a label, its value or the text of either stands for."""
         label = plain(label)
         if not isinstance(label, str) and label in self._by_value:
             return self._by_value[label]
@@ -75,7 +75,10 @@ class GroupColumn:
 
 
 def group_labels(frame: pd.DataFrame, group: str | None, group_label: Any = None) -> list[Any]:
-    """The groups' labels in order of first appearance, or those of `group_label` in its order; [None] if ungrouped."""
+    """Return the groups' labels in order of first appearance, or those of `group_label` in its order.
+
+    Data without groups have the one label None.
+    """
     if group is None:
         if group_label is not None:
             raise JaxsemError("group_label needs group, the name of the column that holds the labels.")
@@ -128,7 +131,7 @@ def _warn_of_lookalikes(column: GroupColumn, chosen: set[int]) -> None:
 
 
 def _shown(values: list[Any], value_labels: Mapping[Any, str]) -> list[Any]:
-    """The file's value labels in place of the values, unless two groups would then read the same."""
+    """Return the file's value labels in place of the values, unless two groups would then read the same."""
     shown = [value_labels.get(value) or value for value in values]
     if len(set(map(normalized, shown))) == len(shown):
         return shown

@@ -1,4 +1,4 @@
-"""The option `na_values`: codes that stand for a missing value."""
+"""Apply the option `na_values`, whose codes stand for a missing value."""
 
 import numbers
 from collections.abc import Iterable, Mapping
@@ -29,7 +29,7 @@ class Codes(NamedTuple):
 
 
 def codes_by_column(names: list[Any], na_values: Any) -> dict[int, Codes]:
-    """The codes for each column position that has any."""
+    """Return the codes for each column position that has any."""
     if na_values is None:
         return {}
     if not isinstance(na_values, Mapping):
@@ -49,7 +49,7 @@ def text_codes(na_values: Any) -> frozenset[str]:
 
 
 def without_codes(frame: pd.DataFrame, by_column: Mapping[int, Codes]) -> pd.DataFrame:
-    """A frame with the codes made missing; the one given is not changed."""
+    """Return a frame with the codes made missing; the one given is not changed."""
     if not by_column:
         return frame
     result = frame.copy(deep=False)
@@ -78,7 +78,7 @@ def _codes(given: Any) -> Codes:
 
 
 def _cleaned(column: pd.Series, codes: Codes) -> Any:
-    """The column's values without the codes, or None if it holds none."""
+    """Return the column's values without the codes, or None if it holds none."""
     kind = column.dtype.kind
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = column.cat.categories

@@ -1,4 +1,4 @@
-"""Finding a variable among the names that the data have."""
+"""Find a variable among the names that the data have."""
 
 import unicodedata
 from collections.abc import Iterable
@@ -7,17 +7,17 @@ from jaxsem.errors import JaxsemError, listing, suggestion, warn
 
 
 def normalized(name: object) -> str:
-    """A name as text, with one spelling for each accented letter."""
+    """Return a name as text, with one spelling for each accented letter."""
     return unicodedata.normalize("NFC", str(name))
 
 
 def in_group(label: object) -> str:
-    """The words that place a message in a group, with a leading space, or nothing."""
+    """Return the words that place a message in a group, with a leading space, or nothing."""
     return "" if label is None else f" in group '{label}'"
 
 
 def quoted(names: Iterable[object]) -> str:
-    """Names in quotes, joined for a message."""
+    """Return the names in quotes, joined for a message."""
     return listing(f"'{name}'" for name in names)
 
 

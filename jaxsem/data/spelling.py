@@ -1,4 +1,4 @@
-"""How files spell numbers, truth values and missing values."""
+"""Recognise how files spell numbers, truth values and missing values."""
 
 import re
 import unicodedata
@@ -22,24 +22,24 @@ NUMBER = {decimal: _number_pattern(decimal, thousands) for decimal, thousands in
 
 
 def as_typed(text: str) -> str:
-    """Text without the differences that nobody can see: marks of no width, no-break spaces, separate accents."""
+    """Remove the differences that nobody can see: marks of no width, no-break spaces and separate accents."""
     if text.isascii():
         return text
     return unicodedata.normalize("NFC", text.replace("\ufeff", "").replace("\u200b", "").replace("\xa0", " "))
 
 
 def is_value(cell: str) -> bool:
-    """Whether a trimmed cell is a number, with either decimal mark, or a truth value."""
+    """Tell whether a trimmed cell is a number, with either decimal mark, or a truth value."""
     return bool(NUMBER["."].fullmatch(cell) or NUMBER[","].fullmatch(cell)) or cell in TRUE or cell in FALSE
 
 
 def is_word(cell: str) -> bool:
-    """Whether a trimmed cell is neither a value nor missing."""
+    """Tell whether a trimmed cell is neither a value nor missing."""
     return cell not in MISSING and not is_value(cell)
 
 
 def parsed_number(text: str) -> float | None:
-    """The number that a text spells with a decimal point and no thousands, if it does."""
+    """Return the number that a text spells with a decimal point and no thousands, if it does."""
     try:
         return None if "_" in text else float(text.replace("−", "-"))
     except ValueError:

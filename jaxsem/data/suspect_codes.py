@@ -1,4 +1,4 @@
-"""Noticing codes for missing values, such as -999, that nobody declared."""
+"""Notice codes for missing values, such as -999, that nobody declared."""
 
 from collections.abc import Sequence
 
@@ -39,7 +39,7 @@ def warn_of_codes(groups: Sequence[tuple[Sequence[str], np.ndarray]]) -> None:
 
 
 def suspect_codes(column: np.ndarray) -> list[float]:
-    """The customary codes at the ends of a column that stand well apart from its other values."""
+    """Return the customary codes at the ends of a column that stand well apart from its other values."""
     distinct, counts = np.unique(column[~np.isnan(column)], return_counts=True)
     low, high = _run_of_codes(distinct), _run_of_codes(distinct[::-1])
     for below, above in sorted(np.ndindex(low + 1, high + 1), key=sum, reverse=True):

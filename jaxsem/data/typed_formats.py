@@ -8,8 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxsem.data.extras import reader_module, reading_as
-from jaxsem.data.files import File
+from jaxsem.data.files import File, reader_module, reading_as
 from jaxsem.data.labels import VALUE_LABELS, plain
 from jaxsem.errors import warn
 
@@ -30,7 +29,7 @@ class _ValueLabels(dict[str, dict[Any, str]]):
 
 
 def read_spss(file: File, encoding: str | None) -> pd.DataFrame:
-    """Labelled numbers stay numbers, and declared missing values become missing."""
+    """Read an SPSS file. Labelled numbers stay numbers, and declared missing values become missing."""
     pyreadstat = reader_module("pyreadstat", "spss")
     # The reader's own conversion fails on one impossible date, and wraps a duration at 24 hours.
     with reading_as("an SPSS"):
@@ -47,7 +46,7 @@ def read_spss(file: File, encoding: str | None) -> pd.DataFrame:
 
 
 def read_stata(file: File) -> pd.DataFrame:
-    """Labelled numbers stay numbers, and the codes . and .a to .z become missing."""
+    """Read a Stata file. Labelled numbers stay numbers, and the codes . and .a to .z become missing."""
     with reading_as("a Stata"), pd.read_stata(io.BytesIO(file.content), iterator=True) as reader:
         try:
             frame = _stata_columns(file)
@@ -77,7 +76,7 @@ def _stata_with_impossible_dates(file: File) -> pd.DataFrame:
 
 
 def read_parquet(file: File) -> pd.DataFrame:
-    """The frame as it was stored, index included."""
+    """Return the frame as it was stored, index included."""
     pyarrow = reader_module("pyarrow", "parquet")
     with reading_as("a Parquet"):
         table = reader_module("pyarrow.parquet", "parquet").read_table(pyarrow.BufferReader(file.content))

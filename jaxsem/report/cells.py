@@ -1,4 +1,4 @@
-"""Single values as text."""
+"""Write single values as text."""
 
 import math
 import numbers
@@ -22,12 +22,15 @@ def is_number(value: object) -> bool:
 
 
 def printable(text: object) -> str:
-    """Text on one line, with the characters that would act on a terminal or a layout spelt out, as in `\\n`."""
+    """Return text on one line, spelling out the characters that would act on a terminal or a layout."""
     return _UNPRINTABLE.sub(lambda match: match[0].encode("unicode_escape").decode(), str(text))
 
 
 def name_text(name: object) -> str:
-    """The name of a variable, group or case. Whole numbers lose the `.0` that pandas adds beside missing values."""
+    """Return the name of a variable, group or case.
+
+    Whole numbers lose the `.0` that pandas adds beside missing values.
+    """
     if isinstance(name, tuple):
         return ", ".join(map(name_text, name))
     if is_missing(name):
@@ -38,7 +41,7 @@ def name_text(name: object) -> str:
 
 
 def number_text(value: float, digits: int = 3) -> str:
-    """A number with `digits` decimals, or with an exponent where that would show only zeros or be very wide."""
+    """Return a number with `digits` decimals, or with an exponent where that would show only zeros or be very wide."""
     if math.isnan(value):
         return "NA"
     if math.isinf(value):
@@ -50,7 +53,7 @@ def number_text(value: float, digits: int = 3) -> str:
 
 
 def cell_text(value: object, digits: int = 3, missing: str = "") -> str:
-    """Any value of a table. None is always blank; NaN and its kin become `missing`."""
+    """Return any value of a table as text. None is always blank, and other missing values become `missing`."""
     if getattr(value, "shape", None) == () and not isinstance(value, np.generic):  # A NumPy or JAX array of one value.
         value = np.asarray(value).item()
     if is_missing(value):
@@ -61,7 +64,7 @@ def cell_text(value: object, digits: int = 3, missing: str = "") -> str:
 
 
 def display_width(text: str) -> int:
-    """The columns that text takes in a terminal: two for an East Asian character, none for a combining accent."""
+    """Count the columns that text takes in a terminal: two for an East Asian character, none for an accent."""
     if text.isascii():
         return len(text)
     spacing = (character for character in text if unicodedata.category(character) not in ("Mn", "Me", "Cf"))

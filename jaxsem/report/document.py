@@ -1,4 +1,4 @@
-"""A result laid out once, to be shown in a terminal, a notebook or a browser."""
+"""Lay out a result once, to be shown in a terminal, a notebook or a browser."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -34,15 +34,15 @@ class Document:
     blocks: Sequence[Block]
 
     def text(self) -> str:
-        """Plain text, without the pictures and with no final newline."""
+        """Return plain text, without the pictures and with no final newline."""
         return document_text(self.title, self._worded())
 
     def html(self) -> str:
-        """An HTML fragment for a notebook, whose styles apply to it alone."""
+        """Return an HTML fragment for a notebook, whose styles apply to it alone."""
         return document_fragment(self.title, self._worded())
 
     def page(self) -> str:
-        """A whole HTML page that has no scripts and needs no other file."""
+        """Return a whole HTML page that has no scripts and needs no other file."""
         return document_page(self.title, self._worded())
 
     def _repr_html_(self) -> str:

@@ -1,4 +1,4 @@
-"""A table as CSV, Markdown, LaTeX or HTML."""
+"""Export a table as CSV, Markdown, LaTeX or HTML."""
 
 import csv
 import io
@@ -122,7 +122,7 @@ def _csv_cell(value: object) -> str:
 
 
 def _without_controls(text: str) -> str:
-    """CSV can hold tabs and line ends; other control characters are spelt out."""
+    """Spell out the control characters other than tabs and line ends, which CSV can hold."""
     return re.sub(r"[^\t\r\n]+", lambda match: printable(match[0]), text)
 
 

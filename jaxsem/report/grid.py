@@ -1,4 +1,4 @@
-"""Tables as rows of text, not yet escaped or padded: what every output format starts from."""
+"""Turn tables into rows of text, not yet escaped or padded, from which every output format starts."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -31,7 +31,7 @@ def require_columns(frame: pd.DataFrame, columns: Iterable[str], purpose: str) -
 
 
 def numbers_of(values: Any, purpose: str) -> NDArray[np.float64]:
-    """A table, column or sequence as floats, with NaN for what is missing."""
+    """Return a table, column or sequence as floats, with NaN for what is missing."""
     try:
         if isinstance(values, pd.DataFrame | pd.Series | pd.Index):
             return values.to_numpy(dtype=float, na_value=np.nan)

@@ -1,4 +1,4 @@
-"""Blocks as HTML. All text passes through `_escaped`."""
+"""Lay out blocks as HTML. All text passes through `_escaped`."""
 
 import base64
 import html
@@ -111,7 +111,7 @@ def _row(tag: str, cells: list[str], numeric: Iterable[bool]) -> str:
 
 
 def _parameters_html(parameters: Parameters) -> str:
-    """One table for all sections and groups, so that their columns line up."""
+    """Return one table for all sections and groups, so that their columns line up."""
     sections = parameter_sections(parameters.frame)
     header = parameter_header(parameters.frame)
     numeric = [False, False, *repeat(True, len(header))]

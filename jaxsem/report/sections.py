@@ -1,4 +1,4 @@
-"""A parameter table sorted into the sections of lavaan's summary."""
+"""Sort a parameter table into the sections of lavaan's summary."""
 
 from dataclasses import dataclass, field
 from typing import Any

@@ -1,4 +1,4 @@
-"""Blocks as plain text."""
+"""Lay out blocks as plain text."""
 
 import textwrap
 from collections.abc import Iterable, Sequence
@@ -98,7 +98,7 @@ def _parameter_lines(parameters: Parameters) -> list[str]:
 
 
 def _stub(line: Line, width: int) -> str:
-    """The name at the left of `width` columns, and the label at their right."""
+    """Return the name at the left of `width` columns, and the label at their right."""
     name = ("   " if line.cells else " ") + ("." if line.residual else " ") + line.name
     label = f" ({line.label})" if line.label else ""
     return padded(name, width - display_width(label)) + label

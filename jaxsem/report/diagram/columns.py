@@ -1,4 +1,4 @@
-"""Which column of a path diagram each variable stands in. Causes stand to the left of their effects."""
+"""Assign each variable to a column of a path diagram. Causes stand to the left of their effects."""
 
 from dataclasses import dataclass
 
@@ -31,7 +31,7 @@ def assign_columns(graph: Graph) -> Columns:
     indicators = {name for name in measured if set(children[name]) <= measured}
 
     def is_opposite(name: str) -> bool:
-        """A covariate of indicators alone, or a general factor over narrower ones."""
+        """Tell whether a variable is a covariate of indicators alone, or a general factor over narrower ones."""
         own = set(children[name])
         if parents[name] or not own or not own <= indicators:
             return False
@@ -60,14 +60,17 @@ def assign_columns(graph: Graph) -> Columns:
 
 
 def _home(name: str, factors: list[str], opposite: set[str], children: dict[str, list[str]]) -> str:
-    """The factor that an indicator stands beside: the one that lists it earliest, as cross-loadings come last."""
+    """Return the factor that an indicator stands beside.
+
+    That is the one that lists it earliest, since cross-loadings usually come last.
+    """
     return min(factors, key=lambda factor: (factor in opposite, children[factor].index(name)))
 
 
 def _leading_indicators(
     graph: Graph, indicators: set[str], parents: dict[str, list[str]], children: dict[str, list[str]]
 ) -> set[str]:
-    """The indicators of exogenous factors, which stand at the far left unless an arrow ties them to the right."""
+    """Return the indicators of exogenous factors, which stand at the left unless an arrow ties them elsewhere."""
     predictors = {arrow.source for arrow in graph.arrows if arrow.op == "~" and arrow.target not in indicators}
     exogenous = {name for name in graph.latent & predictors if not parents[name]}
     while True:
@@ -83,7 +86,7 @@ def _leading_indicators(
 
 
 def _depths(names: list[str], children: dict[str, list[str]]) -> dict[str, int]:
-    """The longest path to each variable. The members of a feedback loop share a depth."""
+    """Return the longest path to each variable. The members of a feedback loop share a depth."""
     step = np.array([[other in children[name] for other in names] for name in names], bool).reshape(2 * [len(names)])
     reaches = step.copy()
     for middle in range(len(names)):

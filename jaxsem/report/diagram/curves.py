@@ -1,4 +1,4 @@
-"""The courses that an arrow may take: the control points of cubic Bézier curves, each with a cost for its detour."""
+"""Propose courses for an arrow: the control points of cubic Bézier curves, each with a cost for its detour."""
 
 from collections.abc import Iterator
 
@@ -15,7 +15,7 @@ _PARALLEL_SHIFT = 0.14
 
 
 def curve_points(controls: NDArray, source: Shape, target: Shape) -> NDArray:
-    """Points a cell apart along a cubic Bézier curve, between the edges of two shapes."""
+    """Return points a cell apart along a cubic Bézier curve, between the edges of two shapes."""
     t = np.linspace(0, 1, 40 + int(120 * np.hypot(*np.diff(controls, axis=0).T).sum()))[:, None]
     points = np.hstack([(1 - t) ** 3, 3 * t * (1 - t) ** 2, 3 * t**2 * (1 - t), t**3]) @ controls
     points = points[~(source.holds(points) | target.holds(points))]
@@ -25,7 +25,10 @@ def curve_points(controls: NDArray, source: Shape, target: Shape) -> NDArray:
 
 
 def _port(shape: Shape, towards: Shape) -> NDArray:
-    """Where a line aims: in a box, near the side that faces the other end, so as to miss the boxes above and below."""
+    """Return the point at which a line aims.
+
+    In a box it is near the side that faces the other end, so that the line misses the boxes above and below.
+    """
     inset = 0 if shape.ellipse else shape.width / 2 - 0.08
     return shape.centre + np.array([np.sign(towards.x - shape.x) * inset, 0])
 
@@ -39,7 +42,7 @@ def _bent(source: Shape, target: Shape, bend: float, shift: float = 0.0) -> NDAr
 
 
 def directed_courses(source: Shape, target: Shape, reciprocal: bool) -> Candidates:
-    """Straight if possible. The two arrows of a reciprocal pair keep to their own sides."""
+    """Propose courses, the straight one if possible. The arrows of a reciprocal pair keep to their own sides."""
     yield (_bent(source, target, 0.16, _PARALLEL_SHIFT) if reciprocal else _bent(source, target, 0)), 0
     if source.x == target.x:
         yield from ((controls, cost + 40) for controls, cost in _arcs(source, target, (1, -1)))
@@ -48,7 +51,7 @@ def directed_courses(source: Shape, target: Shape, reciprocal: bool) -> Candidat
 
 
 def covariance_courses(source: Shape, target: Shape, outward: int) -> Candidates:
-    """Always curved. `outward` is -1 in the first column and 1 in the last, where there is free room, or else 0."""
+    """Propose curved courses. `outward` is -1 in the first column, 1 in the last, and otherwise 0."""
     if source.x == target.x:
         yield from _arcs(source, target, (outward,) if outward else (-1, 1))
     if source.x != target.x or not outward:
@@ -57,7 +60,7 @@ def covariance_courses(source: Shape, target: Shape, outward: int) -> Candidates
 
 
 def _arcs(source: Shape, target: Shape, sides: tuple[int, ...]) -> Candidates:
-    """Arcs beside a column, which reach further the longer they are, and around the variances of boxes."""
+    """Propose arcs beside a column, which reach further the longer they are, and pass the loops of variances."""
     span = target.y - source.y
     least = (0.1 if source.ellipse and target.ellipse else 0.6) + 4.2 * np.tanh(abs(span) / 7)
 

@@ -1,4 +1,4 @@
-"""A path diagram in Graphviz's DOT language."""
+"""Write a path diagram in Graphviz's DOT language."""
 
 import pandas as pd
 
@@ -6,7 +6,7 @@ from jaxsem.report.diagram.graph import read_graph
 
 
 def path_dot(parameters: pd.DataFrame, *, value: str = "est") -> str:
-    """The diagram of `path_diagram` as DOT text, to edit or to lay out with Graphviz."""
+    """Return the diagram of `path_diagram` as DOT text, to edit or to lay out with Graphviz."""
     graph = read_graph(parameters, value)
     # Names appear in labels only, where their escaping is well defined.
     node = {name: f"n{number}" for number, name in enumerate(graph.variables)}

@@ -1,4 +1,4 @@
-"""A path diagram as a matplotlib figure."""
+"""Draw a path diagram as a matplotlib figure."""
 
 from __future__ import annotations
 
@@ -61,7 +61,7 @@ def _size(graph: Graph, name: str) -> tuple[float, float]:
 
 
 def _page(shapes: list[Shape], routes: list[Route], notes: str) -> tuple[Figure, Axes]:
-    """Axes in inches that fill a figure just large enough for the drawing and the notes under it."""
+    """Return axes in inches that fill a figure just large enough for the drawing and the notes under it."""
     corners = [shape.centre + side * np.array([shape.width, shape.height]) / 2 for shape in shapes for side in (1, -1)]
     points = np.vstack([*corners, *(route.points for route in routes)])
     (left, top), (right, bottom) = points.min(axis=0) - _MARGIN, points.max(axis=0) + _MARGIN
@@ -114,7 +114,7 @@ def _draw_arrow(axes: Axes, route: Route) -> None:
 
 
 def _head(points: NDArray, length: float) -> NDArray:
-    """The triangle at the end of a line."""
+    """Return the triangle at the end of a line."""
     tip, step = points[-1], points[-1] - points[-4]
     back = step / np.hypot(*step) * length
     wing = np.array([back[1], -back[0]]) / 3

@@ -1,4 +1,4 @@
-"""One group's parameter table as variables and arrows."""
+"""Read one group's parameter table as variables and arrows."""
 
 from dataclasses import dataclass
 
@@ -44,7 +44,7 @@ class Graph:
 
 
 def read_graph(parameters: pd.DataFrame, value: str) -> Graph:
-    """Covariances and intercepts fixed at zero are left out, as a path diagram takes them for granted."""
+    """Return the graph, without the covariances and intercepts fixed at zero that a diagram takes for granted."""
     _check(parameters, value)
     variables: dict[str, None] = {}
     intercepts: dict[str, str] = {}
@@ -94,7 +94,7 @@ def _label(number: float, free: bool) -> str:
 
 
 def _covariate_pairs(arrows: list[Arrow], latent: set[str]) -> set[Arrow]:
-    """The fixed covariances among observed variables that nothing predicts, when they are too many to draw."""
+    """Return the fixed covariances among observed variables that nothing predicts, when they are too many to draw."""
     covariates = {a.source for a in arrows if a.directed} - {a.target for a in arrows if a.directed} - latent
     pairs = {a for a in arrows if not (a.directed or a.loop or a.free) and {a.source, a.target} <= covariates}
     return pairs if len(pairs) > _MOST_COVARIATE_PAIRS else set()

@@ -1,4 +1,4 @@
-"""Where the variables of a path diagram stand, in inches, with y growing downwards."""
+"""Place the variables of a path diagram, in inches, with y growing downwards."""
 
 from collections import Counter
 from collections.abc import Hashable
@@ -37,7 +37,7 @@ class Shape:
 
 
 def place_variables(graph: Graph, sizes: dict[str, tuple[float, float]]) -> dict[str, Shape]:
-    """A shape for each variable, of at least the width and height in `sizes`."""
+    """Return a shape for each variable, of at least the width and height in `sizes`."""
     columns = assign_columns(graph)
     sizes = dict(sizes)
     for side in (columns.left, columns.right):
@@ -74,15 +74,20 @@ def _heights(graph: Graph, columns: Columns, height: dict[str, float]) -> dict[H
         for column in members if sweep % 2 else reversed(members):
             wanted = {member: float(np.mean([y[other] for other in neighbours[member]])) for member in column}
             order = sorted(column, key=lambda member: (round(wanted[member], 2), y[member]))
-            places = _spread([wanted[member] for member in order], [room.get(member, _PASSAGE) for member in order])
+            places = _without_overlap(
+                [wanted[member] for member in order], [room.get(member, _PASSAGE) for member in order]
+            )
             y |= dict(zip(order, places, strict=True))
     for factor, block in columns.left.items():
-        y |= dict(zip(block, _spread([y[factor]] * len(block), [pitch[name] for name in block]), strict=True))
+        y |= dict(zip(block, _without_overlap([y[factor]] * len(block), [pitch[name] for name in block]), strict=True))
     return y
 
 
 def _indicator_pitch(graph: Graph, columns: Columns, height: dict[str, float]) -> dict[str, float]:
-    """The height that each indicator takes: more where several arrows bring labels, or its loop must sit on top."""
+    """Return the height that each indicator takes.
+
+    It is greater where several arrows bring labels, or where the loop of the variance must sit on top.
+    """
     arriving = Counter(a.target for a in graph.arrows if a.directed and a.source not in columns.opposite)
     flanked = {a.target for a in graph.arrows if a.directed and a.source in columns.opposite}
     pitch: dict[str, float] = {}
@@ -95,7 +100,10 @@ def _indicator_pitch(graph: Graph, columns: Columns, height: dict[str, float]) -
 def _layers(
     graph: Graph, columns: Columns, indicators: set[str]
 ) -> tuple[list[list[Hashable]], dict[Hashable, list[Hashable]]]:
-    """The movable members of each column and their neighbours. An arrow keeps a passage in the columns it spans."""
+    """Return the movable members of each column, and their neighbours.
+
+    An arrow counts as a member of the columns that it spans, so that it keeps a passage through them.
+    """
     members: list[list[Hashable]] = [[] for _ in range(max(columns.number.values()) + 1)]
     neighbours: dict[Hashable, list[Hashable]] = {name: [] for name in graph.variables}
     for name in graph.variables:
@@ -115,19 +123,17 @@ def _layers(
     return members, {member: others or [member] for member, others in neighbours.items()}
 
 
-def _spread(wanted: list[float], rooms: list[float]) -> list[float]:
-    """The places nearest to those wanted that keep their order and give each its room (pooling adjacent violators)."""
-    offsets = np.cumsum(rooms) - np.array(rooms) / 2
-    pools: list[list[float]] = []
-    for value in np.array(wanted) - offsets:
-        pools.append([value])
-        while len(pools) > 1 and np.mean(pools[-2]) > np.mean(pools[-1]):
-            pools[-2:] = [pools[-2] + pools[-1]]
-    return (np.array([np.mean(pool) for pool in pools for _ in pool]) + offsets).tolist()
+def _without_overlap(wanted: list[float], heights: list[float]) -> list[float]:
+    """Return the places nearest to those wanted that keep their order and do not overlap."""
+    # This is imported here because it would slow the import of jaxsem.
+    from scipy.optimize import isotonic_regression
+
+    offsets = np.cumsum(heights) - np.array(heights) / 2
+    return (isotonic_regression(np.array(wanted) - offsets).x + offsets).tolist()
 
 
 def _column_places(graph: Graph, number: dict[str, int], y: dict[Hashable, float], width: dict[str, float]) -> NDArray:
-    """The gap between two columns grows with the steepness of the arrows in it and with how often they cross."""
+    """Return the gap between two columns, which grows with the steepness and the crossings of its arrows."""
     count = max(number.values()) + 1
     widths = np.array([max(width[name] for name in number if number[name] == column) for column in range(count)])
     segments: list[list[tuple[float, float]]] = [[] for _ in range(count)]

@@ -1,4 +1,4 @@
-"""The course of each arrow and the place of its label: of a few candidates, the one that disturbs least."""
+"""Route each arrow and place its label, choosing of a few candidates the one that disturbs least."""
 
 from dataclasses import dataclass
 
@@ -25,7 +25,7 @@ class Route:
 
 
 def route_arrows(arrows: list[Arrow], shapes: dict[str, Shape], label_widths: dict[str, float]) -> list[Route]:
-    """Lines choose first, then the loops of variances, then the lines' labels, from the shortest line up."""
+    """Route the lines first, then the loops of variances, and then place the lines' labels, shortest first."""
     sheet = Sheet(list(shapes.values()))
     for shape in shapes.values():
         sheet.add_shape(shape, _CLEARANCE)
@@ -88,7 +88,7 @@ def _best_line(sheet: Sheet, candidates: Candidates, source: Shape, target: Shap
 
 
 def _best_loop(sheet: Sheet, shape: Shape, width: float, outward: int) -> tuple[NDArray, Shape]:
-    """A variance: a small loop on the side, the top or the bottom of its shape, and the label beside the loop."""
+    """Route a variance as a small loop on the side, top or bottom of its shape, with the label beside it."""
     sides = [(outward, 0), (0, -1), (0, 1), (-outward, 0)]
     if shape.ellipse:  # Its sides are where arrows and covariances arrive.
         sides = [(0, -1), (0, 1), (outward, 0), (-outward, 0)]
@@ -109,7 +109,7 @@ def _best_loop(sheet: Sheet, shape: Shape, width: float, outward: int) -> tuple[
 
 
 def _best_label(sheet: Sheet, points: NDArray, width: float, preferred: float) -> Shape:
-    """The place along a line that is clearest of other lines, since a label on two lines could belong to either."""
+    """Find the place along a line that is clearest of others, since a label on two could belong to either."""
 
     def label(fraction: float) -> Shape:
         x, y = points[round(fraction * (len(points) - 1))]

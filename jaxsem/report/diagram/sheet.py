@@ -1,4 +1,4 @@
-"""A record of the room that a path diagram has used, on a grid of small cells."""
+"""Record the area that a path diagram has used, on a grid of small cells."""
 
 import numpy as np
 from numpy.typing import NDArray

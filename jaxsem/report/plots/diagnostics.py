@@ -25,7 +25,7 @@ _ROUNDING_ERROR = 1e-8
 
 
 def residual_heatmap(residuals: pd.DataFrame, *, title: str | None = None) -> Figure:
-    """A square table of residuals as colours about zero, with the numbers up to 25 variables.
+    """Plot a square table of residuals as colours about zero, with the numbers up to 25 variables.
 
     A symmetric table shows its lower triangle. Cells that are not finite are grey.
     """
@@ -80,7 +80,7 @@ def _name_cells(axes: Axes, rows: list[str], columns: list[str], font: float, up
 
 
 def weights_plot(frame: pd.DataFrame) -> Figure:
-    """Each case's `weight` against its `distance`, by `group` if there is one.
+    """Plot each case's `weight` against its `distance`, by `group` if there is one.
 
     The index names the cases; the six with the least weight are labelled, if they are downweighted at all.
     """
@@ -120,7 +120,7 @@ def _name_cases(axes: Axes, names: list[str], distance: NDArray, weight: NDArray
 
 
 def missing_patterns_plot(patterns: pd.DataFrame, counts: Sequence[int]) -> Figure:
-    """Which variables each pattern observes (True), beside its number of cases, for the 30 commonest patterns."""
+    """Plot which variables each of the 30 commonest patterns observes (True), beside its number of cases."""
     require_columns(patterns, [], "A plot of missing-data patterns")
     observed, cases = numbers_of(patterns, "Patterns"), numbers_of(counts, "Counts")
     if observed.size == 0 or not np.isin(observed, (0, 1)).all():

@@ -1,4 +1,4 @@
-"""Making figures, without pyplot's global state."""
+"""Make figures without pyplot's global state."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ def require_matplotlib() -> None:
 
 
 def new_figure(width: float, height: float) -> Figure:
-    """An empty figure, with its size in inches."""
+    """Return an empty figure, with its size in inches."""
     require_matplotlib()
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.layout_engine import ConstrainedLayoutEngine
@@ -39,7 +39,7 @@ def new_figure(width: float, height: float) -> Figure:
 
 
 def new_panels(count: int, width: float, height: float, across: int = 4) -> tuple[Figure, list[Axes]]:
-    """A figure of `count` panels of the given size, in rows of at most `across`."""
+    """Return a figure of `count` panels of the given size, in rows of at most `across`."""
     if not 0 < count <= _MOST_PANELS:
         raise JaxsemError(f"A picture holds from 1 to {_MOST_PANELS} panels, and this table asks for {count}.")
     rows = math.ceil(count / across)
@@ -53,5 +53,5 @@ def new_panels(count: int, width: float, height: float, across: int = 4) -> tupl
 
 
 def series_style(number: int) -> dict[str, Any]:
-    """A colour and a marker, so that series also differ in black and white."""
+    """Return a colour and a marker, so that series also differ in black and white."""
     return {"color": COLOURS[number % len(COLOURS)], "marker": _MARKERS[number % len(_MARKERS)]}

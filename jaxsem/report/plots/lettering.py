@@ -1,4 +1,4 @@
-"""Users' names in a figure: never mathematics, and never a blank where a font lacks a character."""
+"""Draw users' names in a figure, never as mathematics, and never as a blank where a font lacks a character."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _BUNDLED_FONT = "DejaVu Sans"
 
 
 def lettered(name: object, longest: int = 60) -> str:
-    """A name as it is drawn. A character that no installed font has is spelt out, as in `\\u4e2d`.
+    """Return a name as it is drawn. A character that no installed font has is spelt out, as in `\\u4e2d`.
 
     A very long name loses its middle, since the names of a scale's items tend to differ at their ends.
     """
@@ -27,7 +27,7 @@ def lettered(name: object, longest: int = 60) -> str:
 
 
 def text_width(text: str, size: float) -> float:
-    """The width, in inches, of lettered text at `size` points."""
+    """Return the width, in inches, of lettered text at `size` points."""
     require_matplotlib()
     from matplotlib.font_manager import FontProperties
     from matplotlib.textpath import text_to_path
@@ -41,7 +41,7 @@ def widest(texts: Iterable[str], size: float) -> float:
 
 
 def add_legend(figure: Figure, handles: Sequence[Artist], names: Sequence[str], **options: Any) -> None:
-    """A legend under the panels, in as many columns as fit. The figure grows to make room for it."""
+    """Add a legend under the panels, in as many columns as fit, and enlarge the figure to hold it."""
     columns = max(1, min(len(names), int(figure.get_figwidth() / (widest(names, 9) + 0.6))))
     figure.set_figheight(figure.get_figheight() + 0.22 * -(-len(names) // columns))
     # Some versions of matplotlib drop an entry whose label starts with an underscore, so the names go in afterwards.
@@ -72,7 +72,7 @@ def _families(text: str) -> list[str]:
 
 @functools.cache
 def _font_with(character: str) -> str | None:
-    """The first installed font family that can draw the character."""
+    """Return the first installed font family that can draw the character."""
     require_matplotlib()
     from matplotlib.font_manager import FontProperties, findfont, fontManager, get_font
 

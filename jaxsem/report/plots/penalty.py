@@ -1,4 +1,4 @@
-"""The path of penalized estimates."""
+"""Plot the path of penalized estimates."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _LINE_STYLES = ("-", "--", "-.")
 
 
 def penalty_path_plot(estimates: pd.DataFrame, chosen: float) -> Figure:
-    """Each column of `estimates` against the penalty's strength, its index, with the `chosen` strength marked.
+    """Plot each column of `estimates` against the penalty's strength, its index, with the `chosen` strength marked.
 
     Of more than 21 paths, those largest at the chosen strength are named and the others are grey.
     """

@@ -25,7 +25,7 @@ _FAR_OUT = 8
 
 
 def bootstrap_plot(draws: pd.DataFrame, estimates: pd.Series, intervals: pd.DataFrame) -> Figure:
-    """A histogram for each column of `draws`, with its estimate and its interval from `ci_lower` to `ci_upper`.
+    """Draw a histogram for each column of `draws`, with its estimate and its interval from `ci_lower` to `ci_upper`.
 
     `estimates` and `intervals` are indexed by the columns' names. Each panel counts the draws it leaves out:
     those without a value, and those too far out to share its scale.
@@ -80,7 +80,7 @@ def _note_left_out(axes: Axes, counts: dict[str, int]) -> None:
 
 
 def statistic_plot(statistics: pd.DataFrame, quantiles: Mapping[str, Callable[[NDArray], NDArray]]) -> Figure:
-    """A quantile-quantile plot for each column of `statistics`, against the quantile function of the same name.
+    """Draw a quantile-quantile plot for each column of `statistics`, against the quantile function of the same name.
 
     Points above the diagonal mean that the test rejects too often. Replications without a finite value are counted.
     """
@@ -108,7 +108,7 @@ def statistic_plot(statistics: pd.DataFrame, quantiles: Mapping[str, Callable[[N
 
 
 def rejection_plot(table: pd.DataFrame, conditions: Sequence[str], alpha: float = 0.05) -> Figure:
-    """Each `test`'s `rejection_rate`, ± 1.96 `rejection_rate_mcse`, across the columns named in `conditions`.
+    """Plot each `test`'s `rejection_rate`, ± 1.96 `rejection_rate_mcse`, across the columns named in `conditions`.
 
     The first condition runs along the horizontal axis, and each combination of the others has a panel.
     With no condition, the tests run along the axis. A dashed line marks `alpha`.
@@ -161,7 +161,7 @@ def rejection_plot(table: pd.DataFrame, conditions: Sequence[str], alpha: float 
 
 
 def _levels(column: pd.Series) -> tuple[NDArray, list[str]]:
-    """Each row's level and the levels' names: numbers in rising order, anything else in order of appearance."""
+    """Return each row's level and the levels' names: numbers in rising order, anything else in order of appearance."""
     numeric = pd.api.types.is_numeric_dtype(column)
     codes, levels = pd.factorize(column if numeric else column.map(repr).astype(object), numeric, use_na_sentinel=False)
     first_rows = [np.argmax(codes == code) for code in range(len(levels))]
