@@ -1,13 +1,22 @@
-"""Defined parameters and constraints as functions of the rows' values."""
+"""Defined parameters and constraints as functions of the rows' values.
+
+Expressions become a list of steps on numbered slots. The first slots hold the labelled parameters and the numbers,
+and each step appends its results. A few operations are traced one by one. Many are run by a loop over the steps, so
+that the compiled program does not grow with the text: the compiler takes minutes over a long chain, or crashes.
+"""
 
 import graphlib
 import math
+import operator
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Float, Int
 
 from jaxsem.arrays import Array
@@ -15,52 +24,176 @@ from jaxsem.errors import JaxsemError, listing, suggestion
 from jaxsem.linalg.products import pick
 from jaxsem.model.table import ParameterTable
 from jaxsem.pytree import pytree, static
-from jaxsem.syntax import FUNCTIONS, Call, Constraint, Expression, Name, Number, evaluate, format_expression, names_in
+from jaxsem.syntax import FUNCTIONS, Call, Constraint, Expression, Name, Number, format_expression, names_in
+
+#: Distinct arithmetic operations in a model's definitions, and again in its constraints.
+MAX_OPERATIONS = 50_000
+#: Operations of which each needs the result of the one before. A sum or product of k terms counts as log₂ k.
+MAX_CHAIN = 2_000
+
+_MOST_TRACED_SINGLY = 100
+_WIDEST_STEP = 256
 
 _CONSTANTS = {"pi": math.pi}
-_SPECIAL: dict[str, Callable[..., Array]] = {
+_NOT_IN_NUMPY: dict[str, Callable[..., Array]] = {
+    "+": operator.add,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": operator.pow,
+    "neg": operator.neg,
     "pnorm": lambda x: jax.scipy.special.ndtr(x),
     "qnorm": lambda x: jax.scipy.special.ndtri(x),
     "dnorm": lambda x: jnp.exp(-x * x / 2) / math.sqrt(2 * math.pi),
-    "plogis": jax.lax.logistic,
+    "plogis": lax.logistic,
     "qlogis": lambda x: jnp.log(x) - jnp.log1p(-x),
     "min": jnp.minimum,
     "max": jnp.maximum,
 }
-_FUNCTIONS = {name: _SPECIAL.get(name) or getattr(jnp, name) for name in FUNCTIONS} | {"number": jnp.asarray}
+_FUNCTIONS = {name: getattr(jnp, name) for name in FUNCTIONS if name not in _NOT_IN_NUMPY} | _NOT_IN_NUMPY
+
+
+class Step(NamedTuple):
+    """One function, applied to several sets of slots that do not depend on one another."""
+
+    function: str
+    #: Whether each argument depends on a parameter.
+    varying: tuple[bool, ...]
+    #: The slots of the arguments, for each result.
+    arguments: tuple[tuple[int, ...], ...]
 
 
 @pytree
 class Formulas:
-    """Expressions in the values of the rows `rows`, which they know as `names`; `steps` define further names."""
+    """Some expressions, as a function from the values of all rows to the value of each expression."""
 
+    #: The rows that the expressions name, and their labels.
     rows: Int[Array, " labels"]
     names: tuple[str, ...] = static(default=())
-    steps: tuple[tuple[str, Expression], ...] = static(default=())
-    outputs: tuple[Expression, ...] = static(default=())
+    numbers: tuple[float, ...] = static(default=())
+    steps: tuple[Step, ...] = static(default=())
+    #: The slot of each expression's value.
+    outputs: tuple[int, ...] = static(default=())
 
     def __call__(self, values: Float[Array, " rows"]) -> Float[Array, " outputs"]:
         if not self.outputs:
             return jnp.zeros(0)
-        known: dict[str, Any] = {name: jnp.asarray(value) for name, value in _CONSTANTS.items()}
-        known |= zip(self.names, pick(values, self.rows), strict=True)
-        for name, expression in self.steps:
-            known[name] = evaluate(_with_array_numbers(expression), known.__getitem__, _FUNCTIONS)
-        return jnp.stack([evaluate(_with_array_numbers(e), known.__getitem__, _FUNCTIONS) for e in self.outputs])
+        labelled = pick(values, self.rows)
+        if sum(len(step.arguments) for step in self.steps) + len(self.outputs) > _MOST_TRACED_SINGLY:
+            first = jnp.concatenate([labelled, jnp.array(self.numbers, float)])
+            return pick(_run_in_a_loop(self.steps, first), np.array(self.outputs, np.int32))
+        slots: list[Array] = [*labelled, *map(jnp.asarray, self.numbers)]
+        for function, varying, arguments in self.steps:
+            slots += [_apply(function, varying, [slots[slot] for slot in own]) for own in arguments]
+        return jnp.stack([slots[slot] for slot in self.outputs])
 
 
 NO_FORMULAS = Formulas(np.zeros(0, np.int32))
 
 
-def _with_array_numbers(expression: Expression) -> Expression:
-    """Python's floats raise on 1/0 and turn complex on (−1)^0.5, where arrays give infinity and NaN."""
-    if isinstance(expression, Call):
-        return Call(expression.function, tuple(map(_with_array_numbers, expression.arguments)))
-    return Call("number", (expression,)) if isinstance(expression, Number) else expression
+def _apply(function: str, varying: tuple[bool, ...], arguments: Sequence[Array] | Array) -> Array:
+    # A number must have no derivative at all: that of a^2 in its exponent is NaN for a negative a, even times zero.
+    own = [arguments[k] if varies else lax.stop_gradient(arguments[k]) for k, varies in enumerate(varying)]
+    return _FUNCTIONS[function](*own)
+
+
+def _run_in_a_loop(steps: Sequence[Step], first: Float[Array, " inputs"]) -> Float[Array, " slots"]:
+    """Fill all the slots. Each turn of the loop computes a fixed number of results of one step."""
+    total = sum(len(step.arguments) for step in steps)
+    if not total:
+        return first
+    width = min(-(-total // len(steps)), _WIDEST_STEP)
+    kinds = {kind: number for number, kind in enumerate(dict.fromkeys(step[:2] for step in steps))}
+    turns, filled = [], len(first)
+    for step in steps:
+        for start in range(0, len(step.arguments), width):
+            part = step.arguments[start : start + width]
+            # A short turn repeats its last operation, and the next turn overwrites the spare results.
+            padded = (*part, *part[-1:] * (width - len(part)))
+            turns.append((kinds[step[:2]], filled, [[own[0] for own in padded], [own[-1] for own in padded]]))
+            filled += len(part)
+    branches = [partial(_apply, *kind) for kind in kinds]
+
+    def turn(slots: jax.Array, instruction: tuple[Array, ...]) -> tuple[jax.Array, None]:
+        kind, place, arguments = instruction
+        return lax.dynamic_update_slice_in_dim(
+            slots, lax.switch(kind, branches, pick(slots, arguments)), place, 0
+        ), None
+
+    instructions = tuple(np.array(column, np.int32) for column in zip(*turns, strict=True))
+    return lax.scan(turn, jnp.pad(first, (0, total + width)), instructions)[0]
+
+
+class _Node(NamedTuple):
+    """A distinct value in some expressions: a label, a number, or a function of earlier nodes."""
+
+    content: str | float
+    arguments: tuple[int, ...]
+    varying: bool
+    depth: int
+
+
+class _Graph:
+    """The operations of some expressions, each once however often it is written."""
+
+    def __init__(self, labels: Sequence[str]) -> None:
+        self.nodes: list[_Node] = []
+        self._places: dict[_Node, int] = {}
+        self.named = {label: self._place(_Node(label, (), True, 0)) for label in labels}
+
+    def add(self, expression: Expression) -> int:
+        """Return the node of an expression, whose defined names must be in `named` already."""
+        if isinstance(expression, Number):
+            return self._place(_Node(float(expression.value), (), False, 0))
+        if isinstance(expression, Name):
+            known = self.named.get(expression.name)
+            return self.add(Number(_CONSTANTS[expression.name])) if known is None else known
+        terms = [self.add(argument) for argument in expression.arguments]
+        # A long sum or product is taken in pairs, so that its depth is the logarithm of its length.
+        while len(terms) > 2:
+            pairs = zip(terms[::2], terms[1::2], strict=False)
+            terms = [*(self._call(expression.function, pair) for pair in pairs), *terms[len(terms) // 2 * 2 :]]
+        return self._call(expression.function, tuple(terms))
+
+    def _call(self, function: str, arguments: tuple[int, ...]) -> int:
+        own = [self.nodes[argument] for argument in arguments]
+        depth = 1 + max(node.depth for node in own)
+        if depth > MAX_CHAIN:
+            raise JaxsemError(
+                f"The definitions build on one another in a chain of more than {MAX_CHAIN:,} operations, "
+                "which is the limit."
+            )
+        return self._place(_Node(function, arguments, any(node.varying for node in own), depth))
+
+    def _place(self, node: _Node) -> int:
+        if node not in self._places:
+            self._places[node] = len(self.nodes)
+            self.nodes.append(node)
+        return self._places[node]
+
+    def formulas(self, labels: dict[str, int], outputs: Sequence[int]) -> Formulas:
+        """Gather the operations of one depth and kind into a step, and number the slots in the steps' order."""
+        leaves = [place for place, node in enumerate(self.nodes) if not node.arguments]
+        if (count := len(self.nodes) - len(leaves)) > MAX_OPERATIONS:
+            raise JaxsemError(
+                f"The definitions or constraints need {count:,} operations; the limit is {MAX_OPERATIONS:,}."
+            )
+        alike = defaultdict(list)
+        for place, node in enumerate(self.nodes):
+            if node.arguments:
+                alike[node.depth, str(node.content), tuple(self.nodes[k].varying for k in node.arguments)].append(place)
+        order = [*leaves, *(place for key in sorted(alike) for place in alike[key])]
+        slot = {place: number for number, place in enumerate(order)}
+        steps = tuple(
+            Step(function, varying, tuple(tuple(slot[k] for k in self.nodes[place].arguments) for place in places))
+            for (_, function, varying), places in sorted(alike.items())
+        )
+        numbers = tuple(float(self.nodes[place].content) for place in leaves[len(labels) :])
+        rows = np.array(list(labels.values()), np.int32)
+        return Formulas(rows, tuple(labels), numbers, steps, tuple(slot[place] for place in outputs))
 
 
 def compile_formulas(table: ParameterTable, expressions: Sequence[Expression]) -> Formulas:
-    """Resolve the names in some expressions against a table's labels and definitions."""
+    """Resolve the names in some expressions against a table's labels and definitions, and schedule their steps."""
     if not expressions:
         return NO_FORMULAS
     definitions = {definition.name: definition.expression for definition in table.definitions}
@@ -85,13 +218,17 @@ def compile_formulas(table: ParameterTable, expressions: Sequence[Expression]) -
     try:
         order = list(graphlib.TopologicalSorter(needs).static_order())
     except graphlib.CycleError as error:
-        raise JaxsemError(f"These definitions form a cycle: {' -> '.join(error.args[1])}.") from None
-    steps = tuple((name, definitions[name]) for name in order)
-    return Formulas(np.array(list(labels.values()), np.int32), tuple(labels), steps, tuple(expressions))
+        names = error.args[1]
+        cycle = " -> ".join(names if len(names) < 12 else [*names[:10], "...", names[-1]])
+        raise JaxsemError(f"These definitions form a cycle: {cycle}.") from None
+    graph = _Graph(list(labels))
+    for defined in order:
+        graph.named[defined] = graph.add(definitions[defined])
+    return graph.formulas(labels, [graph.add(expression) for expression in expressions])
 
 
 def slack(constraint: Constraint) -> Expression:
-    """What must be zero for an equality, and not negative for an inequality."""
+    """Return what must be zero for an equality, and not negative for an inequality."""
     larger, smaller = (constraint.left, constraint.right)[:: -1 if constraint.op == "<" else 1]
     return Call("+", (larger, Call("neg", (smaller,))))
 
@@ -110,8 +247,9 @@ def defined_names(table: ParameterTable) -> list[Expression]:
 
 
 def check_formulas(table: ParameterTable) -> None:
-    """Refuse a name that is defined twice, unknown, or defined through itself."""
-    names = [definition.name for definition in table.definitions]
-    if twice := [name for number, name in enumerate(names) if name in names[:number] or name in table.labelled]:
+    """Refuse a name that is defined twice, unknown, or defined through itself, and formulas that are too long."""
+    counts = Counter(definition.name for definition in table.definitions)
+    if twice := [name for name, count in counts.items() if count > 1 or name in table.labelled]:
         raise JaxsemError(f"{listing(twice)} is defined twice, or is both a label and a defined parameter.")
-    compile_formulas(table, [*defined_names(table), *map(slack, table.constraints)])
+    compile_formulas(table, defined_names(table))
+    constrained_parameters(table)

@@ -1,6 +1,6 @@
 """lavaan's model language for continuous data: text to statements and expression trees, and back."""
 
-from jaxsem.syntax.expressions import FUNCTIONS, Call, Expression, Name, Number, evaluate, names_in
+from jaxsem.syntax.expressions import FUNCTIONS, Call, Expression, Name, Number, names_in
 from jaxsem.syntax.limits import MAX_NESTING, MAX_RELATIONS, MAX_TEXT_LENGTH, MAX_VECTOR_LENGTH
 from jaxsem.syntax.parser import parse, parse_parameter
 from jaxsem.syntax.position import ModelTextError, Position, quoting
@@ -26,7 +26,6 @@ __all__ = [
     "Number",
     "Position",
     "Relation",
-    "evaluate",
     "format_expression",
     "format_model",
     "names_in",

@@ -1,10 +1,11 @@
 """Values of the parts of an expression that hold no names."""
 
 import math
+import operator
 from collections.abc import Callable
-from typing import Any
+from functools import reduce
 
-from jaxsem.syntax.expressions import OPERATORS, Expression, Name, Number
+from jaxsem.syntax.expressions import Expression, Name, Number
 from jaxsem.syntax.position import ModelTextError, Position
 
 
@@ -14,8 +15,11 @@ def _normal_quantile(probability: float) -> float:
     return NormalDist().inv_cdf(probability)
 
 
-_NOT_IN_MATH: dict[str, Callable[..., Any]] = {
-    **OPERATORS,
+_NOT_IN_MATH: dict[str, Callable[..., float]] = {
+    "+": lambda *terms: reduce(operator.add, terms),
+    "*": lambda *factors: math.prod(factors),
+    "neg": operator.neg,
+    "/": operator.truediv,
     "^": math.pow,  # Raises where Python's operator turns complex.
     "abs": abs,
     "min": min,

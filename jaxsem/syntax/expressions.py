@@ -1,14 +1,8 @@
-"""Expression trees, as written in definitions and constraints, and their evaluation."""
+"""Expression trees, as written in definitions and constraints."""
 
-import operator
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import reduce
-from typing import Any, TypeVar, cast
 
 from jaxsem.syntax.position import START, Position
-
-T = TypeVar("T")
 
 FUNCTIONS: dict[str, int] = {
     **dict.fromkeys(("sqrt", "exp", "log", "log10", "log2", "log1p", "expm1", "abs"), 1),
@@ -18,14 +12,6 @@ FUNCTIONS: dict[str, int] = {
     **dict.fromkeys(("min", "max"), 2),
 }
 """The functions that an expression may call, with their numbers of arguments."""
-
-OPERATORS: dict[str, Callable[..., Any]] = {
-    "+": lambda *terms: reduce(operator.add, terms),
-    "*": lambda *factors: reduce(operator.mul, factors),
-    "neg": operator.neg,
-    "/": operator.truediv,
-    "^": operator.pow,
-}
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,16 +38,6 @@ class Call:
 
 
 Expression = Number | Name | Call
-
-
-def evaluate(expression: Expression, lookup: Callable[[str], T], functions: Mapping[str, Callable[..., Any]]) -> T:
-    """The value of an expression. Arithmetic uses Python's operators, so `lookup` may return arrays or tracers."""
-    if isinstance(expression, Number):
-        return cast(T, expression.value)
-    if isinstance(expression, Name):
-        return lookup(expression.name)
-    function = OPERATORS.get(expression.function) or functions[expression.function]
-    return cast(T, function(*[evaluate(argument, lookup, functions) for argument in expression.arguments]))
 
 
 def names_in(expression: Expression) -> tuple[Name, ...]:

@@ -11,3 +11,9 @@ MAX_NESTING = 64
 
 MAX_VECTOR_LENGTH = 1_000
 """Entries in one `c(...)`, which has one per group."""
+
+MAX_DEFINITIONS = 2_000
+"""Defined parameters in one text."""
+
+MAX_CONSTRAINTS = 1_000
+"""Constraints in one text."""

@@ -4,7 +4,7 @@ from jaxsem.errors import JaxsemError
 from jaxsem.syntax.arithmetic import read_expression
 from jaxsem.syntax.cursor import NAMES, Cursor, statements
 from jaxsem.syntax.formulas import read_formula
-from jaxsem.syntax.limits import MAX_RELATIONS, MAX_TEXT_LENGTH
+from jaxsem.syntax.limits import MAX_CONSTRAINTS, MAX_DEFINITIONS, MAX_RELATIONS, MAX_TEXT_LENGTH
 from jaxsem.syntax.position import ModelTextError, quoting, shown
 from jaxsem.syntax.statements import Block, Constraint, Definition, ModelText, Modifiers, Relation
 from jaxsem.syntax.tokens import Token
@@ -66,13 +66,20 @@ def _model(text: str) -> ModelText:
             relations += formula
             room -= len(formula)
         elif cursor.operator.kind == ":=":
+            _check_room(cursor, len(definitions), MAX_DEFINITIONS, "definitions")
             definitions.append(_definition(cursor))
         else:
+            _check_room(cursor, len(constraints), MAX_CONSTRAINTS, "constraints")
             constraints.append(_constraint(cursor, cursor.operator.kind))
     blocks = _blocks(sections)
     if not (blocks[0].relations or definitions or constraints):
         raise JaxsemError("The model text is empty, or holds only comments.")
     return ModelText(blocks, tuple(definitions), tuple(constraints))
+
+
+def _check_room(cursor: Cursor, count: int, limit: int, what: str) -> None:
+    if count >= limit:
+        raise cursor.current.error(f"the text has more than {limit:,} {what}, which is the limit.")
 
 
 def _blocks(sections: list[tuple[Token | None, list[Relation]]]) -> tuple[Block, ...]:

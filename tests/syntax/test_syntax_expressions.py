@@ -1,10 +1,11 @@
 """Definitions and constraints: precedence, evaluation and printing."""
 
 import math
+import re
 
 import pytest
 
-from jaxsem.syntax import FUNCTIONS, Call, Name, Number, evaluate, format_expression, names_in, parse
+from jaxsem.syntax import FUNCTIONS, Call, Name, Number, format_expression, names_in, parse
 
 a, b, c = 2.0, 3.0, 5.0
 
@@ -31,14 +32,14 @@ def expression(text):
     ],
 )
 def test_precedence_is_that_of_r(text, expected):
-    tree = expression(text)
-    assert evaluate(tree, {"a": a, "b": b, "c": c}.get, {"max": max, "sqrt": math.sqrt}) == pytest.approx(expected)
-    assert format_expression(tree) == text
+    numbers = re.sub(r"\b[abc]\b", lambda name: str({"a": a, "b": b, "c": c}[name[0]]), text)
+    assert parse(f"y ~ fixed({numbers})*x").blocks[0].relations[0].modifiers.values == pytest.approx((expected,))
+    assert format_expression(expression(text)) == text
 
 
 def test_sums_and_products_do_not_nest():
     assert expression("a - 2 + b") == Call("+", (Name("a"), Call("neg", (Number(2.0),)), Name("b")))
-    assert evaluate(expression("+".join(["a*a*a"] * 3000)), {"a": a}.get, {}) == 24000
+    assert len(expression("+".join(["a*a*a"] * 3000)).arguments) == 3000
 
 
 def test_names_come_in_order_with_positions():
