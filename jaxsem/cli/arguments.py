@@ -109,7 +109,7 @@ def add_read_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--decimal", metavar="MARK", help="a point or a comma")
     group.add_argument("--encoding", help="such as cp1250")
     add_list(group, "--header", "LINE", "the line with the names; for a file without them, the names, or none")
-    group.add_argument("--sheet", help="a sheet's name, or its number from 1")
+    group.add_argument("--sheet", help="a sheet, or a table of an R or SAS file: its name, or its number from 1")
 
 
 def read_options(arguments: argparse.Namespace) -> dict[str, Any]:

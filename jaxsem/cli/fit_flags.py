@@ -28,7 +28,7 @@ _PENALTIES = {"lasso": js.Lasso, "ridge": js.Ridge}
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s MODEL DATA [flags]\n       %(prog)s MODEL --sample-cov FILE --sample-nobs N [flags]"
     parser.add_argument("model", metavar="MODEL", help="a file of model text, in lavaan's syntax")
-    parser.add_argument("data", metavar="DATA", nargs="?", help="CSV, TSV, text, Excel, SPSS, Stata or Parquet")
+    parser.add_argument("data", metavar="DATA", nargs="?", help="CSV, TSV, text, Excel, SPSS, Stata, SAS, R or Parquet")
     _add_model(parser.add_argument_group("model"))
     _add_statistics(parser.add_argument_group("statistics"))
     _add_bootstrap(parser.add_argument_group("bootstrap"))

@@ -12,7 +12,7 @@ PURPOSE = "pull in the outlying rows of a data file, by the robust transformatio
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("data", help="CSV, TSV, text, Excel, SPSS, Stata or Parquet")
+    parser.add_argument("data", help="CSV, TSV, text, Excel, SPSS, Stata, SAS, R or Parquet")
     parser.add_argument("--moments", metavar="METHOD", help="huber:ALPHA, t:DF or t:DF,DF,...; by default huber:0.05")
     add_list(parser, "--variables", "NAME", "the columns to transform; by default all numeric ones, an id included")
     parser.add_argument("--group", metavar="COLUMN", help="transform each group on its own")

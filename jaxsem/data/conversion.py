@@ -78,7 +78,7 @@ def to_frame(table: Table, decimal: str | None, sep: str | None, na_values: Any)
     frame = pd.DataFrame(dict(enumerate(values)))
     frame.columns = pd.Index(table.names)
     if table.row_names is not None:
-        frame.index = _index(table.row_names.tolist())
+        frame.index = row_index(table.row_names.tolist())
     return without_codes(frame, codes)
 
 
@@ -112,7 +112,7 @@ def _warn_of_totals(columns: list[np.ndarray]) -> None:
         warn("The last row of the file holds the sums of the rows above it, and is read as a case. Delete it.")
 
 
-def _index(row_names: list[str]) -> pd.Index:
+def row_index(row_names: list[str]) -> pd.Index:
     """Return row names as an index. Names that only count the rows give the index of a file without them."""
     if not all(name.isdecimal() and len(name) < 19 for name in row_names):
         return pd.Index(row_names)

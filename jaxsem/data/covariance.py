@@ -14,6 +14,7 @@ from jaxsem.data.excel import sheet_rows
 from jaxsem.data.files import decoded, open_file
 from jaxsem.data.names import NameIndex, in_group, normalized, quoted
 from jaxsem.data.printed_matrix import PrintedMatrix, printed_matrix, printed_rows, text_cells
+from jaxsem.data.r_files import read_r
 from jaxsem.data.spelling import as_typed
 from jaxsem.errors import JaxsemError, warn
 
@@ -44,13 +45,13 @@ def read_covariance(
     """Read a covariance or correlation matrix, whole or as the triangle that papers print.
 
     Args:
-        source: The path of a text or Excel file, or the text itself. Rows or columns labelled SD and Mean (or M)
+        source: The path of a text, Excel or R file, or the text itself. Rows or columns labelled SD and Mean (or M)
             give the standard deviations and the means.
         names: The variables' names in the matrix's order, if it has none or to replace its own.
         sd: Standard deviations, in order or by name, which turn correlations into covariances.
         mean: Means, in order or by name.
         encoding: The encoding of a text file.
-        sheet: The sheet of a workbook: its name, or its number counted from 1.
+        sheet: The sheet of a workbook, or the matrix in an R file: its name, or its number counted from 1.
     """
     if isinstance(names, str):
         names = names.replace(",", " ").split()
@@ -58,12 +59,20 @@ def read_covariance(
         raise JaxsemError(f"names must be a list of names in the matrix's order, not a {type(names).__name__}.")
     is_text = isinstance(source, str) and ("\n" in source or _ONLY_NUMBERS.fullmatch(source) is not None)
     file = None if is_text else open_file(source)
-    is_excel = file is not None and file.format in ("xlsx", "xls")
-    if (sheet is not None and not is_excel) or (encoding is not None and (is_text or is_excel)):
-        raise JaxsemError("The option sheet applies only to an Excel file, and encoding only to a text file.")
-    text = str(source) if file is None else "" if is_excel else decoded(file, encoding)
+    format = None if file is None else file.format
+    if sheet is not None and format not in ("xlsx", "xls", "r"):
+        raise JaxsemError("The option sheet applies only to an Excel or R file.")
+    if encoding is not None and format in (None, "xlsx", "xls"):
+        raise JaxsemError("The option encoding applies only to a text or R file.")
+    text = str(source) if file is None else "" if format in ("xlsx", "xls", "r") else decoded(file, encoding)
     try:
-        cells = sheet_rows(file, sheet, None) if file and is_excel else text_cells(as_typed(text))
+        if file is not None and format in ("xlsx", "xls"):
+            cells = sheet_rows(file, sheet, None)
+        elif file is not None and format == "r":
+            matrix = read_r(file, sheet, encoding)
+            cells = text_cells(matrix.to_csv(sep=";", index=not isinstance(matrix.index, pd.RangeIndex)))
+        else:
+            cells = text_cells(as_typed(text))
         printed = printed_matrix(printed_rows(cells), None if names is None else len(names))
         return _covariance(printed, _names(printed, names), sd, mean)
     except JaxsemError as error:

@@ -4,15 +4,13 @@ import datetime
 import io
 import warnings
 import zipfile
-from collections.abc import Callable
 from contextlib import closing
 from typing import Any
 
 from jaxsem.data.delimited import Row
-from jaxsem.data.files import MOST_BYTES, File, reader_module, reading_as
-from jaxsem.data.names import quoted
+from jaxsem.data.files import MOST_BYTES, File, chosen_table, reader_module, reading_as
 from jaxsem.data.spelling import TWO_WAY, as_typed, is_value
-from jaxsem.errors import JaxsemError, suggestion
+from jaxsem.errors import JaxsemError
 
 
 def sheet_rows(file: File, sheet: str | int | None, decimal: str | None) -> list[Row]:
@@ -37,23 +35,6 @@ def _text(value: Any, decimal: str) -> str:
     return "" if value is None else as_typed(str(value))
 
 
-def _chosen(names: list[str], sheet: str | int | None, in_use: Callable[[str], bool]) -> str:
-    if sheet is None:
-        filled = [name for name in names if in_use(name)]
-        if len(filled) > 1:
-            raise JaxsemError(
-                f"It has numbers on the sheets {quoted(filled)}. Choose one, such as sheet={filled[0]!r}."
-            )
-        return (filled or names)[0]
-    if isinstance(sheet, str) and sheet in names:
-        return sheet
-    if str(sheet).isdecimal() and 1 <= int(sheet) <= len(names):
-        return names[int(sheet) - 1]
-    raise JaxsemError(
-        f"It has no sheet {sheet!r}.{suggestion(sheet, names)} Its sheets, counted from 1, are: {quoted(names)}."
-    )
-
-
 def _has_numbers(rows: Any) -> bool:
     texts = (_text(cell.value, ".").strip() for row in rows for cell in row)
     return any(is_value(text) or text.startswith("=") for text in texts)
@@ -72,7 +53,8 @@ def _xlsx_values(file: File, sheet: str | int | None) -> list[list[Any]]:
         # These concern styles and extensions, never values.
         warnings.filterwarnings("ignore", module="openpyxl")
         with opened(computed=False) as book:
-            name = _chosen([page.title for page in book.worksheets], sheet, lambda name: _xlsx_in_use(book[name]))
+            names = [page.title for page in book.worksheets]
+            name = chosen_table(names, sheet, lambda name: _xlsx_in_use(book[name]), "sheet")
             cells = list(_xlsx_cells(book[name]))
         formulas = [cell for row in cells for cell in row if cell.data_type == "f"]
         if formulas:
@@ -101,9 +83,11 @@ def _xls_values(file: File, sheet: str | int | None) -> list[list[Any]]:
     xlrd = reader_module("xlrd", "excel")
     book = xlrd.open_workbook(file_contents=file.content, logfile=io.StringIO())
     pages = {page.name: page for page in book.sheets()}
-    page = pages[
-        _chosen(list(pages), sheet, lambda name: not pages[name].visibility and _has_numbers(pages[name].get_rows()))
-    ]
+
+    def in_use(name: str) -> bool:
+        return not pages[name].visibility and _has_numbers(pages[name].get_rows())
+
+    page = pages[chosen_table(list(pages), sheet, in_use, "sheet")]
 
     def value(cell: Any) -> Any:
         # Dates and errors are stored as numbers, and must not pass for them.

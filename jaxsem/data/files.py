@@ -2,15 +2,17 @@
 
 import codecs
 import importlib
+import io
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, BinaryIO
 
+from jaxsem.data.names import quoted
 from jaxsem.data.spelling import as_typed
 from jaxsem.errors import JaxsemError, suggestion, warn
 
@@ -22,9 +24,15 @@ _SIGNATURES = {
     b"$FL2": "sav",
     b"$FL3": "sav",
     b"<stata_dta>": "dta",
+    b"HEADER RECORD*******LIB": "xpt",
+    bytes(12) + b"\xc2\xea\x81\x60": "sas7bdat",
+    b"RDX2\n": "r",
+    b"RDX3\n": "r",
 }
-_UNSIGNED = {".dta": "dta", ".por": "por"}
-_FOREIGN_SUFFIXES = {".rds", ".rda", ".rdata", ".sas7bdat", ".xpt", ".ods", ".xlsb", ".numbers", ".docx", ".doc"}
+_UNSIGNED = {".dta": "dta", ".por": "por", ".sas7bdat": "sas7bdat", ".xpt": "xpt"}
+# R's files are usually compressed, and then begin as any compressed file does.
+_R_SUFFIXES = {".rds", ".rda", ".rdata"}
+_FOREIGN_SUFFIXES = {".zip", ".ods", ".xlsb", ".numbers", ".docx", ".doc"}
 _FOREIGN_SIGNATURES = (b"%PDF", b"{\\rtf", b"\x1f\x8b", b"\xfd7zXZ", b"ARROW1")
 
 # UTF-32 goes first, because its mark begins with that of UTF-16.
@@ -44,7 +52,7 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 @dataclass(frozen=True)
 class File:
-    """A file's path, bytes and format: text, xlsx, xls, sav, por, dta, parquet or other."""
+    """A file's path, bytes and format: text, xlsx, xls, sav, por, dta, sas7bdat, xpt, r, parquet or other."""
 
     path: Path
     content: bytes
@@ -70,20 +78,25 @@ def open_file(source: Any) -> File:
     return File(path, content, _format(path, content))
 
 
+def read_up_to(stream: BinaryIO, limit: int) -> bytes:
+    """Read to the end of a stream, or to just past `limit` bytes. Blocks keep a small file from reserving the limit."""
+    content = io.BytesIO()
+    while content.tell() <= limit and (block := stream.read(1 << 20)):
+        content.write(block)
+    return content.getvalue()
+
+
 def _bounded_content(path: Path) -> bytes:
-    blocks, size = [], path.stat().st_size
+    content, size = b"", path.stat().st_size
     if size <= MOST_BYTES:
-        size = 0
         with path.open("rb") as stream:
-            while size <= MOST_BYTES and (block := stream.read(1 << 20)):
-                blocks.append(block)
-                size += len(block)
-    if size > MOST_BYTES:
+            content = read_up_to(stream, MOST_BYTES)
+    if max(size, len(content)) > MOST_BYTES:
         raise JaxsemError(
             f"The file '{path}' is over the limit of {MOST_BYTES // 10**6} MB. "
             "Read the columns that you need with pandas or polars, and pass the frame."
         )
-    return b"".join(blocks)
+    return content
 
 
 def _nearest_file(path: Path) -> str:
@@ -95,7 +108,9 @@ def _nearest_file(path: Path) -> str:
 
 def _format(path: Path, content: bytes) -> str:
     suffix = path.suffix.lower()
-    if suffix in _FOREIGN_SUFFIXES or suffix == ".zip" or content.startswith(_FOREIGN_SIGNATURES):
+    if suffix in _R_SUFFIXES:
+        return "r"
+    if suffix in _FOREIGN_SUFFIXES or content.startswith(_FOREIGN_SIGNATURES):
         return "other"
     if content.startswith(b"PAR1") and (content.endswith(b"PAR1") or suffix == ".parquet"):
         return "parquet"
@@ -196,6 +211,22 @@ def _decode(file: File, encoding: str) -> str:
             f"Line {line} of '{file.path}' cannot be read as {encoding}. Name the file's encoding, such as "
             "encoding='cp1250' or 'shift_jis', or save it as UTF-8."
         ) from None
+
+
+def chosen_table(names: list[str], sheet: str | int | None, in_use: Callable[[str], bool], noun: str) -> str:
+    """Return the name of the table that `sheet` chooses among a file's tables, or else of the only one in use."""
+    if sheet is None:
+        filled = [name for name in names if in_use(name)]
+        if len(filled) > 1:
+            raise JaxsemError(f"It has data in the {noun}s {quoted(filled)}. Choose one, such as sheet={filled[0]!r}.")
+        return (filled or names)[0]
+    if isinstance(sheet, str) and sheet in names:
+        return sheet
+    if str(sheet).isdecimal() and 1 <= int(sheet) <= len(names):
+        return names[int(sheet) - 1]
+    raise JaxsemError(
+        f"It has no {noun} {sheet!r}.{suggestion(sheet, names)} Its {noun}s, counted from 1, are: {quoted(names)}."
+    )
 
 
 def reader_module(name: str, extra: str) -> ModuleType:

@@ -12,8 +12,9 @@ from jaxsem.data.delimited import split_text
 from jaxsem.data.excel import sheet_rows
 from jaxsem.data.files import File, decoded, open_file
 from jaxsem.data.missing_codes import codes_by_column, text_codes, without_codes
+from jaxsem.data.r_files import read_r
 from jaxsem.data.table import build_table
-from jaxsem.data.typed_formats import read_parquet, read_spss, read_stata
+from jaxsem.data.typed_formats import read_parquet, read_sas, read_spss, read_stata
 from jaxsem.errors import JaxsemError
 
 READ_OPTIONS = ("na_values", "sep", "decimal", "encoding", "header", "sheet")
@@ -26,6 +27,9 @@ _FORMATS = {
     "sav": ("an SPSS file", ("encoding",)),
     "por": ("a portable SPSS file", ()),
     "dta": ("a Stata file", ()),
+    "sas7bdat": ("a SAS data set", ("encoding",)),
+    "xpt": ("a SAS transport file", ("encoding", "sheet")),
+    "r": ("an R file", ("encoding", "sheet")),
     "parquet": ("a Parquet file", ()),
 }
 
@@ -42,18 +46,18 @@ def read_data(
 ) -> pd.DataFrame:
     """Read cases as a pandas frame, from a pandas or polars frame, a dict of columns, or the path of a file.
 
-    A file may be CSV, TSV, whitespace-separated text, Excel, SPSS, Stata or Parquet. Its layout is detected, and
-    where it is in doubt the error names the option that settles it.
+    A file may be CSV, TSV, whitespace-separated text, Excel, SPSS, Stata, SAS, R or Parquet. Its layout is
+    detected, and where it is in doubt the error names the option that settles it.
 
     Args:
         source: The frame, dict or path. A frame is never changed, and its index is kept.
         na_values: Codes for a missing value: one, a list, or a dict of them by column.
         sep: The separator of a text file: one character, "tab" or "whitespace".
         decimal: The decimal mark, "." or ",". The other may then separate thousands.
-        encoding: The encoding of a text or SPSS file, such as "cp1250".
+        encoding: The encoding of a text, SPSS, SAS or R file, such as "cp1250".
         header: The line that holds the names, counted from 1. For a file without names, a list of them, or
             False for V1, V2 and so on.
-        sheet: The sheet of a workbook: its name, or its number counted from 1.
+        sheet: The sheet of a workbook, or the table of an R or SAS transport file: its name, or its number from 1.
     """
     options = {"sep": sep, "decimal": decimal, "encoding": encoding, "header": header, "sheet": sheet}
     if not isinstance(source, str | os.PathLike):
@@ -64,7 +68,7 @@ def read_data(
     if file.format == "other":
         raise JaxsemError(
             f"The file '{file.path}' is compressed, or in a format that cannot be read. "
-            "Give it as CSV, TSV, whitespace-separated text, Excel (.xlsx, .xls), SPSS, Stata or Parquet."
+            "Give it as CSV, TSV, whitespace-separated text, Excel (.xlsx, .xls), SPSS, Stata, SAS, R or Parquet."
         )
     _check_options(file.format, options)
     if decimal not in (None, ".", ","):
@@ -94,6 +98,10 @@ def _read_file(file: File, text: str, na_values: Any, options: dict[str, Any]) -
         return to_frame(table, decimal, None, na_values)
     if file.format in ("sav", "por"):
         frame = read_spss(file, options["encoding"])
+    elif file.format in ("sas7bdat", "xpt"):
+        frame = read_sas(file, options["sheet"], options["encoding"])
+    elif file.format == "r":
+        frame = read_r(file, options["sheet"], options["encoding"])
     else:
         frame = read_stata(file) if file.format == "dta" else read_parquet(file)
     return without_codes(frame, codes_by_column(frame.columns.tolist(), na_values))

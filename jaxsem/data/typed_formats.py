@@ -1,4 +1,4 @@
-"""SPSS, Stata and Parquet files, whose columns come with their types."""
+"""Read SPSS, SAS, Stata and Parquet files, whose columns come with their types."""
 
 import datetime
 import io
@@ -8,21 +8,25 @@ from typing import Any
 
 import pandas as pd
 
-from jaxsem.data.files import File, reader_module, reading_as
+from jaxsem.data.files import File, chosen_table, reader_module, reading_as
 from jaxsem.data.labels import VALUE_LABELS, plain
 from jaxsem.errors import warn
 
-_SPSS_EPOCH = datetime.datetime(1582, 10, 14)
-# The display formats that mark a number of seconds as a date, a moment or a duration.
-_SPSS_TIMES = {
-    "date": re.compile(r"[AEJS]?DATE[\d.]*"),
-    "moment": re.compile(r"(DATETIME|YMDHMS)[\d.]*"),
-    "duration": re.compile(r"D?TIME[\d.]*"),
+_SPSS_EPOCH, _SAS_EPOCH = datetime.datetime(1582, 10, 14), datetime.datetime(1960, 1, 1)
+# The display formats that mark a number as a date, a date with a time, or a duration.
+_SPSS_TIMES = {"date": "[AEJS]?DATE", "datetime": "DATETIME|YMDHMS", "duration": "D?TIME"}
+_SAS_TIMES = {
+    "date": "DATE|(WEEK|WORD)DAT[EX]|(DDMMYY|MMDDYY|YYMMDD)[BCDNPS]?|(IS|E|B)8601DA",
+    "datetime": "DATETIME|DTDATE|(DATE|MDY)AMPM|(IS|E|B)8601D[TN]",
+    "duration": "TIME|TIMEAMPM|HHMM|TOD|(IS|E|B)8601TM",
 }
+# A SAS transport file has a header of three records, and then its members, each opened by one of these.
+_XPT_RECORD = 80
+_XPT_MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(ER|V8)  HEADER RECORD")
 
 
 class _ValueLabels(dict[str, dict[Any, str]]):
-    """Shared and not copied: pandas copies `attrs` in depth each time that a column is taken."""
+    """These are shared and not copied, since pandas copies `attrs` in depth each time that a column is taken."""
 
     def __deepcopy__(self, memo: Any) -> "_ValueLabels":
         return self
@@ -39,10 +43,41 @@ def read_spss(file: File, encoding: str | None) -> pd.DataFrame:
             frame, about = pyreadstat.read_sav(
                 io.BytesIO(file.content), encoding=encoding, user_missing=False, disable_datetime_conversion=True
             )
-    for name, display in about.original_variable_types.items():
-        if kind := next((kind for kind, pattern in _SPSS_TIMES.items() if pattern.fullmatch(display or "")), None):
-            frame[name] = as_times(frame[name], kind, _SPSS_EPOCH)
-    return _labelled(frame, about.variable_value_labels)
+    _convert_times(frame, about.original_variable_types, _SPSS_TIMES, _SPSS_EPOCH, date_unit=1)
+    return with_value_labels(_trimmed(frame), about.variable_value_labels)
+
+
+def read_sas(file: File, sheet: str | int | None, encoding: str | None) -> pd.DataFrame:
+    """Read a SAS data set or transport file. The codes ., ._ and .A to .Z become missing."""
+    pyreadstat = reader_module("pyreadstat", "sas")
+    read = pyreadstat.read_xport if file.format == "xpt" else pyreadstat.read_sas7bdat
+    content = _xpt_member(file.content, sheet) if file.format == "xpt" else file.content
+    with reading_as("a SAS"):
+        frame, about = read(io.BytesIO(content), encoding=encoding, disable_datetime_conversion=True)
+    _convert_times(frame, about.original_variable_types, _SAS_TIMES, _SAS_EPOCH, date_unit=86400)
+    return _trimmed(frame)
+
+
+def _xpt_member(content: bytes, sheet: str | int | None) -> bytes:
+    """Return a transport file with one member alone, since the reader would take later members for cases."""
+    found = [match for match in _XPT_MEMBER.finditer(content) if match.start() % _XPT_RECORD == 0]
+    if not found:
+        return content
+    members = {}
+    for match, end in zip(found, [*(match.start() for match in found[1:]), len(content)], strict=True):
+        name = content[match.start() + 2 * _XPT_RECORD + 8 :][: 32 if match[1] == b"V8" else 8]
+        members[name.decode("latin-1").strip()] = content[match.start() : end]
+    return content[: found[0].start()] + members[chosen_table(list(members), sheet, lambda _: True, "table")]
+
+
+def _convert_times(
+    frame: pd.DataFrame, displays: Mapping[str, str], formats: dict[str, str], epoch: datetime.datetime, date_unit: int
+) -> None:
+    """Convert the columns whose display format marks them as times. A date counts units of `date_unit` seconds."""
+    for name, display in displays.items():
+        for kind, pattern in formats.items():
+            if re.fullmatch(rf"({pattern})[\d.]*", display or "") and frame[name].dtype.kind == "f":
+                frame[name] = as_times(frame[name], kind, epoch, date_unit if kind == "date" else 1)
 
 
 def read_stata(file: File) -> pd.DataFrame:
@@ -55,7 +90,8 @@ def read_stata(file: File) -> pd.DataFrame:
         label_sets = reader.value_labels()
         # pandas has no public way to tell which set of labels a column uses.
         set_names = getattr(reader, "_lbllist", frame.columns)
-    return _labelled(frame, {name: label_sets.get(used, {}) for name, used in zip(frame, set_names, strict=True)})
+    labels = {name: label_sets.get(used, {}) for name, used in zip(frame, set_names, strict=True)}
+    return with_value_labels(_trimmed(frame), labels)
 
 
 def _stata_columns(file: File, **options: Any) -> pd.DataFrame:
@@ -87,26 +123,31 @@ def read_parquet(file: File) -> pd.DataFrame:
             return table.to_pandas(date_as_object=False)
 
 
-def as_times(seconds: pd.Series, kind: str, epoch: datetime.datetime) -> pd.Series:
-    """Turn seconds into values of one `kind`: "date", "moment" or "duration". An impossible one stays a number."""
+def as_times(numbers: pd.Series, kind: str, epoch: datetime.datetime, unit: int = 1) -> pd.Series:
+    """Turn counts of `unit` seconds into a "date", "datetime" or "duration". An impossible one stays a number."""
 
-    def converted(value: float) -> object:
+    def converted(number: float) -> object:
         try:
-            duration = datetime.timedelta(seconds=value)
-            return (
-                duration if kind == "duration" else epoch + duration if kind == "moment" else (epoch + duration).date()
-            )
+            duration = datetime.timedelta(seconds=float(number) * unit)
+            if kind == "duration":
+                return duration
+            return (epoch + duration).date() if kind == "date" else epoch + duration
         except OverflowError:
-            return value
+            return number
 
-    return seconds.map(converted, na_action="ignore")
+    return numbers.map(converted, na_action="ignore")
 
 
-def _labelled(frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]]) -> pd.DataFrame:
+def _trimmed(frame: pd.DataFrame) -> pd.DataFrame:
+    """Undo the way in which these programs pad text, and store a missing text as an empty one."""
     for name in frame.columns:
         if frame[name].dtype.kind == "O":
-            # Both programs pad text, and store a missing text as an empty one.
             frame[name] = frame[name].map(lambda cell: cell.strip() or None if isinstance(cell, str) else cell)
+    return frame
+
+
+def with_value_labels(frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]]) -> pd.DataFrame:
+    """Attach the labels of each column's values to the frame."""
     by_column = {name: {plain(value): text for value, text in own.items()} for name, own in labels.items() if own}
     if by_column:
         frame.attrs[VALUE_LABELS] = _ValueLabels(by_column)

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from jaxsem.data import READ_OPTIONS, group_labels, read_data, split_groups
-from jaxsem.errors import JaxsemError
+from jaxsem.errors import JaxsemError, JaxsemWarning
 
 FRAME = pd.DataFrame({"sex": [2.0, 1, 2, 1, 2, 1], "x": [1.234, 2.5, -999, 4.125, 5.5, 6.75], "town": list("abcabc")})
 
@@ -143,13 +143,13 @@ def test_spss_dates_and_durations(tmp_path):
         split_groups(frame, [["born"]])
 
 
-@pytest.mark.filterwarnings("ignore:.*impossible date")
 def test_an_impossible_date_in_stata_spares_the_other_columns(tmp_path):
     given = pd.DataFrame({"x": [1.5, 2.5], "born": [1e300, 1.0], "seen": [0.0, 1.0]})
     pytest.importorskip("pyreadstat").write_dta(
         given, str(tmp_path / "a.dta"), variable_format={"born": "%td", "seen": "%td"}
     )
-    frame = read_data(tmp_path / "a.dta")
+    with pytest.warns(JaxsemWarning, match="'born' holds an impossible date"):
+        frame = read_data(tmp_path / "a.dta")
     assert (frame["x"].tolist(), frame["seen"][1]) == ([1.5, 2.5], datetime.datetime(1960, 1, 2))
 
 
