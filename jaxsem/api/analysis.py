@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxsem.api.inputs import Reduced, Source
+from jaxsem.api.options import count
 from jaxsem.api.settings import Settings, settle
 from jaxsem.api.specify import specify
 from jaxsem.api.user_functions import checked_discrepancy
@@ -108,6 +109,7 @@ def prepare(model: str | Model, source: Source, options: Mapping[str, Any], *, g
     """Check everything that can be checked before solving. `options` have passed `named_options`."""
     settings = settle(options, source.evidence, source.labels)
     specification = specify(model, options, source.labels, settings, growth=growth, means=source.wants_means)
+    specification.random_starts = count("rstarts", options.get("rstarts", 0), 0)
     table, criterion = specification.table, settings.method.criterion
     if "penalty" in options and not isinstance(options["penalty"], Penalty):
         raise JaxsemError(f"penalty takes js.Lasso(...) or js.Ridge(...); got {options['penalty']!r}.")

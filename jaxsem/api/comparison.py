@@ -1,6 +1,5 @@
 """The test of one model against a wider one."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -16,8 +15,7 @@ from jaxsem.inference.catalogue import recipe_for
 from jaxsem.inference.difference import METHODS, NESTED, difference_eigenvalues, difference_verdict
 from jaxsem.linalg.units import in_units, spreads
 from jaxsem.pytree import Static
-from jaxsem.solve.problem import Start
-from jaxsem.solve.search import Outcome, StartValues, search
+from jaxsem.solve.search import Outcome, search_sample
 from jaxsem.solve.specification import Specification
 
 
@@ -78,20 +76,6 @@ def in_order(first: Fitted, second: Fitted) -> tuple[Fitted, Fitted]:
     return (first, second) if first.solved.basis.df > second.solved.basis.df else (second, first)
 
 
-class _FromEstimate:
-    """Start at an estimate, and fall back on the usual starts."""
-
-    def __init__(self, usual: StartValues, theta: np.ndarray) -> None:
-        self.usual, self.first, self.remeasured = usual, usual.first._replace(theta=theta), usual.remeasured
-
-    def with_markers_reversed(self) -> Iterator[Start]:
-        return iter(())
-
-    def others(self) -> Iterator[Start]:
-        yield self.usual.first
-        yield from self.usual.others()
-
-
 def embed(restricted: Fitted, general: Fitted) -> tuple[Specification, Outcome]:
     """The general model fitted to the restricted one's implied moments, which it must reproduce if they are nested."""
     specification = general.analysis.specification.ordered(restricted.table.observed)
@@ -99,9 +83,10 @@ def embed(restricted: Fitted, general: Fitted) -> tuple[Specification, Outcome]:
     observed = replace(
         restricted.solved.observed.moments_only(), estimated=implied, lost=np.array(0.0), given_weight=None
     )
-    starts = specification.starts(implied)
-    for attempt in (_FromEstimate(starts, general.solved.theta), starts):
-        outcome = search(Criterion(), specification.roomy, observed, attempt)  # type: ignore[arg-type]
+    from_estimate = specification.starts(implied)
+    from_estimate.first = from_estimate.first._replace(theta=general.solved.theta)
+    for starts in (from_estimate, specification.starts(implied)):
+        outcome = search_sample(Criterion(), specification.roomy, observed, starts)
         if outcome.solution.discrepancy < NESTED:
             return specification, outcome
     raise JaxsemError(

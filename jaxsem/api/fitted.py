@@ -16,6 +16,7 @@ from jaxsem.inference.solved import Solved
 from jaxsem.inference.standardized import Structure, defined_with_slopes, fitted_structure
 from jaxsem.model.formulas import constraint_text
 from jaxsem.model.table import Row
+from jaxsem.solve.search import cautions
 from jaxsem.solve.solver import DRIFT
 from jaxsem.solve.specification import PathSpecification
 from jaxsem.status import Status
@@ -29,7 +30,7 @@ class Fitted:
         self.settings, self.table, self.labels = analysis.settings, solved.table, analysis.labels
         self.status = Status(int(solved.outcome.solution.status))
         self.converged = solved.outcome.converged
-        self.admissible = self.converged and bool(solved.outcome.admissible)
+        self.admissible = solved.outcome.admissible
         self.replicates: dict[str, Any] = {}
 
     def require_converged(self, subject: str) -> None:
@@ -117,6 +118,7 @@ class Fitted:
             ]
             cause = f"these variances are negative: {listing(negative)}" if negative else self._improper_covariances()
             yield f"The solution is not admissible: {cause}."
+        yield from cautions(solved.outcome, float(solved.observed.multiplier), solved.specification.random_starts > 0)
         binding = solved.active[: len(inequality := solved.model.outline.inequality)] & inequality
         if binding.any() and self.analysis.penalty is None:
             texts = [constraint_text(c) for c, binds in zip(self.table.constraints, binding, strict=False) if binds]

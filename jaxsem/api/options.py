@@ -13,7 +13,7 @@ from jaxsem.inference.catalogue import spelling
 MODEL_OPTIONS = ("group_equal", "group_partial", "meanstructure", "std_lv", "orthogonal", "fixed_x")
 STATISTICS_OPTIONS = (
     *("moments", "missing", "auxiliary", "estimator", "weight_matrix", "se", "test", "information", "h1_information"),
-    *("likelihood", "mimic", "augmented", "optimizer", "penalty", "bootstrap", "seed"),
+    *("likelihood", "mimic", "augmented", "optimizer", "rstarts", "penalty", "bootstrap", "seed"),
 )
 DATA_OPTIONS = ("group", "group_label", "sample_cov", "sample_mean", "sample_nobs", *READ_OPTIONS)
 OPTIONS = (*MODEL_OPTIONS, *STATISTICS_OPTIONS, *DATA_OPTIONS)

@@ -201,7 +201,7 @@ def penalty_path(
     terms, outline = replace(penalty, strength=0.0)._terms(specification), specification.roomy.outline
     start = padded(specification.starts(observed.moments(outline.present)).first, len(outline.free))
     grid = _strengths(strengths, analysis, terms, start)
-    path, admissible, defined, normals = jax.tree.map(itemgetter(0), _solve(analysis, [observed], start, terms, grid))
+    path, _, defined, normals = jax.tree.map(itemgetter(0), _solve(analysis, [observed], start, terms, grid))
     table, converged = _table(analysis, terms, start, grid, path, normals), path.status == Status.CONVERGED
     if criterion == "cv":
         deviance = _cross_validate(analysis, start, terms, grid, folds, seed)
@@ -216,7 +216,7 @@ def penalty_path(
     best = int(np.nanargmin(table[criterion]))
     estimates, penalized = _estimates(analysis, penalty, path, defined, table.index)
     analysis = replace(analysis, options={**analysis.options, "penalty": replace(penalty, strength=float(grid[best]))})
-    fitted = Fitted(analysis, analysis.solve(Outcome(jax.tree.map(itemgetter(best), path), admissible[best], start)))
+    fitted = Fitted(analysis, analysis.solve(Outcome(jax.tree.map(itemgetter(best), path), start)))
     for problem in fitted.problems:
         warn(problem)
     selected = [name for name in penalized if estimates[name].iloc[best] != 0]

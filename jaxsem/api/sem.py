@@ -25,7 +25,8 @@ def sem(model: Any, data: Any = None, **options: Any) -> Fit:
     - the model: `group`, `group_label`, `group_equal`, `group_partial`, `meanstructure`, `std_lv`, `orthogonal`,
       `fixed_x`;
     - the moments: `moments`, `missing`, `auxiliary`;
-    - the fit: `estimator`, `weight_matrix`, `likelihood`, `mimic`, `augmented`, `optimizer`, `penalty`;
+    - the fit: `estimator`, `weight_matrix`, `likelihood`, `mimic`, `augmented`, `optimizer`, `penalty`, and
+      `rstarts`, a number of further random starts;
     - inference: `se`, `test`, `information`, `h1_information`, and for a bootstrap `bootstrap` and `seed`;
     - files: those of `read_data`.
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -26,7 +27,7 @@ from jaxsem.inference.solved import Solved
 from jaxsem.moments.base import MomentFit
 from jaxsem.pytree import Static
 from jaxsem.solve.penalties import Penalty
-from jaxsem.solve.search import padded, search
+from jaxsem.solve.search import Restarts, padded, search_sample
 from jaxsem.solve.solver import Solution
 from jaxsem.solve.specification import Specification
 from jaxsem.solve.starts import sign_reference
@@ -57,8 +58,9 @@ def member_from(solved: Solved, penalty: Penalty | None = None) -> Member:
         for model in (solved.model, specification.tight)
     )
     metric = warm_metric(criterion, solved.model if penalty else solved.model.for_solver(), observed, start, roomy)
+    restarts = Restarts.of(specification.starts(solved.sample), size)
     return Member(
-        specification.tight, padded(start, size), metric._replace(inverse=metric.inverse[:size, :size]), tight
+        specification.tight, padded(start, size), metric._replace(inverse=metric.inverse[:size, :size]), restarts, tight
     )
 
 
@@ -91,7 +93,17 @@ class Job:
         given = tuple(unsolved(member, looping.capacity) for member in plan.members)
         found = fit_chunk(looping, plan, wanted, drawn, moments, given)
         usable = wanted & (found.moments_status == Status.CONVERGED)
-        failed = [usable & (solution.status != Status.CONVERGED) for solution in found.solutions]
+
+        def solve_from(place: int, theta: Any, doubtful: np.ndarray) -> Solution:
+            members = list(plan.members)
+            members[place] = members[place]._replace(start=members[place].start._replace(theta=theta))
+            restarted = replace(plan, members=tuple(members))
+            return fit_chunk(looping, restarted, doubtful, drawn, moments, given).solutions[place]
+
+        failed = [
+            member.restarts.needing_search(solution, usable, member.start.scale, partial(solve_from, place))
+            for place, (member, solution) in enumerate(zip(plan.members, found.solutions, strict=True))
+        ]
         if np.any(failed):
             samples, estimated = np.asarray(drawn), jax.tree.map(np.asarray, moments)
             for member, slot in zip(*np.nonzero(failed), strict=True):
@@ -114,7 +126,7 @@ class Job:
         observed = replace(self.plan.template, estimated=moments.moments, size=cases.size, cases=cases)
         starts = specification.starts(observed.moments(specification.roomy.outline.present))
         penalty = None if self.penalty is None else self.penalty._terms(specification)
-        return search(criterion, specification.roomy, observed, starts, penalty).solution
+        return search_sample(criterion, specification.roomy, observed, starts, penalty).solution
 
     def _results(self, found: Replicated) -> Results:
         specification, solution = self.specifications[0], found.solutions[0]
@@ -130,7 +142,7 @@ class Job:
         if self.tests:
             results |= self._test_columns(found, values, converged)
         results = {name: np.where(converged[:, None], array, np.nan) for name, array in results.items()}
-        return results | {"status": status.astype(np.int8), "admissible": converged & found.admissible}
+        return results | {"status": status.astype(np.int8), "admissible": converged & solution.admissible}
 
     def _test_columns(self, found: Replicated, values: Mapping[Any, Any], converged: np.ndarray) -> Results:
         efficient, groups = self.plan.method.criterion.is_efficient, found.sizes.shape[1]
@@ -161,4 +173,6 @@ def unsolved(member: Member, capacity: int) -> Solution:
         active=np.zeros((capacity, constraints), bool),
         status=np.full(capacity, int(Status.RUNNING)),
         iterations=np.zeros(capacity, int),
+        admissible=np.zeros(capacity, bool),
+        penalty=np.zeros(capacity),
     )

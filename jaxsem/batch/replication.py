@@ -24,7 +24,7 @@ from jaxsem.moments.observed import Observed
 from jaxsem.pytree import Array, Static, pytree, select, static
 from jaxsem.solve.descent import Metric
 from jaxsem.solve.problem import PenaltyTerms, Problem, Start
-from jaxsem.solve.search import pose, solve_cold
+from jaxsem.solve.search import Restarts, pose, solve_cold
 from jaxsem.solve.solver import Solution, continue_from, metric_from
 from jaxsem.status import Status
 
@@ -35,6 +35,7 @@ class Member(NamedTuple):
     model: ModelArrays
     start: Start
     metric: Metric
+    restarts: Restarts
     penalty: PenaltyTerms | None = None
 
 
@@ -114,7 +115,6 @@ class Replicated(NamedTuple):
 
     solutions: tuple[Solution, ...]
     moments_status: Array
-    admissible: Array
     sizes: Array
     ingredients: list[Any]
 
@@ -122,8 +122,7 @@ class Replicated(NamedTuple):
 def replicate(plan: Plan, drawn: Array, moments: MomentFit, given: tuple[Solution, ...]) -> Replicated:
     observed, status = plan.observed(drawn, moments), moments.status.max()
     one = Replication(plan, observed, status == Status.CONVERGED, given)
-    admissible = one.inference.model.admissible(one.inference.theta)
-    return Replicated(tuple(one.solutions), status, admissible, observed.size, [one.get(name) for name in plan.wanted])
+    return Replicated(tuple(one.solutions), status, observed.size, [one.get(name) for name in plan.wanted])
 
 
 def key_of(seed: Array, number: Array) -> Array:

@@ -19,7 +19,7 @@ from jaxsem.cli.arguments import (
 
 _AS_GIVEN = (
     *("group", "group_label", "meanstructure", "fixed_x", "std_lv", "orthogonal", "estimator", "missing", "se"),
-    *("information", "h1_information", "likelihood", "mimic", "augmented"),
+    *("information", "h1_information", "likelihood", "mimic", "rstarts", "augmented"),
 )
 _LISTS = ("group_equal", "group_partial", "auxiliary", "test")
 _PENALTIES = {"lasso": js.Lasso, "ridge": js.Ridge}
@@ -68,6 +68,7 @@ def _add_statistics(group: Any) -> None:
     group.add_argument("--mimic", metavar="PROGRAM", help="lavaan or lisrel")
     _add_option(group, "--augmented", "fit the augmented moment matrix")
     group.add_argument("--weight-matrix", metavar="FILE", help="weights for least squares, labelled by moment")
+    group.add_argument("--rstarts", type=int, metavar="N", help="try N more random starts, and keep the lowest minimum")
     group.add_argument("--penalty", metavar="KIND:STRENGTH", help="such as lasso:0.1 or ridge:0.1")
     add_list(group, "--penalize", "PARAMETER", "the labels or parameters that --penalty applies to")
 

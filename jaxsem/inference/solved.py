@@ -13,7 +13,7 @@ from jaxsem.model.variants import independence_table
 from jaxsem.moments.observed import Observed
 from jaxsem.solve.independence import independence_outcome
 from jaxsem.solve.problem import PenaltyTerms
-from jaxsem.solve.search import Outcome, search
+from jaxsem.solve.search import Outcome, search_sample
 from jaxsem.solve.specification import PathSpecification, Specification
 
 _ALWAYS: tuple[Ingredient, ...] = ("implied", "vcov", "identified", "equality_rank", "explained_share")
@@ -51,7 +51,7 @@ class Solved:
         penalty: PenaltyTerms | None = None,
     ) -> Self:
         starts = specification.starts(observed.moments(specification.roomy.outline.present))
-        outcome = search(method.criterion, specification.roomy, observed, starts, penalty)
+        outcome = search_sample(method.criterion, specification.roomy, observed, starts, penalty)
         return cls(specification, method, observed, outcome, eager, unobserved)
 
     def need(self, *ingredients: Ingredient) -> dict[Ingredient, Any]:

@@ -1,26 +1,31 @@
 """The quadratic subproblem of each constrained step, solved in its multipliers."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import lax
 
+from jaxsem.arrays import Array, Bool, Count, Flag, Float
 from jaxsem.linalg.inverse import masked_inverse, unit_scale
 from jaxsem.linalg.products import matvec, outer
-from jaxsem.pytree import Array
+
+#: The multipliers λ, or anything else with an element for each constraint.
+ByConstraint: TypeAlias = Float[Array, " r"]
 
 # Pulls the multipliers towards their last values, which makes redundant constraints harmless.
 _PROXIMAL = 1e-10
 
 
 class _ActiveSet(NamedTuple):
-    point: Array
-    inside: Array
-    done: Array
-    steps: Array
+    point: ByConstraint
+    inside: Bool[Array, " r"]
+    done: Flag
+    steps: Count
 
 
-def solve_multipliers(matrix: Array, linear: Array, bounds: tuple[Array, Array], previous: Array) -> Array:
+def solve_multipliers(
+    matrix: Float[Array, "r r"], linear: ByConstraint, bounds: tuple[ByConstraint, ByConstraint], previous: ByConstraint
+) -> ByConstraint:
     """Minimise ½ λ'Mλ + b'λ within bounds, by an active-set method that starts at `previous`."""
     size, scale = len(linear), unit_scale(matrix)
     lower, upper, start = bounds[0] / scale, bounds[1] / scale, previous / scale

@@ -37,7 +37,7 @@ def solve_path(
             found = solve_cold(criterion, penalized, start._replace(theta=theta))
             normals = jacobian_rows(penalized.constraints, found.theta).T
             theta = jax.numpy.where(found.status == Status.CONVERGED, found.theta, theta)
-            return theta, (found, problem.model.admissible(found.theta), problem.model.defined(found.theta), normals)
+            return theta, (found, found.admissible, problem.model.defined(found.theta), normals)
 
         return lax.scan(step, start.theta, strengths)[1]
 

@@ -21,6 +21,8 @@ class Start(NamedTuple):
     theta: Array
     scale: Array
     reference: Array
+    #: After how many rounds the solver gives this start up.
+    most_rounds: int = 30
 
 
 @pytree

@@ -1,37 +1,59 @@
-"""Minimise a problem from a cold start, or from the solution of a similar one."""
+"""Minimise a problem from one start: a cold one, or the solution of a similar problem.
+
+A point at which the gradient vanishes may be a saddle, so each is probed: the descent is run again from a point
+slightly displaced in every parameter. Near a stationary point BFGS behaves as conjugate gradients do on the Hessian
+of the Lagrangian in the constraints' tangent space. It shrinks the displacement in each direction of positive
+curvature and enlarges it in any of negative curvature, so it returns to a minimum and leaves a saddle. This tests
+the second-order condition without forming the Hessian, and with no code to compile beyond the descent's own.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from jaxsem.arrays import Array, Bool, Count, Flag, ParameterMatrix, Scalar, Theta
 from jaxsem.linalg.inverse import sweep
 from jaxsem.linalg.products import diagonal, outer
-from jaxsem.pytree import Array
-from jaxsem.solve.descent import TOLERANCE, Descent, Metric, descend, step_size
+from jaxsem.pytree import select
+from jaxsem.solve.descent import COARSE_NOISE, TOLERANCE, Descent, Metric, distance, is_feasible, step_size
+from jaxsem.solve.multipliers import ByConstraint
 from jaxsem.solve.problem import Problem, Start
 from jaxsem.status import Status
 
-_MOST_ROUNDS = 30
 #: A parameter this many natural units from its start, and still moving, is taken to diverge.
 DRIFT = 30.0
+#: Two points are the same if no parameter differs by more than this many natural units.
+SAME_POINT = 1e3 * TOLERANCE
 _WARM_STEPS = 100
-_EXACT = 1e-14
+# How far a probe displaces each parameter at most, in natural units.
+_PROBE_RADIUS = 3e-3
+# A fall in the objective below this share of a typical one is rounding error even in a well-conditioned fit.
+_ROUNDING = 1e-14
 
 
 class Solution(NamedTuple):
-    """θ̂, the discrepancy there without any penalty, the multipliers, which constraints bind, and how it ended."""
+    """The estimate θ̂ from one start, and how the solver ended.
 
-    theta: Array
-    discrepancy: Array
-    multipliers: Array
-    active: Array
-    status: Array
-    iterations: Array
+    `discrepancy` leaves out the `penalty`. `active` marks the constraints that bind. `admissible` says whether the
+    model's own covariance matrices are positive semi-definite.
+    """
+
+    theta: Theta
+    discrepancy: Scalar
+    multipliers: ByConstraint
+    active: Bool[Array, " r"]
+    status: Count
+    iterations: Count
+    admissible: Flag
+    penalty: Scalar | float = 0.0
 
 
-def metric_from(problem: Problem, hessian: Array, theta: Array, scale: Array, cautious: Array = False) -> Metric:
+def metric_from(
+    problem: Problem, hessian: ParameterMatrix, theta: Theta, scale: Theta, cautious: Flag | bool = False
+) -> Metric:
     """Invert a Hessian that may be singular. Far from the minimum, `cautious` damps its weak directions more."""
     own = diagonal(hessian) * scale**2
     typical = own.sum() / jnp.maximum((own > 0).sum(), 1)
@@ -48,61 +70,116 @@ def metric_from(problem: Problem, hessian: Array, theta: Array, scale: Array, ca
     return Metric(jnp.where((pivots > 0).all(), inverse * outer(scale, scale), jnp.nan), typical)
 
 
+def _displacement(problem: Problem, start: Start) -> Theta:
+    """Return a move of up to one natural unit in each parameter, irregular so that it breaks any symmetry."""
+    return np.random.default_rng(0).uniform(0.1, 1.0, len(start.theta)) * start.scale * problem.model.outline.free
+
+
+def off_zero(problem: Problem, start: Start) -> Theta:
+    """Return the start values with those at zero displaced, for a descent that no probe will follow.
+
+    Where a parameter enters as its square, its gradient at zero vanishes in every sample, and it would stay there.
+    """
+    at_zero = jnp.abs(start.theta) < 0.1 * _PROBE_RADIUS * start.scale
+    return start.theta + at_zero * _PROBE_RADIUS * _displacement(problem, start)
+
+
+class _Best(NamedTuple):
+    """The point that the rounds have reached. `inert` says that some parameter had no effect when its round began."""
+
+    theta: Theta
+    multipliers: ByConstraint
+    value: Scalar
+    lagrangian: Scalar
+    inert: Flag
+    steps: Count
+
+
 class _Rounds(NamedTuple):
-    theta: Array
-    multipliers: Array
-    status: Array
-    steps: Array
-    count: Array
+    """The next round is a probe if `radius` is positive. `probed` says that a probe found nothing below `best`."""
+
+    best: _Best
+    radius: Scalar
+    probed: Flag
+    status: Count
+    count: Count
 
 
 def minimize(problem: Problem, start: Start) -> Solution:
-    """Rounds of BFGS, each from a fresh Fisher metric. It has converged when a round finds nothing to do."""
+    """Run rounds of BFGS, each from a fresh Fisher information, until they end at a minimum.
+
+    An easy problem takes two: a descent, and a probe that returns to the same point. Where the minimum is not a
+    single point, the probe ends elsewhere and no lower, and a round that finds nothing to do settles the matter.
+    """
+    free, reweighted = problem.model.outline.free, problem.loss.reweighted
+    displacement = _displacement(problem, start)
 
     def one_round(state: _Rounds) -> _Rounds:
-        current, first = problem.anchored(state.theta), state.count == 0
-        metric = metric_from(current, current.metric(state.theta), state.theta, start.scale, first)
-        most_steps = 60 + problem.model.outline.free.sum()
-        end = descend(current, start, state.theta, state.multipliers, metric, most_steps, problem.model.reach)
-        moved = step_size(end.point.theta - state.theta, state.theta, start)
-        settled = ~first & (moved <= (TOLERANCE if problem.loss.reweighted else 1e3 * TOLERANCE))
-        # A start that is the exact solution, as a baseline model's is, needs no second look.
-        settled |= (end.steps == 1) & (step_size(end.direction, state.theta, start) <= _EXACT)
-        final = settled | (end.status == Status.DIVERGED) | (end.status == Status.BAD_START)
+        old, first, probing = state.best, state.count == 0, state.radius > 0
+        current, origin = problem.anchored(old.theta), old.theta + state.radius * displacement
+        information = current.metric(origin)
+        metric = metric_from(current, information, origin, start.scale, first)
+        end = Descent(current, start, metric, 60 + free.sum(), problem.model.reach).run(origin, old.multipliers)
+        point, stationary, outside = end.point, end.status == Status.CONVERGED, end.status == Status.BAD_START
+        lagrangian = point.value - (end.multipliers * point.slack).sum()
+        inert = (free & (diagonal(information) == 0)).any()
+        new = _Best(point.theta, end.multipliers, point.value, lagrangian, inert, old.steps + end.steps - 1)
+
+        fall, moved = (old.lagrangian - lagrangian) / metric.typical, step_size(new.theta - old.theta, old.theta, start)
+        settled = ~first & (moved <= (TOLERANCE if reweighted else SAME_POINT))
+        returned = probing & stationary & (moved <= SAME_POINT)
+        escaped = probing & ~returned & (fall > COARSE_NOISE) & is_feasible(current, point, start)
+        # An exact solution keeps its digits, unless it has an exact zero at which the information loses rank.
+        taken = ~probing | escaped | (returned & ((fall > _ROUNDING) | old.inert))
+
+        final = returned | (taken & (end.status == Status.DIVERGED))
+        final |= ~probing & (outside | (settled & (state.probed | ~stationary)))
+        # Weights that follow the estimate must have settled before two values of the objective can be compared.
+        radius = jnp.where(taken & stationary & (settled | (not reweighted)), _PROBE_RADIUS, 0.0)
+        # A probe that began where the objective is not defined is tried again from closer by.
+        radius = jnp.where(probing & outside & (state.radius > TOLERANCE), state.radius / 30, radius)
         status = jnp.where(final, end.status, Status.RUNNING)
-        return _Rounds(end.point.theta, end.multipliers, status, state.steps + end.steps - 1, state.count + 1)
+        return _Rounds(select(taken, new, old), radius, ~taken, status, state.count + taken)
 
-    running, zero = jnp.array(int(Status.RUNNING)), jnp.array(0)
+    zero, no, unknown = jnp.array(0), jnp.array(False), jnp.array(jnp.nan)
+    opening = _Best(jnp.asarray(start.theta), jnp.zeros_like(problem.bounds[0]), unknown, unknown, no, zero)
     end = lax.while_loop(
-        lambda state: (state.status == Status.RUNNING) & (state.count < _MOST_ROUNDS),
+        lambda state: (state.status == Status.RUNNING) & (state.count < start.most_rounds),
         one_round,
-        _Rounds(jnp.asarray(start.theta), jnp.zeros_like(problem.bounds[0]), running, zero, zero),
+        _Rounds(opening, jnp.array(0.0), no, jnp.array(int(Status.RUNNING)), zero),
     )
-    drifting = (jnp.abs(end.theta - start.theta) / start.scale).max() > DRIFT
-    status = jnp.where(end.status == Status.RUNNING, Status.ITERATION_LIMIT, end.status)
+    best, status = end.best, jnp.where(end.status == Status.RUNNING, Status.ITERATION_LIMIT, end.status)
     unfinished = (status == Status.ITERATION_LIMIT) | (status == Status.STALLED)
-    status = jnp.where(drifting & unfinished, Status.DIVERGED, status)
-    value = problem.anchored(end.theta).discrepancy(end.theta)
-    return solution_at(problem, start, end.theta, value, end.multipliers, status, end.steps)
+    status = jnp.where((distance(best.theta, start) > DRIFT) & unfinished, Status.DIVERGED, status)
+    is_discrepancy = problem.penalty is None and not reweighted
+    value = best.value if is_discrepancy else problem.anchored(best.theta).discrepancy(best.theta)
+    return solution_at(problem, start, best.theta, value, best.multipliers, status, best.steps)
 
 
-def continue_from(problem: Problem, start: Start, metric: Metric, wanted: Array = True) -> Solution:
-    """One round from a nearby solution and its metric. What does not converge here is left to `minimize`."""
-    most_steps = wanted * (_WARM_STEPS + 2 * len(start.theta))
-    end: Descent = descend(problem, start, start.theta, jnp.zeros_like(problem.bounds[0]), metric, most_steps, DRIFT)
+def continue_from(problem: Problem, start: Start, metric: Metric, wanted: Flag | bool = True) -> Solution:
+    """Run one round from the minimum of a similar problem, with its metric. What fails here is left to a search.
+
+    The difference between the two problems displaces the start as a probe would, so none follows.
+    """
+    descent = Descent(problem, start, metric, wanted * (_WARM_STEPS + 2 * len(start.theta)), DRIFT)
+    end = descent.run(off_zero(problem, start), jnp.zeros_like(problem.bounds[0]))
     status = jnp.where(end.status == Status.RUNNING, Status.ITERATION_LIMIT, end.status)
     value = end.point.value if problem.penalty is None else problem.discrepancy(end.point.theta)
     return solution_at(problem, start, end.point.theta, value, end.multipliers, status, end.steps - 1)
 
 
 def solution_at(
-    problem: Problem, start: Start, theta: Array, value: Array, multipliers: Array, status: Array, steps: Array
+    problem: Problem, start: Start, theta: Theta, value: Scalar, multipliers: ByConstraint, status: Count, steps: Count
 ) -> Solution:
-    """Align the factors' signs, and make exact the zeros that a lasso has chosen."""
+    """Complete a solution: align the factors' signs, and make exact the zeros that a lasso has chosen."""
     lower, upper = problem.bounds
-    active = (multipliers > lower) & (multipliers < upper)
+    active, penalty = (multipliers > lower) & (multipliers < upper), jnp.array(0.0)
     if problem.penalty is not None and problem.penalty.lasso:
         source, terms = jnp.asarray(problem.model.outline.source), problem.penalty.terms
         zeroed = active[len(active) - len(terms) :] & (terms < len(source))
         theta = theta.at[jnp.where(zeroed, source[terms], len(theta))].set(0.0, mode="drop")
-    return Solution(problem.model.aligned(theta, start.reference), value, multipliers, active, status, steps)
+        penalty = problem.penalty.strength * jnp.abs(problem.constraints(theta)[len(active) - len(terms) :]).sum()
+    elif problem.penalty is not None:
+        penalty = problem.anchored(theta).objective(theta) - value
+    theta = problem.model.aligned(theta, start.reference)
+    return Solution(theta, value, multipliers, active, status, steps, problem.model.admissible(theta), penalty)

@@ -23,6 +23,8 @@ class Specification:
     table: ParameterTable
     roomy: ModelArrays
     tight: ModelArrays
+    #: How many random starts the user has asked for.
+    random_starts = 0
 
     def starts(self, sample: MeanCov) -> StartValues:
         raise NotImplementedError
@@ -82,7 +84,7 @@ class PathSpecification(Specification):
         return self.tight_layout.model
 
     def starts(self, sample: MeanCov) -> StartValues:
-        return Starts(self.table, sample)
+        return Starts(self.table, sample, self.random_starts)
 
     def ordered(self, variables: Sequence[str]) -> Specification:
         same = tuple(variables) == self.table.observed
@@ -97,7 +99,9 @@ class FunctionSpecification(Specification):
         self.roomy = self.tight = self.function
 
     def starts(self, sample: MeanCov) -> StartValues:
-        return FunctionStarts(self.function, np.array([row.start for row in self.table.rows]), sample)
+        return FunctionStarts(
+            self.function, np.array([row.start for row in self.table.rows]), sample, self.random_starts
+        )
 
     def ordered(self, variables: Sequence[str]) -> Specification:
         return FunctionSpecification(self.function.model, self.function.labels, variables)

@@ -1,66 +1,114 @@
 """Start values and natural units for a path model, in NumPy. Both follow the variables' units."""
 
 import graphlib
-from collections import defaultdict
+import hashlib
+from collections import Counter, defaultdict
 from collections.abc import Iterator
+from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
+from jaxsem.arrays import Bool, Float, Theta
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.model.layout import longest_chain
 from jaxsem.model.table import ParameterTable, Row
 from jaxsem.solve.problem import Start
 
+# Start values are filled in on the host, so these arrays are NumPy's.
+Vector: TypeAlias = Float[np.ndarray, " k"]
+Matrix: TypeAlias = Float[np.ndarray, "k l"]
+
 _WEAK_MARKER = 0.35
 _LEAST_UNEXPLAINED = 0.2
+# Each of so many factors with a weak marker gets a start of its own.
+_MOST_REVERSED = 4
 
 
 class Starts:
-    """A first start, and others to try when it fails."""
+    """The `StartValues` of a path model, with the `requested` number of random starts."""
 
-    def __init__(self, table: ParameterTable, sample: MeanCov) -> None:
-        self.table, self.sample = table, sample
-        self.first, self.weak_markers = self._guess()
+    def __init__(self, table: ParameterTable, sample: MeanCov, requested: int = 0) -> None:
+        self.table, self.sample, self.requested = table, sample, requested
+        self.several_minima = has_entangled_factors(table)
+        hints = np.array([np.nan if row.start is None else row.start for row in table.free_rows], float)
+        self._has_hints = bool(np.isfinite(hints).any())
+        theta, scale, self._weak_markers = self._guess(hints)
+        self.first = Start(theta, scale, sign_reference(table, theta, scale, markers_only=True))
 
-    def _guess(self, reversed_factors: frozenset[str] = frozenset(), plain: bool = False) -> tuple[Start, list[str]]:
-        free = self.table.free_rows
-        theta = np.array([np.nan if row.start is None else row.start for row in free], float)
-        if plain:
-            theta[[row.op == "~" or (row.op == "~~" and not row.is_variance) for row in free]] = 0.0
-        groups = [_Group(self.table, g, self.sample, theta, reversed_factors) for g in range(len(self.table.groups))]
+    def without_hints(self) -> Start | None:
+        return self._further() if self._has_hints else None
+
+    def alternatives(self) -> Iterator[Start]:
+        """Reverse the weak markers: one may have the other sign at the minimum, and no continuous path leads there."""
+        weak = self._weak_markers
+        for names in [[name] for name in weak[:_MOST_REVERSED]] + [weak] * (len(weak) > 1):
+            yield self._further(reversed_factors=frozenset(names))
+
+    def plain(self) -> Start:
+        """Return the start with no covariances or regressions."""
+        return self._further(np.where(self._links, 0.0, np.nan))
+
+    def random(self, number: int) -> Start:
+        """Return a start with random loadings, covariances and regressions, and the variances that go with them."""
+        links = np.where(self._links, 0.3 * self.first.scale * _noise(self.table.free_rows, number), np.nan)
+        return self._further(links, draw=number)
+
+    def remeasured(self, theta: Theta) -> None:
+        """Return nothing, since these units come from the data and hold at any solution."""
+
+    @cached_property
+    def _links(self) -> Bool[np.ndarray, " q"]:
+        return np.array([row.op in ("~", "~~") and not row.is_variance for row in self.table.free_rows], bool)
+
+    def _further(
+        self, given: Vector | None = None, reversed_factors: frozenset[str] = frozenset(), draw: int | None = None
+    ) -> Start:
+        """Return another start, whose solution will have its factors' signs aligned as the first one's has."""
+        given = np.full(len(self.table.free_rows), np.nan) if given is None else given
+        return Start(*self._guess(given, reversed_factors, draw)[:2], self.first.reference)
+
+    def _guess(
+        self, given: Vector, reversed_factors: frozenset[str] = frozenset(), draw: int | None = None
+    ) -> tuple[Vector, Vector, list[str]]:
+        """Fill in the NaNs of `given`. Return θ, its natural units, and the factors whose markers are weak."""
+        table, free, theta = self.table, self.table.free_rows, given.copy()
+        groups = [_Group(table, g, self.sample, theta, reversed_factors, draw) for g in range(len(table.groups))]
         scale = np.array([groups[row.group].unit(row) for row in free], float)
-        adjustable = [row.index for row in free if row.is_variance and (plain or row.start is None)]
+        adjustable = [row.index for row in free if row.is_variance and np.isnan(given[row.index])]
         for step in range(40):
             if all(group.is_positive_definite() for group in groups):
                 break
             theta[adjustable] += 0.1 * 2.0**step * scale[adjustable]
-        if self.table.has_means:
+        if table.has_means:
             _fill_means(groups, theta, scale)
-        weak = list(dict.fromkeys(name for group in groups for name in group.weak_markers))
-        return Start(theta, scale, sign_reference(self.table, theta, scale, markers_only=True)), weak
-
-    def with_markers_reversed(self) -> Iterator[Start]:
-        """A weak marker may have the other sign at the minimum, and no continuous path leads there."""
-        weak = self.weak_markers
-        for names in [[name] for name in weak[:4]] + [weak] * (len(weak) > 1):
-            yield self._guess(frozenset(names))[0]
-
-    def remeasured(self, theta: np.ndarray) -> None:
-        """These units come from the data, and hold at any solution."""
-
-    def others(self) -> Iterator[Start]:
-        """Starts with no covariances or regressions, then some shaken at random."""
-        plain = self._guess(plain=True)[0]
-        yield plain
-        variances = np.array([row.is_variance for row in self.table.free_rows])
-        generator = np.random.default_rng(0)
-        for _ in range(2):
-            noise = generator.uniform(-0.3, 0.3, len(variances))
-            yield plain._replace(theta=plain.theta + plain.scale * np.where(variances, 0.5 + noise, noise))
+        return theta, scale, list(dict.fromkeys(name for group in groups for name in group.weak_markers))
 
 
-def sign_reference(table: ParameterTable, theta: np.ndarray, scale: np.ndarray, *, markers_only: bool) -> np.ndarray:
-    """What `aligned` compares with: the signs of all loadings, or as in lavaan of each factor's first."""
+def has_entangled_factors(table: ParameterTable) -> bool:
+    """Return whether some factor has fewer than two indicators of its own, and shares others.
+
+    Such factors can trade roles, which gives trait-method and bifactor models their several minima. Factors whose
+    loadings are all fixed, as in a growth curve, cannot, and neither can those with one indicator.
+    """
+    for rows in table.rows_by_group:
+        loadings = [row for row in rows if row.op == "=~" and row.value != 0]
+        estimated = {row.lhs for row in loadings if row.value is None}
+        factors = [{row.rhs for row in loadings if row.lhs == factor} for factor in estimated]
+        uses = Counter(name for indicators in factors if len(indicators) > 1 for name in indicators)
+        if any(len(indicators) > 1 and sum(uses[name] == 1 for name in indicators) < 2 for indicators in factors):
+            return True
+    return False
+
+
+def _noise(rows: list[Row], draw: int) -> Vector:
+    """Return a number between −1 and 1 for each row, which depends on its names and not on its place in the model."""
+    digests = (hashlib.blake2s(f"{draw} {row.key}".encode(), digest_size=4).digest() for row in rows)
+    return np.array([int.from_bytes(digest) for digest in digests]) / 2**31 - 1
+
+
+def sign_reference(table: ParameterTable, theta: Theta, scale: Theta, *, markers_only: bool) -> Vector:
+    """Return what `aligned` compares with: the signs of all loadings, or as in lavaan of each factor's first."""
     reference, seen = np.zeros(len(theta)), set()
     for row in table.free_rows:
         if row.op == "=~" and not (markers_only and (row.group, row.lhs) in seen):
@@ -73,7 +121,13 @@ class _Group:
     """Fills in one group's part of θ. The first group to reach a shared parameter sets it."""
 
     def __init__(
-        self, table: ParameterTable, group: int, sample: MeanCov, theta: np.ndarray, reversed_factors: frozenset[str]
+        self,
+        table: ParameterTable,
+        group: int,
+        sample: MeanCov,
+        theta: Vector,
+        reversed_factors: frozenset[str],
+        draw: int | None,
     ) -> None:
         self.rows, self.theta, self.mean = table.rows_by_group[group], theta, sample.mean[group]
         self.place = {name: place for place, name in enumerate((*table.observed, *table.latent))}
@@ -89,13 +143,13 @@ class _Group:
             if row.op == "=~" and row.value != 0:
                 loadings[row.lhs].append(row)
         for factor in _lower_orders_first(loadings):
-            self._fill_factor(factor, loadings[factor], factor in reversed_factors)
-        self.spread = np.sqrt(np.diag(self.cov))
+            self._fill_factor(factor, loadings[factor], factor in reversed_factors, draw)
+        self.deviations = np.sqrt(np.diag(self.cov))
         self._fill_regressions()
         self._fill_covariances({row.ends[0] for row in self.rows if row.is_path}, loadings)
 
     def value(self, row: Row) -> float:
-        """NaN while it is unknown."""
+        """Return the row's value, which is NaN while it is unknown."""
         if row.given:
             first = self.place[row.lhs]
             return float(self.cov[first, self.place[row.rhs]] if row.rhs else self.mean[first])
@@ -106,20 +160,23 @@ class _Group:
             self.theta[row.index] = value
 
     def unit(self, row: Row) -> float:
-        own, other = (self.spread[self.place[name]] if name else 1.0 for name in row.ends)
+        own, other = (self.deviations[self.place[name]] if name else 1.0 for name in row.ends)
         return own / other if row.is_path else own * other
 
-    def _fill_factor(self, factor: str, rows: list[Row], reverse: bool) -> None:
+    def _fill_factor(self, factor: str, rows: list[Row], reverse: bool, draw: int | None) -> None:
         here, variance = self.place[factor], self.value(self.variances[factor])
         if not rows:
             self.cov[here, here] = variance if variance > 0 else 1.0
             return
         places = [self.place[row.rhs] for row in rows]
         block = self.cov[places][:, places]
-        spread = np.sqrt(block.diagonal())
-        standardized = _principal_axis(block / np.outer(spread, spread))
-        standardized *= np.where(self.explained[places] > 0, 0.5, 1.0)
-        known = np.array([self.value(row) for row in rows]) / spread
+        deviations = np.sqrt(block.diagonal())
+        standardized = _principal_axis(block / np.outer(deviations, deviations))
+        if draw is None:
+            standardized *= np.where(self.explained[places] > 0, 0.5, 1.0)
+        else:
+            standardized = np.sign(standardized) * _random_loadings(_noise(rows, draw))
+        known = np.array([self.value(row) for row in rows]) / deviations
         fixed = np.isfinite(known) & (known != 0)
         if fixed.any():
             standardized *= 1.0 if standardized[fixed] @ known[fixed] >= 0 else -1.0
@@ -132,11 +189,11 @@ class _Group:
         else:
             size = 1.0
         size = np.sqrt(variance) if variance > 0 else size
-        for row, loading in zip(rows, standardized * spread / size, strict=True):
+        for row, loading in zip(rows, standardized * deviations / size, strict=True):
             self._offer(row, loading)
         self.explained[places] += (np.array([self.value(row) for row in rows]) * size) ** 2
-        across = size * (standardized / spread) @ self.cov[places] / (standardized @ standardized)
-        across[places] = size * standardized * spread
+        across = size * (standardized / deviations) @ self.cov[places] / (standardized @ standardized)
+        across[places] = size * standardized * deviations
         limit = 0.9 * size * np.sqrt(self.cov.diagonal())
         self.cov[here] = self.cov[:, here] = np.clip(across, -limit, limit)
         self.cov[here, here] = size**2
@@ -149,11 +206,11 @@ class _Group:
         recursive = bool(by_outcome) and longest_chain([row for row in self.rows if row.is_path]) is not None
         for outcome, rows in by_outcome.items():
             here, places = self.place[outcome], [self.place[row.rhs] for row in rows]
-            spread = self.spread[places]
-            correlations = self.cov[places][:, places] / np.outer(spread, spread)
+            deviations = self.deviations[places]
+            correlations = self.cov[places][:, places] / np.outer(deviations, deviations)
             slopes = np.zeros(len(rows))
             if recursive and self.explained[here] == 0 and np.linalg.eigvalsh(correlations)[0] > 0.02:
-                slopes = np.linalg.solve(correlations, self.cov[places, here] / spread) / spread
+                slopes = np.linalg.solve(correlations, self.cov[places, here] / deviations) / deviations
             for row, slope in zip(rows, slopes, strict=True):
                 self._offer(row, slope)
             self.explained[here] += max(slopes @ self.cov[places, here], 0.0)
@@ -171,8 +228,8 @@ class _Group:
             elif row.is_path:
                 self._offer(row, 0.0)
 
-    def effects(self) -> np.ndarray:
-        """The total effect of each variable's own part on the observed variables."""
+    def effects(self) -> Matrix:
+        """Return the total effect of each variable's own part on the observed variables."""
         system = np.eye(len(self.place))
         for row in self.rows:
             if row.is_path:
@@ -188,7 +245,7 @@ class _Group:
             if row.op == "~~":
                 first, second = self.place[row.lhs], self.place[row.rhs]
                 own[first, second] = own[second, first] = self.value(row)
-        effects = self.effects() / self.spread[self.observed, None]
+        effects = self.effects() / self.deviations[self.observed, None]
         implied = effects @ own @ effects.T
         if not np.isfinite(implied).all():
             return False
@@ -197,8 +254,15 @@ class _Group:
         return bool(least > 0.01 or least > 0.01 * self._sample_floor())
 
     def _sample_floor(self) -> float:
-        spread = self.spread[self.observed]
-        return float(np.linalg.eigvalsh(self.cov[self.observed][:, self.observed] / np.outer(spread, spread))[0])
+        deviations = self.deviations[self.observed]
+        return float(
+            np.linalg.eigvalsh(self.cov[self.observed][:, self.observed] / np.outer(deviations, deviations))[0]
+        )
+
+
+def _random_loadings(noise: Vector) -> Vector:
+    """Return standardized loadings of any size up to 0.8, of which a quarter have the unexpected sign."""
+    return np.where(noise < -0.5, -0.1 + (noise + 0.5), 0.1 + (noise + 0.5) * 0.7 / 1.5)
 
 
 def _lower_orders_first(loadings: dict[str, list[Row]]) -> list[str]:
@@ -211,8 +275,8 @@ def _lower_orders_first(loadings: dict[str, list[Row]]) -> list[str]:
         return list(loadings)
 
 
-def _principal_axis(correlations: np.ndarray) -> np.ndarray:
-    """Standardized loadings on one factor, the first of them positive."""
+def _principal_axis(correlations: Matrix) -> Vector:
+    """Return standardized loadings on one factor, the first of them positive."""
     if len(correlations) == 1:
         return np.array([0.9])
     reduced = correlations - np.eye(len(correlations))
@@ -223,15 +287,15 @@ def _principal_axis(correlations: np.ndarray) -> np.ndarray:
     return np.where(vectors[:, -1] * np.copysign(1.0, vectors[0, -1]) < 0, -1.0, 1.0) * np.sqrt(communalities)
 
 
-def _fill_means(groups: list[_Group], theta: np.ndarray, scale: np.ndarray) -> None:
+def _fill_means(groups: list[_Group], theta: Vector, scale: Vector) -> None:
     """Given the paths the means are linear in the intercepts: solve for those by least squares."""
     unknown = np.flatnonzero(np.isnan(theta))
     column = {int(index): place for place, index in enumerate(unknown)}
     designs, targets = [], []
     for group in groups:
-        spread = group.spread[group.observed]
-        effects = group.effects() / spread[:, None]
-        design, target = np.zeros((len(spread), len(unknown))), group.mean[group.observed] / spread
+        deviations = group.deviations[group.observed]
+        effects = group.effects() / deviations[:, None]
+        design, target = np.zeros((len(deviations), len(unknown))), group.mean[group.observed] / deviations
         for row in group.rows:
             if row.op == "~1" and row.index in column:
                 design[:, column[row.index]] += effects[:, group.place[row.lhs]] * scale[row.index]

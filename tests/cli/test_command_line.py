@@ -200,11 +200,11 @@ def stalled(monkeypatch):
     """Makes the solver give up."""
     from jaxsem.inference import solved
 
-    def search(*arguments, real=solved.search):
+    def search(*arguments, real=solved.search_sample):
         outcome = real(*arguments)
         return outcome._replace(solution=outcome.solution._replace(status=np.array(int(js.Status.ITERATION_LIMIT))))
 
-    monkeypatch.setattr(solved, "search", search)
+    monkeypatch.setattr(solved, "search_sample", search)
 
 
 def test_a_fit_that_did_not_converge(jaxsem, stalled):

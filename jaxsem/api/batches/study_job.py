@@ -66,6 +66,7 @@ def _fit_wider(wider: Analysis, restricted: Fitted, moments: MeanCov) -> Fitted:
     if set(wider.specification.table.observed) != set(variables):
         raise JaxsemError("The model and the one it is compared with must have the same observed variables.")
     ordered = replace(wider, specification=wider.specification.ordered(variables), reduced=restricted.analysis.reduced)
+    ordered.specification.random_starts = wider.specification.random_starts
     general = fit_to(ordered, moments)
     if comparison.in_order(restricted, general)[0] is general:
         raise JaxsemError("against must be the wider model, with fewer degrees of freedom than the model itself.")
@@ -78,6 +79,7 @@ def _embedded(restricted: Fitted, general: Fitted) -> tuple[Solved, Member]:
     narrow, wide = restricted.solved, general.solved
     implied = replace(narrow.observed.moments_only(), estimated=narrow["implied"], given_weight=None)
     embedding = member_from(Solved(specification, Method(Criterion()), implied, outcome))
+    specification.random_starts = wide.specification.random_starts
     return Solved(specification, wide.method, narrow.observed, wide.outcome), embedding
 
 

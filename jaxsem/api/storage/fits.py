@@ -24,7 +24,7 @@ from jaxsem.model.base import ModelArrays
 from jaxsem.moments.observed import Observed
 from jaxsem.pytree import Array
 from jaxsem.solve.problem import Start
-from jaxsem.solve.search import Outcome, padded, pose
+from jaxsem.solve.search import Minimum, Outcome, padded, pose
 from jaxsem.solve.solver import Solution
 from jaxsem.solve.starts import sign_reference
 
@@ -62,7 +62,7 @@ def _data_of(analysis: Analysis) -> tuple[Any, dict[str, Any]]:
 
 
 def _solution_record(fitted: Fitted, encoder: Encoder) -> dict[str, Any]:
-    solution, start = fitted.solved.outcome.solution, fitted.solved.outcome.start
+    solution, start, minima, tried, undercut = fitted.solved.outcome
     rows, index = fitted.analysis.specification.estimated_rows, fitted.analysis.specification.places
     return encoder.arguments(
         {
@@ -77,6 +77,7 @@ def _solution_record(fitted: Fitted, encoder: Encoder) -> dict[str, Any]:
             "multipliers": solution.multipliers,
             "active": solution.active,
         }
+        | ({"search": [list(map(list, minima)), tried, undercut]} if len(minima) > 1 or undercut else {})
     )
 
 
@@ -107,8 +108,12 @@ def _outcome_from(stored: Mapping[str, Any], analysis: Analysis) -> Outcome:
         active=stored["active"],
         status=np.array(stored["status"]),
         iterations=np.array(stored["iterations"]),
+        admissible=np.array(stored["admissible"]),
     )
-    return Outcome(solution, np.array(stored["admissible"]), start)
+    if "search" not in stored:
+        return Outcome(solution, start)
+    minima, tried, undercut = stored["search"]
+    return Outcome(solution, start, tuple(Minimum(*one) for one in minima), tried, undercut)
 
 
 @Kernel
