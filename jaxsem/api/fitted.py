@@ -10,7 +10,7 @@ from jaxsem.api.analysis import Analysis
 from jaxsem.api.results import Test, named_test
 from jaxsem.data.names import in_group
 from jaxsem.errors import JaxsemError, listing
-from jaxsem.inference.bordered import IDENTIFIED
+from jaxsem.inference.bordered import IDENTIFIED, singular_parameters
 from jaxsem.inference.catalogue import canonical, recipe_for
 from jaxsem.inference.solved import Solved
 from jaxsem.inference.standardized import Structure, defined_with_slopes, fitted_structure
@@ -72,6 +72,20 @@ class Fitted:
         return self.solved["vcov"]
 
     @cached_property
+    def units(self) -> np.ndarray:
+        """The natural size of each element of θ at the estimate."""
+        return self.solved.outcome.start.scale + np.abs(self.solved.theta)
+
+    @cached_property
+    def singular(self) -> np.ndarray:
+        """Marks the elements of θ whose standard errors mean nothing, because the information is singular there."""
+        solved = self.solved
+        if not self.has_standard_errors or self.settings.se == "bootstrap":
+            return np.zeros(len(solved.theta), bool)
+        cases = float(solved.observed.multiplier)
+        return singular_parameters(self.vcov.diagonal(), self.units, cases, lambda: solved["information_diagonal"])
+
+    @cached_property
     def defined(self) -> tuple[np.ndarray, np.ndarray]:
         """The defined parameters, and their derivatives in θ."""
         solved = self.solved
@@ -110,6 +124,12 @@ class Fitted:
             yield f"{self._unidentified()} There are no standard errors or p-values."
         elif by_formula and not (solved["vcov"].diagonal() >= 0).all():
             yield "The information matrix is not positive definite: this may be a saddle point and not a minimum."
+        if self.singular.any():
+            names = listing(self.describe(row) for row in self.table.free_rows if self.singular[row.index])
+            yield (
+                f"The information matrix is singular at the estimate of {names}, as it is where a parameter enters as "
+                "its square and is zero. No standard error is given there, and the chi-square reference may not hold."
+            )
         if not self.admissible:
             negative = [
                 self.describe(row)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxsem.api.fitted import Fitted
 from jaxsem.api.options import probability
+from jaxsem.inference.bordered import is_uninformed
 from jaxsem.inference.references import normal_pvalue
 from jaxsem.inference.standardized import standardized_solution, standardizing_index
 from jaxsem.model.table import ParameterTable, Row
@@ -46,11 +47,19 @@ def estimates_of(fitted: Fitted) -> np.ndarray:
     return np.concatenate([fitted.solved.values, fitted.defined[0]])
 
 
+def _meaningless(fitted: Fitted, variances: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """Mark the functions of θ that inherit the vast variance of a parameter with singular information."""
+    return fitted.singular.any() & is_uninformed(variances, units, float(fitted.solved.observed.multiplier))
+
+
 def parameter_table(fitted: Fitted, standardized: bool, level: float) -> pd.DataFrame:
     table, slopes = fitted.table, fitted.defined[1]
-    of_theta = np.append(fitted.vcov.diagonal(), 0.0 if fitted.has_standard_errors else np.nan)
+    of_theta = np.append(
+        np.where(fitted.singular, np.nan, fitted.vcov.diagonal()), 0.0 if fitted.has_standard_errors else np.nan
+    )
     with np.errstate(invalid="ignore"):
         of_defined = (fitted.vcov @ slopes * slopes).sum(0)
+    of_defined = np.where(_meaningless(fitted, of_defined, fitted.units @ np.abs(slopes)), np.nan, of_defined)
     variances = np.concatenate([of_theta[[row.index for row in table.rows]], of_defined])
     columns = row_columns(table.rows, fitted.labels, table)
     columns |= wald_columns(estimates_of(fitted), root_of(variances), level)
@@ -67,6 +76,7 @@ def standardized_values(fitted: Fitted, observed_too: bool = True) -> tuple[np.n
     values, errors = (np.delete(part, slice(len(fitted.table.rows), layout.sizes[2])) for part in found)
     # A value that standardizing fixes, such as a variance of 1, has no error beyond rounding.
     errors = np.where(errors < 1e-12 * np.abs(values), 0.0, errors)
+    errors = np.where(_meaningless(fitted, errors**2, 1 + np.abs(values)), np.nan, errors)
     return (values, errors) if fitted.converged else (values * np.nan, errors)
 
 
@@ -78,7 +88,9 @@ def standardized_table(fitted: Fitted, observed_too: bool, level: float) -> pd.D
 def vcov_table(fitted: Fitted) -> pd.DataFrame:
     specification = fitted.analysis.specification
     places, names = specification.places, list(map(fitted.table.name, specification.estimated_rows))
-    return pd.DataFrame(fitted.vcov[np.ix_(places, places)], names, names)
+    return pd.DataFrame(
+        np.where(fitted.singular[:, None] | fitted.singular, np.nan, fitted.vcov)[np.ix_(places, places)], names, names
+    )
 
 
 def r_squared(fitted: Fitted) -> list[pd.Series]:

@@ -10,9 +10,10 @@ import numpy as np
 
 from jaxsem.errors import JaxsemError
 from jaxsem.estimators.losses import CasewiseLoss, FunctionLoss, Loss, NormalLoss, QuadraticLoss
-from jaxsem.linalg.inverse import RANK_TOLERANCE, inverse_logdet, invert_each, sweep
+from jaxsem.linalg.inverse import inverse_logdet, invert_each
 from jaxsem.linalg.operators import Dense, Diagonal, Operator, congruence, normal_weight, recentring, with_mean_block
 from jaxsem.linalg.products import outer, transpose
+from jaxsem.linalg.rank import RANK_TOLERANCE, independent_rows
 from jaxsem.linalg.vech import MeanCov, moment_units, multiplicity
 from jaxsem.model.base import Outline
 from jaxsem.moments.observed import Observed
@@ -121,7 +122,7 @@ class Criterion:
 
         def of_group(gamma: Array, units: Array, kept: Array) -> tuple[Array, Array]:
             scaled = jnp.where(outer(kept, kept), gamma / outer(units, units), jnp.eye(len(kept)))
-            dependent = sweep(jax.lax.stop_gradient(scaled), jnp.full(len(kept), RANK_TOLERANCE))[1] == 0
+            dependent = ~independent_rows(scaled, jnp.full(len(kept), RANK_TOLERANCE))
             return inverse_logdet(scaled + jnp.diag(dependent))[0] / outer(units, units), dependent.sum()
 
         return jax.vmap(of_group)(gamma.dense(), moment_units(observed.unscaled.cov), outline.modelled)

@@ -1,57 +1,85 @@
-"""A¹¹, the top left block of the inverse of the bordered matrix Ġ = [[M, ḣ'], [ḣ, 0]]."""
+"""A¹¹, the top left block of the inverse of the bordered matrix Ġ = [[M, ḣ'], [ḣ, 0]], and where it does not exist."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
-from jaxsem.linalg.inverse import generalized_inverse, sweep, unit_scale
+from jaxsem.arrays import Array, Bool, Count, Float, ParameterMatrix, Theta
+from jaxsem.linalg.inverse import unit_scale
 from jaxsem.linalg.products import outer
-from jaxsem.pytree import Array
+from jaxsem.linalg.rank import generalized_inverse, row_basis
 
-#: A parameter whose information, given the earlier ones, is below this share of its own is not identified.
+#: A parameter whose information, given the others, is below this share of its own is not identified.
 IDENTIFIED = 1e-11
+# One case's standard error is about one natural unit. With this many squared, the information is next to nothing.
+_UNINFORMED = 1e6
 
 
 class Bordered(NamedTuple):
     """A¹¹, and the number of directions that neither M nor the constraints determine."""
 
-    inverse: Array
-    deficiency: Array
+    inverse: ParameterMatrix
+    deficiency: Count
 
 
-def _independent_normals(normals: Array) -> tuple[Array, Array, Array]:
-    normals = normals * unit_scale(normals @ normals.T)[:, None]
-    return normals, *generalized_inverse(normals @ normals.T)
+def constraint_rank(normals: Float[Array, "r q"], scale: Theta) -> Count:
+    """Return the rank of ḣ, with the parameters in the units `scale`."""
+    if not len(normals):
+        return jnp.array(0)
+    return row_basis(normals * scale)[1].sum()
 
 
-def constraint_rank(normals: Array, scale: Array) -> Array:
-    """The rank of ḣ."""
-    return (_independent_normals(normals * scale)[2] > 0).sum() if len(normals) else jnp.array(0)
+def on_tangent_space(
+    matrix: ParameterMatrix, normals: Float[Array, "r q"], free: Bool[Array, " q"]
+) -> tuple[ParameterMatrix, ParameterMatrix | None, Theta]:
+    """Return M in units that give it a unit diagonal, with the identity in the directions that are not free to move.
 
-
-def on_tangent_space(matrix: Array, normals: Array, free: Array) -> tuple[Array, Array | None, Array]:
-    """M in units that give it a unit diagonal, with the identity in the directions that are not free to move.
-
-    Also the projector on the others, and the units. This form allows redundant constraints, which Ġ itself does not.
+    Also return the projector on the other directions, and the units. This form allows redundant constraints, which Ġ
+    itself does not.
     """
     scale = unit_scale(matrix)
     matrix = matrix * outer(scale, scale) + jnp.diag(~free)
     if not len(normals):
         return matrix, None, scale
-    normals, inverse, _ = _independent_normals(normals * scale)
-    across = normals.T @ inverse @ normals
+    basis = row_basis(normals * scale)[0]
+    across = basis.T @ basis
     projector = jnp.eye(len(matrix)) - across
     return projector @ matrix @ projector + across, projector, scale
 
 
-def bordered_inverse(matrix: Array, normals: Array, free: Array) -> Bordered:
-    """Invert M `(q, q)` under the constraints with these `normals` `(r, q)`; rows of zeros are ignored."""
+def bordered_inverse(matrix: ParameterMatrix, normals: Float[Array, "r q"], free: Bool[Array, " q"]) -> Bordered:
+    """Invert M under the constraints with these `normals`, among which rows of zeros are ignored."""
     reduced, projector, scale = on_tangent_space(matrix, normals, free)
-    inverse, pivots = sweep(reduced, jnp.full(len(matrix), IDENTIFIED))
-    # Rounding can leave a singular matrix with no small pivot, but never with a small inverse.
+    inverse, pivots = generalized_inverse(reduced, jnp.full(len(matrix), IDENTIFIED))
+    # The pivots bound the least eigenvalue only from above, and the inverse bounds it from below.
     deficiency = jnp.maximum((pivots == 0).sum(), jnp.abs(inverse).max() > 1 / IDENTIFIED)
     if projector is not None:
         inverse = projector @ inverse @ projector
         # A parameter that the constraints fix has no variance at all, not one of rounding size.
         free = free & (jnp.diagonal(projector) > 1e-14)
     return Bordered(inverse * outer(scale * free, scale * free), deficiency)
+
+
+def is_uninformed(
+    variances: Float[Array, " k"], units: Float[Array, " k"] | float, cases: float
+) -> Bool[np.ndarray, " k"]:
+    """Mark the sampling variances that are too large, in natural `units`, to come from any information."""
+    return np.asarray(variances * cases > _UNINFORMED * units**2)
+
+
+def singular_parameters(
+    variances: Theta, units: Theta, cases: float, information: Callable[[], Theta]
+) -> Bool[np.ndarray, " q"]:
+    """Mark the parameters at whose estimates the information is singular, as it is where a square is zero.
+
+    The moments do not respond to such a parameter to first order. Scaling to a unit diagonal hides that, so
+    `bordered_inverse` gives it a vast variance. Collinear predictors may have one too, and rightly. They differ in
+    the diagonal of the information matrix, which `information` is asked for only if some variance is suspect.
+    """
+    suspect = is_uninformed(variances, units, cases)
+    if not suspect.any():
+        return suspect
+    own = np.asarray(information() * units**2)
+    return suspect & (own * _UNINFORMED < own[~suspect].max(initial=1.0))

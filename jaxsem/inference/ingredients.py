@@ -15,10 +15,11 @@ from jaxsem.compilation.kernel import Kernel
 from jaxsem.estimators.criterion import Criterion
 from jaxsem.inference.bordered import Bordered, bordered_inverse, constraint_rank, on_tangent_space
 from jaxsem.inference.projection import Projection, block_diagonal
-from jaxsem.linalg.inverse import generalized_inverse, invert_each
+from jaxsem.linalg.inverse import invert_each
 from jaxsem.linalg.mapping import jacobian_rows
 from jaxsem.linalg.operators import Dense, Operator, congruence, normal_weight, recentring, with_mean_block
 from jaxsem.linalg.products import diagonal, outer, transpose
+from jaxsem.linalg.rank import generalized_inverse
 from jaxsem.linalg.vech import MeanCov, to_vector
 from jaxsem.model.base import ModelArrays
 from jaxsem.moments.base import covariance_of
@@ -193,6 +194,10 @@ class Inference:
     def tangent_information(self) -> Array:
         """The matrix whose null space shows which parameters are not identified."""
         return on_tangent_space(self.expected.information, self.normals * self.active[:, None], self.outline.free)[0]
+
+    @cached_property
+    def information_diagonal(self) -> Array:
+        return diagonal(self.expected.information)
 
     @cached_property
     def equality_rank(self) -> Array:

@@ -9,9 +9,10 @@ from jax import lax
 
 from jaxsem.inference.ingredients import Inference
 from jaxsem.inference.projection import block_diagonal
-from jaxsem.linalg.inverse import generalized_inverse, inverse_logdet
+from jaxsem.linalg.inverse import inverse_logdet
 from jaxsem.linalg.mapping import jacobian_rows
 from jaxsem.linalg.products import diagonal, matvec
+from jaxsem.linalg.rank import generalized_inverse
 from jaxsem.model.structure import PathModel
 from jaxsem.moments.sample import Sample
 from jaxsem.pytree import Array

@@ -1,6 +1,7 @@
 """Matrix inverses that never make a batched LAPACK call, which can deadlock on a CPU.
 
 Symmetric matrices are inverted by the sweep operator. It needs no pivoting, so it does not depend on units.
+Where a matrix may be singular and its rank matters, use `jaxsem.linalg.rank`.
 """
 
 import jax
@@ -17,8 +18,6 @@ _BLOCK = 32
 _LARGEST_UNBLOCKED = 128
 # Growing an inverse is written out step by step, so it must save more than it takes to compile.
 _LARGEST_GROWN, _SHORTEST_GROWN_BATCH = 12, 256
-# A pivot below this share of its diagonal element marks a row that depends on the earlier ones.
-RANK_TOLERANCE = 1e-11
 
 
 def sweep(
@@ -129,11 +128,6 @@ def _inverse_logdet_jvp(
 def invert_each(matrices: Float[Array, "groups k k"]) -> Float[Array, "groups k k"]:
     """Invert each group's symmetric matrix."""
     return jax.vmap(inverse_logdet)(matrices)[0]
-
-
-def generalized_inverse(matrix: Square) -> tuple[Square, Float[Array, " k"]]:
-    """Return a generalized inverse of one symmetric matrix, and its pivots, which are zero for dependent rows."""
-    return sweep(matrix, RANK_TOLERANCE * jnp.abs(diagonal(matrix)))
 
 
 def masked_inverse(matrix: Square, kept: Bool[Array, " k"]) -> Square:

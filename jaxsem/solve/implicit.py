@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsem.linalg.inverse import general_inverse, generalized_inverse
+from jaxsem.linalg.inverse import general_inverse
 from jaxsem.linalg.mapping import jacobian_rows, map_safely
+from jaxsem.linalg.rank import row_basis
 from jaxsem.linalg.vech import MeanCov, from_vector, moment_units, to_vector
 from jaxsem.moments.base import MomentEstimator
 from jaxsem.moments.sample import Sample
@@ -58,7 +59,7 @@ def differentiable_theta(problem: Problem, solution: Solution, scale: Array) -> 
     if len(multipliers):
         normals = lax.stop_gradient(jacobian_rows(problem.constraints, theta).T) * scale * binding[:, None]
         # A constraint that follows from the others keeps its multiplier, and adds no equation.
-        binding = generalized_inverse(normals @ normals.T)[1] > 0
+        binding = row_basis(normals)[1]
         units = 1 / jnp.where(binding, jnp.abs(normals).max(1), 1.0)
 
     def conditions(unknown: Array) -> Array:

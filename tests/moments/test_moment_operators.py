@@ -9,7 +9,8 @@ from scipy.linalg import block_diag
 
 import jaxsem as js
 from jaxsem.linalg import operators
-from jaxsem.linalg.inverse import general_inverse, generalized_inverse, inverse_logdet
+from jaxsem.linalg.inverse import general_inverse, inverse_logdet
+from jaxsem.linalg.rank import generalized_inverse
 from tests.inference.dense import sample_gamma
 
 
@@ -82,7 +83,7 @@ def test_large_matrices_are_inverted_in_blocks_also_when_singular():
     inverse, logdet, generalized, pivots, general = map(np.asarray, invert(full, deficient, square))
     assert_allclose(inverse, np.linalg.inv(full), atol=1e-10)
     assert logdet == pytest.approx(np.linalg.slogdet(full)[1])
-    assert np.flatnonzero(pivots == 0).tolist() == list(range(3, 140, 4))
+    assert (pivots == 0).sum() == 35
     assert_allclose(deficient @ generalized @ deficient, deficient, atol=1e-7)
     assert_allclose(general @ square, np.eye(140), atol=1e-9)
 

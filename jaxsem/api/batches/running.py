@@ -9,7 +9,7 @@ from jaxsem.api.options import count, flag
 from jaxsem.batch.checkpoint import Checkpoint
 from jaxsem.batch.driver import Running
 from jaxsem.errors import JaxsemError
-from jaxsem.storage.identity import Identity, analysis_identity
+from jaxsem.storage.identity import Identity, analysis_identity, later_choices
 
 RUNNING_OPTIONS = ("chunk_size", "threads", "progress", "checkpoint", "executor")
 _MOST_RESULT_NUMBERS = 2_000_000_000
@@ -65,4 +65,4 @@ def design_of(analysis: Analysis) -> Identity:
         moment_estimator=analysis.observed.estimator,
         weight_matrix=analysis.observed.given_weight,
         penalty=analysis.penalty,
-    )
+    ) | later_choices(rstarts=analysis.specification.random_starts or None)
