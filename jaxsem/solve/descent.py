@@ -160,8 +160,8 @@ class Descent:
 
     def run(self, theta: Theta, multipliers: ByConstraint) -> State:
         """Take steps from `theta` until done."""
-        opening = self.init(theta, multipliers)
-        return fused(lambda: lax.while_loop(lambda state: ~self.done(state), self.step, opening))
+        # The first state is made inside, since XLA may abort on a fused function that has constants as operands.
+        return fused(lambda: lax.while_loop(lambda state: ~self.done(state), self.step, self.init(theta, multipliers)))
 
     def _cost(self, slack: ByConstraint, prices: ByConstraint) -> Scalar:
         """Return what the line search adds to the objective: the priced violations, and any lasso penalty."""

@@ -33,10 +33,18 @@ def test_the_rank_is_found_at_any_condition(size, condition):
         np.testing.assert_allclose(matrix @ inverse @ matrix / units, matrix / units, atol=1e-13 * condition)
 
 
-def test_these_matrices_mislead_elimination_in_a_fixed_order():
-    generator = np.random.default_rng(0)
-    matrices = [of_rank(30, 23, 1e9, generator) for _ in range(20)]
-    assert {(unpivoted(matrix, RANK_TOLERANCE * matrix.diagonal())[1] != 0).sum() for matrix in matrices} != {23}
+@pytest.mark.parametrize("condition", CONDITIONS[2:])
+@pytest.mark.parametrize("size", [30, 140])
+def test_ill_conditioned_leading_rows_mislead_only_a_fixed_order(size, condition):
+    generator, rank, in_order = np.random.default_rng(0), size - 5, set()
+    for _ in range(10):
+        left, right = np.linalg.qr(generator.normal(size=(2, rank, rank)))[0]
+        root = np.vstack([left * np.geomspace(1, condition**-0.5, rank) @ right, generator.normal(size=(5, rank))])
+        matrix = root @ root.T
+        floor = RANK_TOLERANCE * matrix.diagonal()
+        assert (invert(matrix)[1] != 0).sum() == select(matrix, floor).sum() == rank
+        in_order.add((unpivoted(matrix, floor)[1] != 0).sum())
+    assert max(in_order) > rank or condition < 1e8
 
 
 def test_the_later_of_two_proportional_rows_is_the_dependent_one():
