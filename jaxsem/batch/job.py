@@ -110,7 +110,7 @@ class Job:
                 solution = self._solve_alone(
                     member, samples[slot], jax.tree.map(lambda leaf, at=slot: leaf[at], estimated)
                 )
-                for whole, part in zip(given[member], solution, strict=True):
+                for whole, part in zip(given[member], jax.tree.leaves(solution), strict=True):
                     whole[slot] = part[: whole.shape[1]] if whole.ndim > 1 else part
             again = np.any(failed, 0)
             redone = fit_chunk(looping, plan, again, drawn, moments, given)

@@ -36,7 +36,7 @@ class Solved:
     ) -> None:
         self.specification, self.method, self.observed, self.outcome = specification, method, observed, outcome
         self.table, self.model = specification.table, specification.roomy
-        self.theta, self.active = outcome.solution.theta, outcome.solution.active
+        self.theta, self.active = np.asarray(outcome.solution.theta), outcome.solution.active
         self.eager, self.unobserved = tuple(dict.fromkeys((*_ALWAYS, *eager))), unobserved
         self._found: dict[Ingredient, Any] = {}
 

@@ -25,7 +25,7 @@ def _next_pivot(sizes: Float[Array, " k"], candidates: Bool[Array, " k"]) -> tup
     Taking the very largest would let rounding choose among equals, such as two rows that are multiples of each other.
     """
     sizes = jnp.where(candidates, sizes, -1.0)
-    return jnp.argmax(sizes >= sizes.max() / 2), candidates.any()
+    return jnp.argmax(sizes >= sizes.max() / 2), jnp.any(candidates)
 
 
 def _row(array: Float[Array, "k *rest"], k: Count) -> Float[Array, "*rest"]:
@@ -81,7 +81,7 @@ def independent_rows(matrix: Square, floor: Float[Array, " k"]) -> Bool[Array, "
             k, found = _next_pivot(jnp.abs(left) * weights, ~kept & (jnp.abs(left) > floor))
             row = (_row(rest, k) - matvec(rows.T, _row(scaled.T, k))) * ~kept
             slopes = row * found / jnp.where(found, _row(left, k), 1.0)
-            rows, scaled = rows.at[turn].set(row), scaled.at[turn].set(slopes)
+            rows, scaled = jnp.asarray(rows).at[turn].set(row), jnp.asarray(scaled).at[turn].set(slopes)
             return rows, scaled, left - row * slopes, kept | (found & (positions == k))
 
         empty = jnp.zeros((_BLOCK, len(matrix)))

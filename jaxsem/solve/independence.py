@@ -24,5 +24,6 @@ def independence_outcome(specification: Specification, sample: MeanCov, weights:
     implied = np.where(covariates[:, None] & covariates[..., None], observed, np.eye(len(place)))
     discrepancy = weights @ (np.linalg.slogdet(implied)[1] - np.linalg.slogdet(observed)[1])
     start = padded(Start(np.array(theta), np.ones(0), np.ones(0)), len(specification.roomy.outline.free))
-    solution = Solution(start.theta, discrepancy, np.zeros(0), np.zeros(0, bool), Status.CONVERGED, 0, True)
+    ending = np.array(Status.CONVERGED), np.array(0), np.array(True)
+    solution = Solution(start.theta, discrepancy, np.zeros(0), np.zeros(0, bool), *ending)
     return Outcome(solution, start)

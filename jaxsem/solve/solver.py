@@ -102,7 +102,7 @@ class _Rounds(NamedTuple):
     radius: Scalar
     probed: Flag
     status: Count
-    count: Count
+    rounds: Count
 
 
 def minimize(problem: Problem, start: Start) -> Solution:
@@ -115,14 +115,14 @@ def minimize(problem: Problem, start: Start) -> Solution:
     displacement = _displacement(problem, start)
 
     def one_round(state: _Rounds) -> _Rounds:
-        old, first, probing = state.best, state.count == 0, state.radius > 0
+        old, first, probing = state.best, state.rounds == 0, state.radius > 0
         current, origin = problem.anchored(old.theta), old.theta + state.radius * displacement
         information = current.metric(origin)
         metric = metric_from(current, information, origin, start.scale, first)
         end = Descent(current, start, metric, 60 + free.sum(), problem.model.reach).run(origin, old.multipliers)
         point, stationary, outside = end.point, end.status == Status.CONVERGED, end.status == Status.BAD_START
         lagrangian = point.value - (end.multipliers * point.slack).sum()
-        inert = (free & (diagonal(information) == 0)).any()
+        inert = jnp.any(free & (diagonal(information) == 0))
         new = _Best(point.theta, end.multipliers, point.value, lagrangian, inert, old.steps + end.steps - 1)
 
         fall, moved = (old.lagrangian - lagrangian) / metric.typical, step_size(new.theta - old.theta, old.theta, start)
@@ -139,12 +139,12 @@ def minimize(problem: Problem, start: Start) -> Solution:
         # A probe that began where the objective is not defined is tried again from closer by.
         radius = jnp.where(probing & outside & (state.radius > TOLERANCE), state.radius / 30, radius)
         status = jnp.where(final, end.status, Status.RUNNING)
-        return _Rounds(select(taken, new, old), radius, ~taken, status, state.count + taken)
+        return _Rounds(select(taken, new, old), radius, ~taken, status, state.rounds + taken)
 
     zero, no, unknown = jnp.array(0), jnp.array(False), jnp.array(jnp.nan)
     opening = _Best(jnp.asarray(start.theta), jnp.zeros_like(problem.bounds[0]), unknown, unknown, no, zero)
     end = lax.while_loop(
-        lambda state: (state.status == Status.RUNNING) & (state.count < start.most_rounds),
+        lambda state: (state.status == Status.RUNNING) & (state.rounds < start.most_rounds),
         one_round,
         _Rounds(opening, jnp.array(0.0), no, jnp.array(int(Status.RUNNING)), zero),
     )
@@ -177,7 +177,7 @@ def solution_at(
     if problem.penalty is not None and problem.penalty.lasso:
         source, terms = jnp.asarray(problem.model.outline.source), problem.penalty.terms
         zeroed = active[len(active) - len(terms) :] & (terms < len(source))
-        theta = theta.at[jnp.where(zeroed, source[terms], len(theta))].set(0.0, mode="drop")
+        theta = jnp.asarray(theta).at[jnp.where(zeroed, source[terms], len(theta))].set(0.0, mode="drop")
         penalty = problem.penalty.strength * jnp.abs(problem.constraints(theta)[len(active) - len(terms) :]).sum()
     elif problem.penalty is not None:
         penalty = problem.anchored(theta).objective(theta) - value

@@ -82,7 +82,7 @@ def test_trait_method_models_end_no_higher_than_lavaan(seed, lavaan):
 
 @inadmissible
 def test_the_lowest_minimum_is_free_of_units_and_order():
-    data = trait_method_sample(53)
+    data = trait_method_sample(1009)
     changed = data * np.geomspace(1e-4, 1e4, 9)
     first, second = (
         js.sem(model, rows, std_lv=True)
@@ -95,7 +95,9 @@ def test_the_lowest_minimum_is_free_of_units_and_order():
 @pytest.mark.filterwarnings("ignore:From some starts")
 def test_random_starts_report_different_minima(tmp_path):
     with pytest.warns(js.JaxsemWarning, match=r"starts reached \d+ different minima"):
-        fit = js.sem(TRAIT_METHOD, trait_method_sample(53), std_lv=True, rstarts=10)
+        fit = js.sem(TRAIT_METHOD, trait_method_sample(1009), std_lv=True, rstarts=10)
+    assert not fit.admissible
+    assert any("also an admissible local minimum" in text for text in fit.warnings)
     fit.save(tmp_path / "fit.jaxsem")
     assert any("different minima" in text for text in fit.warnings)
     assert js.load(tmp_path / "fit.jaxsem").warnings == fit.warnings
