@@ -1,4 +1,4 @@
-"""Figures on real data that were computed independently of jaxsem."""
+"""Figures on real data that were computed independently of jaxsem, by `tests/lavaan/check_quoted_figures.R`."""
 
 import numpy as np
 import pytest
@@ -56,7 +56,7 @@ def test_uls_has_the_normal_theory_sandwich(hs):
             "holzinger_swineford",
             HS,
             [5.10938, 3.14217, 4.67852],
-            [4.93912, 3.06529, 4.19099],
+            [4.93912, 3.06528, 4.19099],
             [137.622, 94.442, 22.555],
         ),
         ("political_democracy", "f =~ y1 + y2 + y3 + y4", [4.15056], [5.25385], [32.390, 22.621, 10.505]),

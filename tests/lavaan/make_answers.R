@@ -1,6 +1,8 @@
 # Fit every case of models.json with lavaan and write answers.json. From the repository's root:
 #
-#     Rscript tests/lavaan/make_answers.R          (needs lavaan and jsonlite)
+#     Rscript tests/lavaan/make_answers.R [NAME ...]       (needs lavaan 0.6-14 and jsonlite)
+#
+# With names, only those cases are fitted again.
 #
 # A case has `name`, `area`, `function`, `data` (a file in jaxsem/datasets), `model` and `options`, and may have
 #   as_covariance, variables   fit the covariance matrix (divisor N - 1) of these columns instead of the rows
@@ -26,10 +28,13 @@
 #                          lavaan's are normal-theory statistics whatever the estimator
 #   wald                   {text, statistic, df}
 #   factor_scores          {GROUP: {factors, regression, bartlett}}: the group's first five cases, by rows
+# departures, from departures.R
+#   [{reason, values}]     `values` replaces parts of `expected` and `extras`; null marks what jaxsem must not give
 
 suppressPackageStartupMessages(library(lavaan))
 
 FOLDER <- "tests/lavaan"
+source(file.path(FOLDER, "departures.R"))
 MEASURES <- c(
   "npar", "chisq", "df", "pvalue", "baseline.chisq", "baseline.df", "cfi", "tli", "nfi", "ifi", "rni", "gfi", "agfi",
   "rmsea", "rmsea.ci.lower", "rmsea.ci.upper", "rmsea.pvalue", "rmr", "srmr", "ecvi",
@@ -156,6 +161,7 @@ answer_case <- function(case) {
   answer <- case[setdiff(names(case), c("compare", "tests", "extras", "wald"))]
   answer$expected <- expected(fit, case)
   for (name in case$extras) answer$extras[[name]] <- EXTRAS[[name]](fit, case)
+  answer$departures <- departures(fit, case)
   answer
 }
 
@@ -164,15 +170,28 @@ as_json <- function(x) {
   if (is.list(x) && !is.data.frame(x) && !is.null(names(x))) {
     return(paste0("{", paste(sprintf('"%s":%s', names(x), vapply(x, as_json, "")), collapse = ","), "}"))
   }
+  if (is.list(x) && !is.data.frame(x) && length(x)) return(paste0("[", paste(vapply(x, as_json, ""), collapse = ","), "]"))
   if (is.numeric(x) && length(x) == 1) return(sprintf("%.8g", as.numeric(x)))
   as.character(jsonlite::toJSON(x, auto_unbox = TRUE, digits = I(8), na = "null"))
 }
 
-lines <- vapply(jsonlite::read_json(file.path(FOLDER, "models.json")), function(case) {
+cases <- jsonlite::read_json(file.path(FOLDER, "models.json"))
+names(cases) <- vapply(cases, `[[`, "", "name")
+for (name in c("extras-one-group", "extras-covariates")) check_formulas(cases[[name]])
+
+wanted <- commandArgs(trailingOnly = TRUE)
+stopifnot(wanted %in% names(cases))
+lines <- character()
+if (length(wanted)) {
+  lines <- sub(",$", "", grep("^[{]", readLines(file.path(FOLDER, "answers.json")), value = TRUE))
+  names(lines) <- sub('^[{]"name":"([^"]+)".*', "\\1", lines)
+}
+for (case in if (length(wanted)) cases[wanted] else cases) {
   message(case$name)
-  withCallingHandlers(as_json(answer_case(case)), warning = function(w) {
+  lines[case$name] <- withCallingHandlers(as_json(answer_case(case)), warning = function(w) {
     message("    ", gsub("\\s+", " ", conditionMessage(w)))
     invokeRestart("muffleWarning")
   })
-}, "")
-writeLines(c("[", paste(lines, collapse = ",\n"), "]"), file.path(FOLDER, "answers.json"))
+}
+stopifnot(names(cases) %in% names(lines))
+writeLines(c("[", paste(lines[names(cases)], collapse = ",\n"), "]"), file.path(FOLDER, "answers.json"))

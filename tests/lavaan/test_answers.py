@@ -1,7 +1,6 @@
 """Every stored answer of lavaan's, through the public API. `make_answers.R` describes the format."""
 
 import json
-import re
 import warnings
 from pathlib import Path
 
@@ -10,34 +9,9 @@ import pytest
 
 import jaxsem as js
 
-CASES = json.loads(Path(__file__).with_name("answers.json").read_text(encoding="utf-8"))
-
-
-def differences(case):
-    """Where jaxsem departs from lavaan on purpose: the start of a value's path, and why. See docs/lavaan.md."""
-    options, found = dict(case["options"] or {}), {}
-    likelihood = "measures/(logl|unrestricted_logl|aic|bic|bic2):"
-    if options.get("estimator") in ("ULS", "DWLS"):
-        found["measures/pvalue:"] = "the unscaled statistic is not chi-square"
-    if options.get("estimator") == "DWLS":
-        found["measures/(cfi|tli)_robust:"] = "lavaan falls back on the plain measures"
-    if options.get("missing", "").endswith("two.stage"):
-        found[likelihood] = "the second stage maximises no likelihood of the data"
-        found["measures/(baseline_chisq|cfi|tli)_scaled:"] = "lavaan's baseline lacks the two-stage correction"
-    if options.get("missing") == "ml":
-        found["residuals/.*_z:"] = "jaxsem takes all of their covariance from the saturated model's information"
-    if options.get("missing") in ("ml", "ml.x"):
-        found["measures/a?gfi:"] = "lavaan's residuals are from the pairwise moments, which are biased under MAR"
-    if options.get("missing") == "ml.x":
-        found[likelihood] = "lavaan's changes with the covariates' units, which a conditional likelihood cannot"
-    if case["name"] == "blocks-different-variables":
-        found[f"{likelihood}|measures/agfi:"] = "lavaan does not condition on a covariate that one group alone has"
-    if "intercepts" in options.get("group_equal", ()):
-        found["residuals/.*_z:"] = "lavaan leaves out the error that shared parameters bring from the other groups"
-        found["score/total/df:"] = "lavaan counts the equalities that only identify the factor means"
-    if case["name"] == "phantom":
-        found["parameters/ghost =~ ghost:"] = "it is no parameter"
-    return found
+CASES = {case["name"]: case for case in json.loads(Path(__file__).with_name("answers.json").read_text("utf-8"))}
+#: These run at the optimization level that users get, and between them reach the main programs of a fit.
+OPTIMIZED = ("cfa-mlm", "nonlinear-equality", "fiml")
 
 
 def fit_case(case, changes=None):
@@ -78,7 +52,10 @@ def tolerance(name, siblings):
 
 def mismatches(expected, found, path=""):
     for name, value in expected.items():
-        if name not in found:
+        if value is None:
+            if name in found and (isinstance(found[name], dict) or not np.isnan(found[name])):
+                yield f"{path}{name}: {found[name]}, expected no value"
+        elif name not in found:
             yield f"{path}{name}: missing"
         elif isinstance(value, dict):
             yield from mismatches(value, found[name], f"{path}{name}/")
@@ -86,14 +63,14 @@ def mismatches(expected, found, path=""):
             yield f"{path}{name}: {np.round(found[name], 6).tolist()}, expected {value}"
 
 
-def main_answers(case, fit):
+def main_results(case, fit):
     expected = case["expected"]
     found = {"parameters": by_key(fit.parameters(standardized=True)), "measures": dict(fit.fit_measures())}
     found["tests"] = {name: vars(fit.test(name)) for name in expected.get("tests", ())}
     if "compare" in expected:
         other = fit_case(case, case["against"])
         found["compare"] = {name: vars(js.compare(fit, other, method=name)) for name in expected["compare"]}
-    return expected, found
+    return found
 
 
 def residuals(case, fit, stored):
@@ -145,17 +122,30 @@ EXTRAS = {
 }
 
 
-@pytest.mark.parametrize("case", CASES, ids=[case["name"] for case in CASES])
+def overlaid(stored, changes):
+    """Nested answers, with those in `changes` in place of their own."""
+    return stored | {
+        name: overlaid(stored[name], value) if isinstance(value, dict) else value for name, value in changes.items()
+    }
+
+
+def right_answers(case):
+    """lavaan's answers, but for those from which jaxsem departs on purpose. `departures.R` computes the latter."""
+    answers = case["expected"] | case.get("extras", {})
+    for departure in case.get("departures", ()):
+        answers = overlaid(answers, departure["values"])
+    return answers
+
+
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(case, id=name, marks=[pytest.mark.optimized] * (name in OPTIMIZED)) for name, case in CASES.items()],
+)
 def test_agrees_with_lavaan(case):
-    fit = fit_case(case)
+    fit, answers = fit_case(case), right_answers(case)
     assert fit.converged
-    problems = list(mismatches(*main_answers(case, fit)))
-    for name, stored in case.get("extras", {}).items():
-        problems += mismatches(*EXTRAS[name](case, fit, stored), f"{name}/")
-    unexplained = [problem for problem in problems if not any(re.match(path, problem) for path in differences(case))]
-    assert not unexplained, "\n".join(["", *unexplained])
-
-
-def test_the_two_stage_baseline_is_lavaans_fit_of_the_independence_model():
-    fit = fit_case(next(case for case in CASES if case["name"] == "two-stage-groups"))
-    assert fit.fit_measures()["baseline_chisq_scaled"] == pytest.approx(728.148, abs=0.01)
+    main = {name: answers[name] for name in case["expected"]}
+    problems = list(mismatches(main, main_results(case, fit)))
+    for name in case.get("extras", ()):
+        problems += mismatches(*EXTRAS[name](case, fit, answers[name]), f"{name}/")
+    assert not problems, "\n".join(["", *problems])

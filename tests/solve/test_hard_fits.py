@@ -71,7 +71,7 @@ def test_a_large_fixed_covariance_gets_a_feasible_start(hs, fixed):
 def test_least_squares_fixes_covariates_only_when_asked(hs):
     model = "visual =~ x1 + x2 + x3; textual =~ x4 + x5 + x6 + x9; visual + textual ~ x7 + x8"
     found = [chisq(js.sem(model, hs, estimator="GLS", fixed_x=fixed)) for fixed in (None, False, True)]
-    # lavaan's statistics.
+    # lavaan's statistics, from tests/lavaan/check_quoted_figures.R.
     assert found == pytest.approx([101.321, 101.321, 112.969], abs=1e-3)
 
 
