@@ -1,20 +1,25 @@
-"""The grammar of expressions, with R's precedence: `^`, then signs, then `*` and `/`, then `+` and `-`."""
+"""The grammar of expressions, and the values of those parts that hold no names.
+
+The precedence is R's: `^`, then signs, then `*` and `/`, then `+` and `-`.
+"""
 
 import math
+import operator
+from collections.abc import Callable
+from functools import reduce
 
 from jaxsem.errors import listing, suggestion
-from jaxsem.syntax.constants import constant_value
 from jaxsem.syntax.cursor import NAMES, Cursor
 from jaxsem.syntax.expressions import FUNCTIONS, Call, Expression, Name, Number, names_in
 from jaxsem.syntax.limits import MAX_NESTING
-from jaxsem.syntax.position import ModelTextError, shown
+from jaxsem.syntax.position import ModelTextError, Position, shown
 from jaxsem.syntax.tokens import Token
 
 _TOO_DEEP = f"this expression is nested more than {MAX_NESTING} levels deep, which is the limit."
 
 
 def read_expression(cursor: Cursor) -> Expression:
-    """One side of a definition or constraint."""
+    """Read one side of a definition or constraint."""
     first = cursor.current
     expression = _sum(cursor, 0)
     _checked_value(expression, first)
@@ -22,7 +27,7 @@ def read_expression(cursor: Cursor) -> Expression:
 
 
 def read_constant(cursor: Cursor, *, bracketed: bool) -> float:
-    """A number or arithmetic on numbers. Outside brackets `+` and `*` belong to the formula, and end it."""
+    """Read a number, or arithmetic on numbers. Outside brackets, `+` and `*` belong to the formula and end it."""
     first = cursor.current
     expression = _sum(cursor, 0) if bracketed else _product(cursor, 0, signs=("/",))
     value = _checked_value(expression, first)
@@ -42,7 +47,7 @@ def _checked_value(expression: Expression, first: Token) -> float | None:
     for _ in range(MAX_NESTING + 1):
         level = [argument for node in level if isinstance(node, Call) for argument in node.arguments]
         if not level:
-            return constant_value(expression, first.position)
+            return _constant_value(expression, first.position)
     raise first.error(_TOO_DEEP)
 
 
@@ -109,3 +114,48 @@ def _call(function: Token, cursor: Cursor, depth: int) -> Expression:
         wanted = "one argument" if FUNCTIONS[name] == 1 else f"{FUNCTIONS[name]} arguments"
         raise function.error(f"{name}() takes {wanted}, not {len(arguments)}.")
     return Call(name, tuple(arguments))
+
+
+def _normal_quantile(probability: float) -> float:
+    from statistics import NormalDist
+
+    return NormalDist().inv_cdf(probability)
+
+
+_NOT_IN_MATH: dict[str, Callable[..., float]] = {
+    "+": lambda *terms: reduce(operator.add, terms),
+    "*": lambda *factors: math.prod(factors),
+    "neg": operator.neg,
+    "/": operator.truediv,
+    "^": math.pow,  # Raises where Python's operator turns complex.
+    "abs": abs,
+    "min": min,
+    "max": max,
+    "pnorm": lambda x: math.erfc(-x / math.sqrt(2)) / 2,
+    "qnorm": _normal_quantile,
+    "dnorm": lambda x: math.exp(-x * x / 2) / math.sqrt(math.tau),
+    "plogis": lambda x: math.exp(min(x, 0)) / (1 + math.exp(-abs(x))),
+    "qlogis": lambda p: math.log(p / (1 - p)),
+}
+
+
+def _constant_value(expression: Expression, position: Position) -> float | None:
+    """Return the value of an expression, or None if it holds a name. Any part that is constant must be finite."""
+    if isinstance(expression, Number):
+        return expression.value
+    if isinstance(expression, Name):
+        return None
+    arguments = [_constant_value(argument, position) for argument in expression.arguments]
+    if expression.function == "/" and arguments[1] == 0:
+        raise ModelTextError(position, "this expression divides by zero.")
+    if None in arguments:
+        return None
+    function = _NOT_IN_MATH.get(expression.function) or getattr(math, expression.function)
+    try:
+        value = float(function(*arguments))
+    except (ValueError, ArithmeticError):
+        value = math.nan
+    if not math.isfinite(value):
+        given = " and ".join(f"{argument:g}" for argument in arguments[:2])
+        raise ModelTextError(position, f"'{expression.function}' of {given} is not a finite number.")
+    return value

@@ -30,12 +30,12 @@ QUOTES = {'"': '"', "'": "'", "`": "`", "“": "”“", "”": "”", "„": "�
 
 
 def is_name_character(character: str) -> bool:
-    """Whether a character may stand in a name without backticks."""
+    """Tell whether a character may stand in a name without backticks."""
     return unicodedata.category(character)[0] in "LMN" or character in "._" + _JOINERS + _INNER_DOTS
 
 
 def plain_line(line: str) -> tuple[str, list[int]]:
-    """A line with look-alikes replaced and invisible marks dropped, and the index each character came from."""
+    """Replace look-alikes and drop invisible marks. Return the line, and the index that each character came from."""
     characters: list[str] = []
     origins: list[int] = []
     for index, character in enumerate(line):

@@ -31,11 +31,11 @@ class Cursor:
         return self._tokens[self._index - 1]
 
     def ahead(self, count: int) -> list[str]:
-        """The kinds of the next tokens, starting with the current one."""
+        """Return the kinds of the next tokens, starting with the current one."""
         return [token.kind for token in self._tokens[self._index : self._index + count]]
 
     def take(self) -> Token:
-        """The current token, stepping past it."""
+        """Return the current token, and step past it."""
         token = self.current
         if token.kind != "end":
             self._index += 1
@@ -55,7 +55,7 @@ class Cursor:
             raise self.unexpected(wanted)
 
     def unexpected(self, wanted: str) -> ModelTextError:
-        """The error for finding the current token in place of what is wanted."""
+        """Make the error for finding the current token in place of what is wanted."""
         token = self.current
         if token.kind == "end":
             return token.error(f"expected {wanted} after {shown(self.previous.text)}, but the statement ends.")
@@ -71,7 +71,7 @@ class Cursor:
 
 
 def statements(text: str) -> Iterator[Cursor]:
-    """Each statement or `group:` heading. A statement ends at `;`, or at a line end that no operator bridges."""
+    """Yield each statement or `group:` heading. A statement ends at `;`, or at a line end that no operator bridges."""
     pending: list[Token] = []
     has_operator = False
     for number, line in enumerate(text.removeprefix("\ufeff").splitlines(), start=1):

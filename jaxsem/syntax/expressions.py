@@ -41,7 +41,7 @@ Expression = Number | Name | Call
 
 
 def names_in(expression: Expression) -> tuple[Name, ...]:
-    """Every use of a name, from left to right."""
+    """List every use of a name, from left to right."""
     if isinstance(expression, Call):
         return tuple(name for argument in expression.arguments for name in names_in(argument))
     return (expression,) if isinstance(expression, Name) else ()

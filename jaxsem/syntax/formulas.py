@@ -23,7 +23,7 @@ class _Term(NamedTuple):
 
 
 def read_formula(cursor: Cursor, op: str, room: int) -> list[Relation]:
-    """A formula's relations, each parameter once; an error if there would be more than `room`."""
+    """Read a formula's relations, each parameter once. More than `room` of them are an error."""
     first = cursor.current
     names = [_left_name(cursor)]
     while cursor.skip("+"):

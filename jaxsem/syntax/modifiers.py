@@ -33,7 +33,7 @@ def refuse_unsupported_modifier(cursor: Cursor) -> None:
 
 
 def read_modifier(cursor: Cursor) -> Modifiers:
-    """One modifier and the `*` or `?` after it."""
+    """Read one modifier and the `*` or `?` after it."""
     refuse_unsupported_modifier(cursor)
     first, wrapper = cursor.current, None
     if first.kind in NAMES and cursor.following.kind == "(" and first.text != "c" and first.text not in FUNCTIONS:

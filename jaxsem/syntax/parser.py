@@ -24,7 +24,7 @@ def parse(text: str) -> ModelText:
 
 
 def parse_parameter(text: str) -> tuple[str, str, str]:
-    """The `(lhs, op, rhs)` of a parameter's name, such as `visual=~x2` or `x3 ~ 1`."""
+    """Return the `(lhs, op, rhs)` of a parameter's name, such as `visual=~x2` or `x3 ~ 1`."""
     _check_text(text, "A parameter's name")
     problem = f"{shown(text)} does not name one parameter, as 'visual=~x2', 'x1~~x2' and 'x3~1' do"
     try:

@@ -48,7 +48,7 @@ def quoting(text: str) -> Iterator[None]:
 
 
 def shown(text: str) -> str:
-    """A piece of the user's text, quoted and cut short for a message."""
+    """Quote a piece of the user's text for a message, and cut it short if it is long."""
     cut = text[:_CHARACTERS_EITHER_SIDE] + ("..." if len(text) > _CHARACTERS_EITHER_SIDE else "")
     return f"'{_printable(cut)}'"
 

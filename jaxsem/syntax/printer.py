@@ -14,7 +14,7 @@ _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(5)
 
 
 def format_model(model: ModelText) -> str:
-    """A model as text, one parameter a line."""
+    """Write a model as text, one parameter a line."""
     lines = []
     for block in model.blocks:
         if block.name is not None:
@@ -26,12 +26,12 @@ def format_model(model: ModelText) -> str:
 
 
 def format_expression(expression: Expression) -> str:
-    """An expression as text, with only the brackets that its tree needs."""
+    """Write an expression as text, with only the brackets that its tree needs."""
     return _operand(expression, _SUM)
 
 
 def quote_name(name: str) -> str:
-    """A name as model text: in backticks unless it reads as itself without them."""
+    """Write a name as model text: in backticks unless it reads as itself without them."""
     if is_plain_name(name) and name not in RESERVED:
         return name
     if "`" in name or name.splitlines() != [name]:
@@ -96,7 +96,7 @@ def _vector(entries: list[str]) -> str:
 
 
 def _string(text: str | None) -> str:
-    """Text in the first kind of quotes that it does not hold. Text that holds them all was read without any."""
+    """Put text in the first kind of quotes that it does not hold. Text that holds them all was read without any."""
     text = text or ""
     free = (opening + text + closing[0] for opening, closing in QUOTES.items() if set(closing).isdisjoint(text))
     return next(free, text)

@@ -26,7 +26,7 @@ class Modifiers:
     equals: tuple[str | None, ...] | None = None
 
     def merged(self, other: "Modifiers", position: Position) -> "Modifiers":
-        """Both sets at once; an error at `position` if they disagree."""
+        """Combine two sets of modifiers. If they disagree, raise an error that points at `position`."""
         return Modifiers(
             _merged_entries(self.values, other.values, "values", position),
             _merged_entries(self.labels, other.labels, "labels", position),

@@ -51,12 +51,12 @@ class Token(NamedTuple):
         return Position(self.line, self.column)
 
     def error(self, reason: str) -> ModelTextError:
-        """An error that points at this token."""
+        """Make an error that points at this token."""
         return ModelTextError(self.position, reason)
 
 
 def tokenize_line(line: str, number: int) -> list[Token]:
-    """The tokens of one line, without its comment. Quoted text and group names are kept as written."""
+    """Return the tokens of one line, without its comment. Quoted text and group names are kept as written."""
     plain, origins = (line, range(len(line) + 1)) if line.isascii() else plain_line(line)
     tokens: list[Token] = []
     index = 0
@@ -77,7 +77,7 @@ def tokenize_line(line: str, number: int) -> list[Token]:
 
 
 def is_plain_name(name: str) -> bool:
-    """Whether a name is read as itself without backticks."""
+    """Tell whether a name is read as itself without backticks."""
     try:
         return [token[:2] for token in tokenize_line(name, 1)] == [("name", name)]
     except ModelTextError:
