@@ -71,7 +71,7 @@ PUBLISHED = {
 
 
 def run(replications: int = 5000, seed: int = 1999, sizes: Sequence[int] = SIZES, **running: Any) -> js.StudyGrid:
-    """The simulation, a cell for each sample size. `running` takes `checkpoint`, `threads` and the like."""
+    """Run the simulation, with a cell for each sample size. `running` takes `checkpoint`, `threads` and so on."""
     return js.monte_carlo(
         POPULATION,
         MODEL,
@@ -85,7 +85,7 @@ def run(replications: int = 5000, seed: int = 1999, sizes: Sequence[int] = SIZES
 
 
 def table(grid: js.StudyGrid) -> pd.DataFrame:
-    """`ours mcse published z`, by `table`, `statistic`, `measure` and `n`, for sample sizes among `SIZES`."""
+    """Tabulate `ours mcse published z` by `table`, `statistic`, `measure` and `n`, which must be among `SIZES`."""
     rows = {}
     for test, (number, symbol) in TESTS.items():
         for n, study in grid.items():
@@ -100,7 +100,7 @@ def table(grid: js.StudyGrid) -> pd.DataFrame:
 
 
 def layout(grid: js.StudyGrid) -> Document:
-    """The paper's four tables."""
+    """Lay out the paper's four tables."""
     found = table(grid)
     blocks: list[Block] = [
         Note("Four normal variables, one factor with mean 3, and a true null hypothesis with 3 degrees of freedom."),

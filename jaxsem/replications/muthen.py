@@ -61,7 +61,7 @@ PUBLISHED_PARAMETERS = {
 
 
 def population() -> str:
-    """Three factors with unit loadings, whose indicators have the mean and variance of the scores 0 to 9."""
+    """Write the population: three factors with unit loadings, and indicators with the moments of the scores 0 to 9."""
     mean = np.average(range(10), weights=PERCENTAGES)
     error = np.average((np.arange(10) - mean) ** 2, weights=PERCENTAGES) - FACTOR_VARIANCE
     lines = [f"f{k} =~ 1*y{3 * k - 2} + 1*y{3 * k - 1} + 1*y{3 * k}" for k in (1, 2, 3)]
@@ -72,7 +72,7 @@ def population() -> str:
 
 
 def run(replications: int = 1000, seed: int = 1989, cases: Sequence[int] = (1, 2), **running: Any) -> js.StudyGrid:
-    """The simulation, a cell for each case and method. `running` takes `checkpoint`, `threads` and the like."""
+    """Run the simulation, with a cell for each case and method. `running` takes `checkpoint`, `threads` and so on."""
     return js.monte_carlo(
         population(),
         MODEL,
@@ -88,7 +88,7 @@ def run(replications: int = 1000, seed: int = 1989, cases: Sequence[int] = (1, 2
 
 
 def tests(grid: js.StudyGrid) -> pd.DataFrame:
-    """Table 1: `ours mcse published z`, by `case`, `method` and `measure`."""
+    """Compute Table 1: `ours mcse published z` by `case`, `method` and `measure`."""
     rows = {}
     for cell, study in grid.items():
         ours = {
@@ -109,7 +109,7 @@ def _kind(lhs: str, op: str, rhs: str) -> str:
 
 
 def parameters(grid: js.StudyGrid) -> pd.DataFrame:
-    """Tables 2 to 5: `true ours mcse published z`, by `case`, `method`, `parameter`, `group` and `measure`.
+    """Compute Tables 2 to 5: `true ours mcse published z` by `case`, `method`, `parameter`, `group` and `measure`.
 
     As in the paper, each figure is an average over the free parameters of one kind.
     """
@@ -139,7 +139,7 @@ def _parameter_tables(found: pd.DataFrame) -> Iterator[Table]:
 
 
 def layout(grid: js.StudyGrid) -> Document:
-    """The paper's five tables."""
+    """Lay out the paper's five tables."""
     statistics, estimates = tests(grid), parameters(grid)
     blocks: list[Block] = [
         Note(

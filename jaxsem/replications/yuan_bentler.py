@@ -1,4 +1,4 @@
-"""The study that Yuan and Bentler (2000) call for: two groups with heavy tails, skewness, outliers and holes."""
+"""The study that Yuan and Bentler (2000) call for: groups with heavy tails, skewness, outliers and missing values."""
 
 from collections.abc import Mapping, Sequence
 from statistics import NormalDist
@@ -60,12 +60,12 @@ def run(
     replications: int = 1000,
     seed: int = 2000,
     sizes: Sequence[int] = SIZES,
-    distributions: Mapping[str, Any] = DISTRIBUTIONS,
-    missingness: Mapping[str, Any] = MISSINGNESS,
-    methods: Mapping[str, Any] = METHODS,
+    distributions: Mapping[str, object] = DISTRIBUTIONS,
+    missingness: Mapping[str, object] = MISSINGNESS,
+    methods: Mapping[str, object] = METHODS,
     **running: Any,
 ) -> js.StudyGrid:
-    """The simulation, in which the methods share their samples. `running` takes `checkpoint`, `threads` and so on."""
+    """Run the simulation, with the same samples for every method. `running` takes `checkpoint`, `threads` and so on."""
     return js.monte_carlo(
         POPULATION,
         MODEL,
@@ -92,7 +92,7 @@ def _rates(study: js.Study) -> dict[str, figures.Figure]:
 
 
 def table(grid: js.StudyGrid) -> pd.DataFrame:
-    """The tidy table: `n distribution missingness method measure rate mcse used not_converged inadmissible`.
+    """Tabulate `n distribution missingness method measure rate mcse used not_converged inadmissible`.
 
     `measure` is a test, whose `rate` is its rejections at the 5% level; or `coverage` (of the estimator's own limit) or
     `coverage.population`, averaged over the four free loadings.
@@ -110,7 +110,7 @@ def table(grid: js.StudyGrid) -> pd.DataFrame:
 
 
 def layout(grid: js.StudyGrid) -> Document:
-    """A table for each distribution and kind of missingness, with a row for each method and sample size."""
+    """Lay out a table for each distribution and kind of missingness, with a row for each method and sample size."""
     found = table(grid)
     blocks: list[Block] = [
         *map(Note, _LEGEND),

@@ -144,7 +144,7 @@ def _beside(found: js.RobustProcedures, published: dict[str, tuple[float, ...]])
 
 
 def tables(number: int) -> dict[str, pd.DataFrame]:
-    """`ours` and `published` for one of `EXAMPLES`: `mardia`, `parameters`, and `tests` or `without_outliers`."""
+    """Compute one of `EXAMPLES`. The result has `mardia`, `parameters`, and `tests` or `without_outliers`."""
     example = EXAMPLES[number]
     data = js.datasets.load(example.data)
     with warnings.catch_warnings():
@@ -167,7 +167,7 @@ def tables(number: int) -> dict[str, pd.DataFrame]:
 
 
 def _in_two_lines(compared: pd.DataFrame) -> pd.DataFrame:
-    """For each parameter, our figures above the printed ones."""
+    """Put our figures above the printed ones, for each parameter."""
     rows = [
         {"parameter": name if source == "ours" else "", "": source}
         | {column: f"{value:{4 + digits}.{digits}f}" for (_, column), value in part[source].items()}
@@ -178,7 +178,7 @@ def _in_two_lines(compared: pd.DataFrame) -> pd.DataFrame:
 
 
 def blocks(number: int, found: dict[str, pd.DataFrame]) -> Iterator[Block]:
-    """The layout of one result of `tables`."""
+    """Lay out one result of `tables`."""
     yield Heading(f"Table {number}. {EXAMPLES[number].title}")
     yield Table(_in_two_lines(found["parameters"]), "Estimates and standard errors")
     if "without_outliers" in found:
