@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Key
 
 #: The same containers hold JAX arrays inside a compiled program, and NumPy arrays outside.
 Array: TypeAlias = jax.Array | np.ndarray
@@ -29,5 +29,10 @@ Rows: TypeAlias = Float[Array, "groups k t"]
 MomentMatrices: TypeAlias = Float[Array, "groups t t"]
 #: A matrix on the observed variables for each group, such as Σ.
 Covariances: TypeAlias = Float[Array, "groups p p"]
+#: A number for each variable, a covariance matrix, and the data of one group.
+Variablewise: TypeAlias = Float[Array, " p"]
+Covariance: TypeAlias = Float[Array, "p p"]
+DataRows: TypeAlias = Float[Array, "n p"]
+RandomKey: TypeAlias = Key[jax.Array, ""]
 #: One square matrix of any kind.
 Square: TypeAlias = Float[Array, "k k"]

@@ -9,8 +9,8 @@ from scipy import special, stats
 
 from jaxsem.api.batches.population import population_of
 from jaxsem.batch import generators as g
-from jaxsem.batch.generators import fleishman
 from jaxsem.batch.generators.base import Distribution
+from jaxsem.batch.generators.skewed import fleishman_coefficients
 from jaxsem.errors import JaxsemError, JaxsemWarning
 
 N = 400_000
@@ -90,7 +90,8 @@ def test_t_has_the_exact_joint_distribution(df, p):
 @pytest.mark.parametrize(("skewness", "kurtosis"), [(0, 0), (2, 7), (3, 21), (-1.25, 3.75), (0, -1.1), (1, 60)])
 def test_cubics_have_their_moments_under_exact_quadrature(skewness, kurtosis):
     nodes, weights = special.roots_hermitenorm(10)
-    values = fleishman.cubic(fleishman.solve(skewness, kurtosis), nodes)
+    b, c, d = fleishman_coefficients(skewness, kurtosis)
+    values = np.polyval([d, c, b, -c], nodes)
     moments = [weights @ values**k / weights.sum() for k in (1, 2, 3, 4)]
     np.testing.assert_allclose(moments, [0, 1, skewness, kurtosis + 3], atol=1e-8)
 

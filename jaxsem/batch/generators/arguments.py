@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxsem.errors import JaxsemError, listing, suggestion
 
@@ -20,7 +21,7 @@ def settle(generator: object, **fields: Any) -> None:
 
 
 def number(value: Any, what: str) -> float:
-    """A finite number."""
+    """Check that a value is a finite number, and return it as a float."""
     if getattr(value, "shape", None) == ():
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
@@ -29,33 +30,33 @@ def number(value: Any, what: str) -> float:
 
 
 def above(value: Any, bound: float, what: str, reason: str = "") -> float:
-    """A finite number greater than `bound`."""
+    """Check that a value is a finite number greater than `bound`."""
     if number(value, what) <= bound:
         raise JaxsemError(f"{what} must be greater than {bound:g}{reason}, not {value}.")
     return float(value)
 
 
 def proportion(value: Any, what: str) -> float:
-    """A number from 0 up to, but not including, 1."""
+    """Check that a value is at least 0 and below 1."""
     if not 0 <= number(value, what) < 1:
         raise JaxsemError(f"{what} must be a proportion, at least 0 and below 1, not {value}.")
     return float(value)
 
 
 def is_sequence(value: Any) -> bool:
-    """Whether a value is a list, tuple, range or array with an axis."""
+    """Tell whether a value is a list, a tuple, a range, or an array with an axis."""
     return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
 
 
 def by_variable(value: Any, what: str, check: Callable[[Any, str], Any] = number) -> Any:
-    """One checked value, a tuple of them, or a dict of them."""
+    """Apply `check` to one value for all variables, to each of a sequence, or to each of a dict by name."""
     if hasattr(value, "items"):
         return {name: check(one, f"{what} for {name}") for name, one in value.items()}
     return tuple(check(one, what) for one in value) if is_sequence(value) else check(value, what)
 
 
 def variable_names(value: Any, what: str) -> tuple[str, ...]:
-    """One name or several, each once."""
+    """Check that a value is one name or several different ones, and return them as a tuple."""
     names = tuple(value) if is_sequence(value) else (value,)
     if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
         raise JaxsemError(f"{what} must be a variable's name or a list of different names, not {value!r}.")
@@ -63,7 +64,7 @@ def variable_names(value: Any, what: str) -> tuple[str, ...]:
 
 
 def positions(wanted: Iterable[str], names: Sequence[str], what: str) -> list[int]:
-    """Where each wanted variable stands among `names`."""
+    """Find the place of each wanted variable among `names`."""
     for name in wanted:
         if name not in names:
             raise JaxsemError(f"{what} names '{name}', which is not among {listing(names)}.{suggestion(name, names)}")
@@ -71,7 +72,7 @@ def positions(wanted: Iterable[str], names: Sequence[str], what: str) -> list[in
 
 
 def in_order(value: Any, names: Sequence[str], what: str, default: Any = 0.0) -> list[Any]:
-    """The result of `by_variable`, as one value for each of `names`."""
+    """Expand a result of `by_variable` to one value for each of `names`."""
     if isinstance(value, dict):
         positions(value, names, what)
         return [value.get(name, default) for name in names]
@@ -82,6 +83,6 @@ def in_order(value: Any, names: Sequence[str], what: str, default: Any = 0.0) ->
     return list(value)
 
 
-def vector(value: ByVariable, names: Sequence[str], what: str) -> np.ndarray:
-    """`in_order`, as an array."""
+def vector(value: ByVariable, names: Sequence[str], what: str) -> Float[np.ndarray, " p"]:
+    """Expand a result of `by_variable` to an array with a number for each of `names`."""
     return np.array(in_order(value, names, what), dtype=float)

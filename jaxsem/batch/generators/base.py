@@ -1,57 +1,57 @@
 """What a generator is: a checked description, and the arrays that draw from it inside `jit`."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, Protocol
+from typing import Protocol
 
 import numpy as np
+from jaxtyping import Bool, Float
 
+from jaxsem.arrays import Array, Covariance, DataRows, RandomKey, Variablewise
 from jaxsem.errors import JaxsemError
-from jaxsem.pytree import Array
 
 
 class Sampler(Protocol):
     """A distribution prepared for one population: a pytree whose numbers are traced."""
 
-    def draw(self, key: Array, n: int) -> Array:
-        """`n` cases, in rows."""
+    def draw(self, key: RandomKey, n: int) -> DataRows:
+        """Draw `n` cases, one in each row."""
 
 
 class Mask(Protocol):
     """A missingness mechanism prepared for one population: a pytree whose numbers are traced."""
 
-    def observed(self, key: Array, values: Array) -> Array:
-        """True where a value is kept. The key may be the one that drew the values."""
+    def observed(self, key: RandomKey, values: DataRows) -> Bool[Array, "n p"]:
+        """Mark the values that are kept. The key may be the one that drew the values."""
 
 
 class Distribution(ABC):
     """The shape of simulated data, whose mean and covariance come from the population."""
 
-    # False where the data as a whole are meant to depart from the population's mean and covariance.
-    keeps_moments: ClassVar[bool] = True
-
     @abstractmethod
-    def prepare(self, mean: np.ndarray, cov: np.ndarray, names: tuple[str, ...]) -> Sampler:
-        """Solve for all that drawing needs, or refuse a population that this shape cannot have."""
+    def prepare(self, mean: Variablewise, cov: Covariance, names: tuple[str, ...]) -> Sampler:
+        """Compute the arrays that drawing needs, or refuse a population that this distribution cannot have."""
 
 
 class Missingness(ABC):
     """A rule that deletes values from simulated data."""
 
     @abstractmethod
-    def prepare(self, mean: np.ndarray, cov: np.ndarray, names: tuple[str, ...]) -> Mask:
-        """Solve for all that deleting needs, or refuse."""
+    def prepare(self, mean: Variablewise, cov: Covariance, names: tuple[str, ...]) -> Mask:
+        """Compute the arrays that deleting needs, or refuse a rule that does not suit the population."""
 
 
-def cholesky(matrix: np.ndarray, refusal: str) -> np.ndarray:
-    """The lower triangular root, or an error with the given message."""
+def cholesky(matrix: Float[np.ndarray, "p p"], refusal: str) -> Float[np.ndarray, "p p"]:
+    """Return the lower triangular root, or raise an error with the message `refusal` if there is none."""
     try:
         return np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
         raise JaxsemError(refusal) from None
 
 
-def standardize(mean: np.ndarray, cov: np.ndarray, names: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A population's means, standard deviations and correlations, checked."""
+def standardize(
+    mean: Variablewise, cov: Covariance, names: tuple[str, ...]
+) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"], Float[np.ndarray, "p p"]]:
+    """Check a population's moments, and return its means, standard deviations and correlations."""
     mean, cov, p = np.array(mean, dtype=float), np.asarray(cov, dtype=float), len(names)
     if mean.shape != (p,) or cov.shape != (p, p):
         raise JaxsemError(f"The population has {p} variables, but means {mean.shape} and covariances {cov.shape}.")

@@ -1,6 +1,6 @@
 """Ordered categories cut from normal variables, as in Muthén's (1989) study."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import combinations
@@ -8,12 +8,14 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
+from jaxsem.arrays import Array, Covariance, DataRows, RandomKey, Variablewise
 from jaxsem.batch.generators import random
 from jaxsem.batch.generators.arguments import by_variable, in_order, is_sequence, number, settle
 from jaxsem.batch.generators.base import Distribution, Sampler, cholesky, standardize
 from jaxsem.errors import JaxsemError
-from jaxsem.pytree import Array, pytree
+from jaxsem.pytree import pytree
 
 ByCategory: TypeAlias = Sequence[float] | Sequence[Sequence[float]] | Mapping[str, Sequence[float]]
 
@@ -44,12 +46,14 @@ class Categorized(Distribution):
         if not isinstance(self.rescale, bool):
             raise JaxsemError(f"Categorized's rescale must be True or False, not {self.rescale!r}.")
 
-    def latent_correlations(self, mean: np.ndarray, cov: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
-        """The correlations of the normal variables before they are cut."""
+    def latent_correlations(
+        self, mean: Variablewise, cov: Covariance, names: tuple[str, ...]
+    ) -> Float[np.ndarray, "p p"]:
+        """Return the correlations of the normal variables before they are cut."""
         mean, sd, _ = standardize(mean, cov, names)
         return _latent_correlations(self._margins(mean, sd, names), np.asarray(cov), names)
 
-    def prepare(self, mean: np.ndarray, cov: np.ndarray, names: tuple[str, ...]) -> Sampler:
+    def prepare(self, mean: Variablewise, cov: Covariance, names: tuple[str, ...]) -> Sampler:
         root = cholesky(
             self.latent_correlations(mean, cov, names),
             "Categorized cannot give the population's covariances: the latent correlation matrix that they need "
@@ -62,12 +66,14 @@ class Categorized(Distribution):
         base, slope = np.array([margin.base for margin in margins]), np.array([margin.slope for margin in margins])
         return _Categorized(root.T.copy(), base, slope, thresholds, steps)
 
-    def _margins(self, mean: np.ndarray, sd: np.ndarray, names: tuple[str, ...]) -> list["_Margin"]:
+    def _margins(self, mean: Variablewise, sd: Variablewise, names: tuple[str, ...]) -> list["_Margin"]:
         probabilities = _for_each(self.probabilities, names, "Categorized's probabilities")
         scores = _for_each(self.scores, names, "Categorized's scores")
         return [self._margin(*one) for one in zip(names, mean, sd, probabilities, scores, strict=True)]
 
-    def _margin(self, name: str, mean: float, sd: float, probabilities: Any, scores: Any) -> "_Margin":
+    def _margin(
+        self, name: str, mean: float, sd: float, probabilities: Sequence[float] | None, scores: Sequence[float] | None
+    ) -> "_Margin":
         from scipy.special import ndtri
 
         if probabilities is None:
@@ -75,19 +81,20 @@ class Categorized(Distribution):
                 raise JaxsemError(f"Categorized has scores for {name}, but no probabilities.")
             return _Margin(mean, sd, np.empty(0), np.empty(0))
         shares = np.array(probabilities) / sum(probabilities)
-        scores = np.arange(1.0, len(shares) + 1) if scores is None else np.array(scores)
-        if len(scores) != len(shares):
-            raise JaxsemError(f"Categorized has {len(scores)} scores for the {len(shares)} categories of {name}.")
-        centre = shares @ scores
-        spread = np.sqrt(shares @ (scores - centre) ** 2)
+        values = np.arange(1.0, len(shares) + 1) if scores is None else np.array(scores)
+        if len(values) != len(shares):
+            raise JaxsemError(f"Categorized has {len(values)} scores for the {len(shares)} categories of {name}.")
+        score_mean = shares @ values
+        score_sd = np.sqrt(shares @ (values - score_mean) ** 2)
         if self.rescale:
-            scores = mean + sd * (scores - centre) / spread
-        elif max(abs(centre - mean), abs(spread - sd)) > _ROUNDING * sd:
+            values = mean + sd * (values - score_mean) / score_sd
+        elif max(abs(score_mean - mean), abs(score_sd - sd)) > _ROUNDING * sd:
             raise JaxsemError(
-                f"The categories of {name} have mean {centre:.5g} and variance {spread**2:.5g}, but the population has "
-                f"{mean:.5g} and {sd**2:.5g}. Give the population the categories' values, or use rescale=True."
+                f"The categories of {name} have mean {score_mean:.5g} and variance {score_sd**2:.5g}, "
+                f"but the population has {mean:.5g} and {sd**2:.5g}. "
+                "Give the population the categories' values, or use rescale=True."
             )
-        return _Margin(scores[0], 0.0, ndtri(np.cumsum(shares)[:-1]), np.diff(scores))
+        return _Margin(values[0], 0.0, ndtri(np.cumsum(shares)[:-1]), np.diff(values))
 
 
 def _probabilities(value: Any, what: str) -> tuple[float, ...]:
@@ -116,7 +123,7 @@ def _is_nested(value: Any) -> bool:
     return isinstance(value, Mapping) or (is_sequence(value) and any(is_sequence(one) for one in value))
 
 
-def _by_category(value: Any, what: str, check: Any) -> Any:
+def _by_category(value: Any, what: str, check: Callable[[Any, str], tuple[float, ...]]) -> Any:
     return by_variable(value, what, check) if _is_nested(value) else check(value, what)
 
 
@@ -129,8 +136,8 @@ class _Margin(NamedTuple):
 
     base: float
     slope: float
-    thresholds: np.ndarray
-    steps: np.ndarray
+    thresholds: Float[np.ndarray, " cuts"]
+    steps: Float[np.ndarray, " cuts"]
 
     def covariance_with_latent(self) -> float:
         return self.slope + self.steps @ np.exp(-(self.thresholds**2) / 2) / np.sqrt(2 * np.pi)
@@ -142,7 +149,7 @@ def _quadrature() -> tuple[np.ndarray, np.ndarray]:
 
 
 def _covariance(latent: float, first: _Margin, second: _Margin) -> float:
-    """The covariance of two margins whose normal variables correlate by `latent`."""
+    """Return the covariance of two margins whose normal variables have the correlation `latent`."""
     if first.slope or second.slope:
         return latent * first.covariance_with_latent() * second.covariance_with_latent()
     # Two steps covary by the integral of the bivariate normal density over the correlation, smooth in its arcsine.
@@ -153,7 +160,9 @@ def _covariance(latent: float, first: _Margin, second: _Margin) -> float:
     return half * weights @ (density @ second.steps @ first.steps)
 
 
-def _latent_correlations(margins: list[_Margin], cov: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
+def _latent_correlations(
+    margins: list[_Margin], cov: Float[np.ndarray, "p p"], names: tuple[str, ...]
+) -> Float[np.ndarray, "p p"]:
     from scipy.optimize import brentq
 
     def misfit(latent: float, i: int, j: int) -> float:
@@ -174,13 +183,13 @@ def _latent_correlations(margins: list[_Margin], cov: np.ndarray, names: tuple[s
 
 @pytree
 class _Categorized:
-    mixing: Array
-    base: Array
-    slope: Array
-    thresholds: Array
-    steps: Array
+    mixing: Float[Array, "p p"]
+    base: Variablewise
+    slope: Variablewise
+    thresholds: Float[Array, "cuts p"]
+    steps: Float[Array, "cuts p"]
 
-    def draw(self, key: Array, n: int) -> Array:
+    def draw(self, key: RandomKey, n: int) -> DataRows:
         latent = random.normal(key, (n, len(self.base))) @ self.mixing
         values = self.base + self.slope * latent
         for threshold, step in zip(self.thresholds, self.steps, strict=True):

@@ -2,18 +2,20 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PyTree, UInt32
 
+from jaxsem.arrays import Covariance, DataRows, RandomKey, Variablewise
 from jaxsem.batch.generators.base import Distribution, Sampler, standardize
 from jaxsem.errors import JaxsemError, listing, warn
-from jaxsem.pytree import Array, pytree, static
+from jaxsem.pytree import pytree, static
 from jaxsem.tracing import require_unchanged, trace_once
 
-DrawFunction: TypeAlias = Callable[[Array, int, Array, Array], Array]
+DrawFunction: TypeAlias = Callable[[RandomKey, int, Variablewise, Covariance], DataRows]
 
 _SUBJECT = "Custom's function(key, n, mean, cov)"
 _TRIAL_CASES = 4000
@@ -39,7 +41,7 @@ class Custom(Distribution):
         if not callable(self.function) or not isinstance(self.function, Hashable):
             raise JaxsemError(f"Custom needs a plain function(key, n, mean, cov), not {self.function!r}.")
 
-    def prepare(self, mean: np.ndarray, cov: np.ndarray, names: tuple[str, ...]) -> Sampler:
+    def prepare(self, mean: Variablewise, cov: Covariance, names: tuple[str, ...]) -> Sampler:
         mean, sd, correlation = standardize(mean, cov, names)
         sampler = _Custom(mean, np.array(cov, dtype=float), self.function, _digest(self.function, len(names)))
         # Random numbers from outside JAX become constants, which differ from one trace to the next.
@@ -60,27 +62,27 @@ class Custom(Distribution):
 
 @pytree
 class _Custom:
-    mean: Array
-    cov: Array
+    mean: Variablewise
+    cov: Covariance
     function: DrawFunction = static()
     #: Tells apart two uses of a function whose global variables have changed in between.
     traced: str = static()
 
-    def draw(self, key: Array, n: int) -> Array:
+    def draw(self, key: RandomKey, n: int) -> DataRows:
         return _rows(self.function, key, n, self.mean, self.cov)
 
 
 _compiled_draw = jax.jit(_Custom.draw, static_argnums=2)
 
 
-def require_functions_unchanged(samplers: Any) -> None:
-    """Call this before tracing a pytree of samplers that may have been prepared long ago."""
+def require_functions_unchanged(samplers: PyTree) -> None:
+    """Refuse samplers whose user function has changed since they were prepared. Call it before tracing them."""
     for one in jax.tree.leaves(samplers, is_leaf=lambda node: isinstance(node, _Custom)):
         if isinstance(one, _Custom):
             require_unchanged(_SUBJECT, one.traced, _digest(one.function, len(one.mean)))
 
 
-def _rows(function: DrawFunction, key: Array, n: int, mean: Array, cov: Array) -> Array:
+def _rows(function: DrawFunction, key: RandomKey, n: int, mean: Variablewise, cov: Covariance) -> DataRows:
     values = function(key, n, jnp.asarray(mean), jnp.asarray(cov))
     wanted, shape = (n, len(mean)), getattr(values, "shape", None)
     if shape != wanted or jnp.iscomplexobj(values):
@@ -90,19 +92,19 @@ def _rows(function: DrawFunction, key: Array, n: int, mean: Array, cov: Array) -
 
 
 def _digest(function: DrawFunction, variables: int) -> str:
-    def trial(words: Array, mean: Array, cov: Array) -> Array:
+    def trial(words: UInt32[jax.Array, " 2"], mean: Variablewise, cov: Covariance) -> DataRows:
         return _rows(function, jax.random.wrap_key_data(words, impl="threefry2x32"), _TRIAL_CASES, mean, cov)
 
     return trace_once(_SUBJECT, trial, np.zeros(2, np.uint32), np.zeros(variables), np.eye(variables))[1]
 
 
-def _compare_moments(standardized: np.ndarray, correlation: np.ndarray, names: tuple[str, ...]) -> None:
+def _compare_moments(standardized: Float[np.ndarray, "n p"], correlation: Covariance, names: tuple[str, ...]) -> None:
     # A leading constant puts the means among the second moments.
     rows = np.column_stack([np.ones(len(standardized)), standardized])
     wanted = np.eye(rows.shape[1])
     wanted[1:, 1:] = correlation
     found, squares = rows.T @ rows / len(rows), (rows**2).T @ rows**2 / len(rows)
-    # Heavy tails are mostly absent from a sample, so its spread is not trusted below the normal distribution's.
+    # Heavy tails are mostly absent from a sample, so its variance is not trusted below the normal distribution's.
     error = np.sqrt(np.maximum(squares - found**2, 1 + wanted**2) / len(rows))
     far = (np.abs(found - wanted) > _TRIAL_LIMIT * error).any(axis=0)[1:]
     if far.any():

@@ -4,18 +4,20 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
+from jaxsem.arrays import Array, Covariance, DataRows, RandomKey, Scalar, Variablewise
 from jaxsem.batch.generators import random
 from jaxsem.batch.generators.arguments import above, proportion, settle
 from jaxsem.batch.generators.base import Distribution, Sampler, standardize
-from jaxsem.pytree import Array, pytree
+from jaxsem.pytree import pytree
 
 
 @dataclass(frozen=True)
 class Normal(Distribution):
     """Multivariate normal data."""
 
-    def prepare(self, mean: np.ndarray, cov: np.ndarray, names: tuple[str, ...]) -> Sampler:
+    def prepare(self, mean: Variablewise, cov: Covariance, names: tuple[str, ...]) -> Sampler:
         return _Normal(*_mean_and_mixing(mean, cov, names))
 
 
@@ -31,7 +33,7 @@ class MultivariateT(Distribution):
     def __post_init__(self) -> None:
         settle(self, df=above(self.df, 2, "MultivariateT's df", " for the covariance to exist"))
 
-    def prepare(self, mean: np.ndarray, cov: np.ndarray, names: tuple[str, ...]) -> Sampler:
+    def prepare(self, mean: Variablewise, cov: Covariance, names: tuple[str, ...]) -> Sampler:
         return _StudentT(*_mean_and_mixing(mean, cov, names), np.asarray(self.df))
 
 
@@ -49,34 +51,36 @@ class ContaminatedNormal(Distribution):
         share = proportion(self.share, "ContaminatedNormal's share")
         settle(self, share=share, scale=above(self.scale, 0, "ContaminatedNormal's scale"))
 
-    def prepare(self, mean: np.ndarray, cov: np.ndarray, names: tuple[str, ...]) -> Sampler:
+    def prepare(self, mean: Variablewise, cov: Covariance, names: tuple[str, ...]) -> Sampler:
         mean, mixing = _mean_and_mixing(mean, cov, names)
         inflation = 1 - self.share + self.share * self.scale**2
         return _Contaminated(mean, mixing / np.sqrt(inflation), np.asarray(self.share), np.asarray(self.scale))
 
 
-def _mean_and_mixing(mean: np.ndarray, cov: np.ndarray, names: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """The mean, and the matrix that gives uncorrelated standardized rows the covariance."""
+def _mean_and_mixing(
+    mean: Variablewise, cov: Covariance, names: tuple[str, ...]
+) -> tuple[Variablewise, Float[Array, "p p"]]:
+    """Return the mean, and the matrix that gives uncorrelated standardized rows the population's covariance."""
     mean, sd, correlation = standardize(mean, cov, names)
     return mean, np.ascontiguousarray(np.linalg.cholesky(correlation).T * sd)
 
 
 @pytree
 class _Normal:
-    mean: Array
-    mixing: Array
+    mean: Variablewise
+    mixing: Float[Array, "p p"]
 
-    def draw(self, key: Array, n: int) -> Array:
+    def draw(self, key: RandomKey, n: int) -> DataRows:
         return self.mean + random.normal(key, (n, len(self.mean))) @ self.mixing
 
 
 @pytree
 class _StudentT:
-    mean: Array
-    mixing: Array
-    df: Array
+    mean: Variablewise
+    mixing: Float[Array, "p p"]
+    df: Scalar
 
-    def draw(self, key: Array, n: int) -> Array:
+    def draw(self, key: RandomKey, n: int) -> DataRows:
         # A spherical t in 2k dimensions is a uniform direction times a radius r, with 1 / (1 + r²/df) ~ Beta(df/2, k).
         # For whole k, minus the log of that beta is Σ E_j / (df/2 + j), j < k, with exponential E_j: exact, and free of
         # the rejection loop that a chi-square needs. An odd dimension is a margin of the next even one.
@@ -90,12 +94,12 @@ class _StudentT:
 
 @pytree
 class _Contaminated:
-    mean: Array
-    mixing: Array
-    share: Array
-    scale: Array
+    mean: Variablewise
+    mixing: Float[Array, "p p"]
+    share: Scalar
+    scale: Scalar
 
-    def draw(self, key: Array, n: int) -> Array:
+    def draw(self, key: RandomKey, n: int) -> DataRows:
         centred = random.normal(random.fold_in(key, 0), (n, len(self.mean))) @ self.mixing
         wide = random.uniform(random.fold_in(key, 1), (n, 1)) < self.share
         return self.mean + jnp.where(wide, self.scale, 1.0) * centred

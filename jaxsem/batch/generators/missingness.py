@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 import jax
 import numpy as np
+from jaxtyping import Bool
 
+from jaxsem.arrays import Array, Covariance, DataRows, RandomKey, Variablewise
 from jaxsem.batch.generators import random
 from jaxsem.batch.generators.arguments import (
     ByVariable,
@@ -18,7 +20,7 @@ from jaxsem.batch.generators.arguments import (
 )
 from jaxsem.batch.generators.base import Mask, Missingness, standardize
 from jaxsem.errors import JaxsemError, listing
-from jaxsem.pytree import Array, pytree
+from jaxsem.pytree import pytree
 
 # A child key that no distribution uses, so that one key can serve for both drawing and deleting.
 _DELETION = 2**31 - 1
@@ -39,7 +41,7 @@ class MCAR(Missingness):
         if self.variables is not None:
             settle(self, variables=variable_names(self.variables, "MCAR's variables"))
 
-    def prepare(self, mean: np.ndarray, cov: np.ndarray, names: tuple[str, ...]) -> Mask:
+    def prepare(self, mean: Variablewise, cov: Covariance, names: tuple[str, ...]) -> Mask:
         return _CompletelyAtRandom(_rates(self.rate, self.variables or names, names, "MCAR"))
 
 
@@ -70,26 +72,26 @@ class MAR(Missingness):
                 raise JaxsemError(f"MAR cannot delete values of {listing(both)}: the variables given stay complete.")
             settle(self, variables=variables)
 
-    def prepare(self, mean: np.ndarray, cov: np.ndarray, names: tuple[str, ...]) -> Mask:
+    def prepare(self, mean: Variablewise, cov: Covariance, names: tuple[str, ...]) -> Mask:
         mean, sd, correlation = standardize(mean, cov, names)
         strength = np.zeros(len(names))
         strength[positions(self.given, names, "MAR's given")] = vector(self.strength, self.given, "MAR's strength")
         variables = self.variables or [name for name in names if name not in self.given]
         if not variables:
             raise JaxsemError("MAR has nothing to delete: every variable is given, and those stay complete.")
-        spread = np.sqrt(strength @ correlation @ strength)
-        intercepts = [_intercept(rate, spread) for rate in _rates(self.rate, variables, names, "MAR")]
+        logit_sd = np.sqrt(strength @ correlation @ strength)
+        intercepts = [_intercept(rate, logit_sd) for rate in _rates(self.rate, variables, names, "MAR")]
         return _AtRandom(mean, strength / sd, np.array(intercepts))
 
 
-def _rates(rate: ByVariable, variables: Sequence[str], names: tuple[str, ...], owner: str) -> np.ndarray:
+def _rates(rate: ByVariable, variables: Sequence[str], names: tuple[str, ...], owner: str) -> Variablewise:
     rates = np.zeros(len(names))
     rates[positions(variables, names, f"{owner}'s variables")] = vector(rate, variables, f"{owner}'s rate")
     return rates
 
 
-def _intercept(rate: float, spread: float) -> float:
-    """The `a` with `E logistic(a + spread·z) = rate` for a standard normal `z`."""
+def _intercept(rate: float, logit_sd: float) -> float:
+    """Find the `a` with `E logistic(a + logit_sd·z) = rate` for a standard normal `z`."""
     from scipy.optimize import brentq
     from scipy.special import expit, logit, ndtr
 
@@ -98,29 +100,29 @@ def _intercept(rate: float, spread: float) -> float:
     grid, step = np.linspace(-40, 40, 801, retstep=True)
 
     def share(a: float) -> float:
-        # This is P(logistic < a + spread·z). Integrate over the narrower variable, in which the integrand is smooth.
-        if spread < 1:
-            return step * expit(a + spread * grid) @ np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi)
-        return step * ndtr((a - grid) / spread) @ (expit(grid) * expit(-grid))
+        # This is P(logistic < a + logit_sd·z). The integrand is smooth in the narrower of the two variables.
+        if logit_sd < 1:
+            return step * expit(a + logit_sd * grid) @ np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi)
+        return step * ndtr((a - grid) / logit_sd) @ (expit(grid) * expit(-grid))
 
-    bound = (1 + abs(logit(rate))) * (1 + spread)
+    bound = (1 + abs(logit(rate))) * (1 + logit_sd)
     return brentq(lambda a: share(a) - rate, -bound, bound)
 
 
 @pytree
 class _CompletelyAtRandom:
-    rates: Array
+    rates: Variablewise
 
-    def observed(self, key: Array, values: Array) -> Array:
+    def observed(self, key: RandomKey, values: DataRows) -> Bool[Array, "n p"]:
         return random.uniform(random.fold_in(key, _DELETION), values.shape) > self.rates
 
 
 @pytree
 class _AtRandom:
-    mean: Array
-    slopes: Array
-    intercepts: Array
+    mean: Variablewise
+    slopes: Variablewise
+    intercepts: Variablewise
 
-    def observed(self, key: Array, values: Array) -> Array:
+    def observed(self, key: RandomKey, values: DataRows) -> Bool[Array, "n p"]:
         risk = jax.nn.sigmoid(self.intercepts + ((values - self.mean) @ self.slopes)[:, None])
         return random.uniform(random.fold_in(key, _DELETION), values.shape) > risk

@@ -1,17 +1,17 @@
 """Outliers on top of clean data."""
 
 from dataclasses import dataclass, field
-from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsem.arrays import Covariance, DataRows, RandomKey, Scalar, Variablewise
 from jaxsem.batch.generators import random
 from jaxsem.batch.generators.arguments import ByVariable, above, by_variable, proportion, settle, vector
 from jaxsem.batch.generators.base import Distribution, Sampler, standardize
 from jaxsem.batch.generators.elliptical import Normal
 from jaxsem.errors import JaxsemError
-from jaxsem.pytree import Array, pytree
+from jaxsem.pytree import pytree
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,6 @@ class Outliers(Distribution):
     scale: float | None = None
     base: Distribution = field(default_factory=Normal)
 
-    keeps_moments: ClassVar[bool] = False
-
     def __post_init__(self) -> None:
         settle(self, share=proportion(self.share, "Outliers' share"))
         if self.shift is None and self.scale is None:
@@ -43,7 +41,7 @@ class Outliers(Distribution):
         if not isinstance(self.base, Distribution):
             raise JaxsemError(f"Outliers' base must be a distribution such as Normal(), not {self.base!r}.")
 
-    def prepare(self, mean: np.ndarray, cov: np.ndarray, names: tuple[str, ...]) -> Sampler:
+    def prepare(self, mean: Variablewise, cov: Covariance, names: tuple[str, ...]) -> Sampler:
         mean, sd, _ = standardize(mean, cov, names)
         shift = sd * vector(0.0 if self.shift is None else self.shift, names, "Outliers' shift")
         scale = np.asarray(1.0 if self.scale is None else self.scale)
@@ -53,12 +51,12 @@ class Outliers(Distribution):
 @pytree
 class _Outliers:
     base: Sampler
-    mean: Array
-    share: Array
-    shift: Array
-    scale: Array
+    mean: Variablewise
+    share: Scalar
+    shift: Variablewise
+    scale: Scalar
 
-    def draw(self, key: Array, n: int) -> Array:
+    def draw(self, key: RandomKey, n: int) -> DataRows:
         clean = self.base.draw(random.fold_in(key, 0), n)
         outlying = random.uniform(random.fold_in(key, 1), (n, 1)) < self.share
         return jnp.where(outlying, self.mean + self.scale * (clean - self.mean) + self.shift, clean)
