@@ -1,13 +1,17 @@
 """Ranks of matrices whose null spaces are known by construction."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
 
+import jaxsem as js
 from jaxsem.compilation.kernel import Kernel
 from jaxsem.inference.bordered import bordered_inverse
 from jaxsem.linalg.inverse import sweep
 from jaxsem.linalg.rank import RANK_TOLERANCE, generalized_inverse, independent_rows, row_basis
+from tests.models import HS
 
 CONDITIONS = [1e5, 1e6, 1e7, 1e8, 1e9, 1e10]
 invert, select, span, bordered = map(Kernel, (generalized_inverse, independent_rows, row_basis, bordered_inverse))
@@ -75,3 +79,15 @@ def test_nearly_parallel_constraints_leave_the_right_directions_free(condition):
         np.testing.assert_allclose(basis.T @ basis, axes[:5].T @ axes[:5], atol=1e-9)
         # The information says nothing along the normals, nor in two other directions.
         assert bordered(axes[7:].T @ axes[7:], normals, np.ones(30, bool)).deficiency == 2
+
+
+@pytest.mark.parametrize("weight", [3e-2, 1e-2, 5e-3])
+def test_the_residual_test_keeps_its_df_when_gamma_is_ill_conditioned(hs, weight):
+    """Γ's condition grows as `weight` to the power −4. The squares of the two binary variables add no moments."""
+    halves = {name: (hs[name][:300].rank(method="first") > 150).astype(float) for name in ("x8", "x9")}
+    data = hs[:300].assign(x2=hs["x1"] + weight * hs["x2"], **halves)
+    model = HS.replace("x8 + x9", "b*x8 + b*x9") + "x1 ~~ x2; x8 ~~ e*x8; x9 ~~ e*x9"
+    with warnings.catch_warnings(action="ignore", category=js.JaxsemWarning):
+        fit = js.sem(model, data)
+    # The model makes the two constant moments equal, and the test cannot count that restriction.
+    assert (fit.test().df, fit.test("browne.residual.adf").df) == (25, 24)

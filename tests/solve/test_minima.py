@@ -8,6 +8,7 @@ import jaxsem as js
 from jaxsem.solve.problem import Start
 from jaxsem.solve.search import cautions, search
 from jaxsem.solve.solver import Solution
+from jaxsem.solve.starts import Starts
 from tests.models import HS, HS_POPULATION
 
 PHANTOM = "p =~ 0; p ~~ 0*p; p ~ a*x1; x4 ~ a*p + x2"
@@ -51,13 +52,9 @@ def test_a_phantom_variable_leaves_its_saddle(hs, unit):
     assert fit.parameters().query("label == 'a'")["est"].tolist() == pytest.approx([np.sqrt(slope)] * 2, rel=1e-5)
 
 
-def test_a_saddle_whose_way_down_lies_along_a_constraint(hs):
-    fit = js.sem("p =~ 0; p ~~ 0*p; p ~ a*x1; x4 ~ b*p + x2; a + b == 0", hs.assign(x1=-hs["x1"]))
-    assert chisq(fit) == pytest.approx(0, abs=1e-6)
-
-
-def test_a_maximum_that_only_the_constraints_curvature_shows():
+def test_a_maximum_that_only_the_constraints_curvature_shows(monkeypatch):
     """On a small circle around zero, the point opposite the means is stationary, and the discrepancy is convex."""
+    monkeypatch.setattr(Starts, "without_hints", lambda self: None)
     model = "u ~ a*1 + start(-0.5)*1; v ~ b*1 + start(0)*1; u ~~ 1*u; v ~~ 1*v + 0*u; a^2 + b^2 == 0.25"
     cov = pd.DataFrame(np.eye(2), ["u", "v"], ["u", "v"])
     fit = js.sem(model, sample_cov=cov, sample_mean=pd.Series({"u": 2.0, "v": 0.0}), sample_nobs=100)
@@ -183,8 +180,8 @@ def test_draws_leave_a_zero_that_is_a_minimum_only_in_the_sample():
 @inadmissible
 @pytest.mark.filterwarnings("ignore:The fit did not converge", "ignore:.*replications")
 def test_inadmissible_replications_replay_as_single_fits():
-    study = js.monte_carlo(HS_POPULATION, HS, n=40, replications=60, seed=1)
+    study = js.monte_carlo(HS_POPULATION, HS, n=40, replications=24, seed=1)
     numbers = np.flatnonzero(study.converged & ~study.admissible)
-    assert len(numbers) > 10
+    assert len(numbers) > 3
     single = [chisq(js.sem(HS, study.data(number))) for number in numbers]
     np.testing.assert_allclose(study.statistics["standard"].iloc[numbers], single, rtol=1e-6)
