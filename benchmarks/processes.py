@@ -41,7 +41,9 @@ class Bench:
         environment = {
             name: value for name, value in os.environ.items() if not name.startswith(("JAX_COMP", "JAXSEM_"))
         }
-        environment |= dict.fromkeys(_ONE_THREAD, str(cores)) | {"JAX_PLATFORMS": self.device} | variables
+        environment |= (
+            dict.fromkeys(_ONE_THREAD, str(cores)) | {"JAX_PLATFORMS": self.device, "JAXSEM_CACHE": "off"} | variables
+        )
         chosen = sorted(os.sched_getaffinity(0))[-cores:]
         began = time.perf_counter()
         done = subprocess.run(

@@ -2,7 +2,6 @@
 
 import jaxsem as js
 
-js.enable_cache()  # A second run skips the compilation.
 model = """
     visual  =~ x1 + x2 + x3
     textual =~ x4 + x5 + x6

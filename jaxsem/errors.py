@@ -1,12 +1,17 @@
 """What the library raises and warns."""
 
+import contextlib
 import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
+
+from jaxsem.waiting import erase_notice
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class JaxsemError(ValueError):
@@ -19,10 +24,28 @@ class JaxsemWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Give a warning that points at the caller's line, outside the library."""
+    if (collected := _collected.get()) is not None:
+        collected.append(message)
+        return
+    erase_notice()
     level, frame = 1, sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, JaxsemWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Hold back the library's warnings in this thread, and yield the list that receives their messages.
+
+    Unlike `warnings.catch_warnings`, this changes nothing that other threads see.
+    """
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:

@@ -1,34 +1,79 @@
-"""Try a user's function once, before compiling, and say in the user's terms what is wrong with it."""
+"""Try a user's function once, before compiling: say in the user's terms what is wrong with it, and take its digest."""
 
+import contextlib
+import dataclasses
 import hashlib
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from jaxsem.compilation.kernel import Kernel
+from jaxsem.compilation.settings import own_settings
 from jaxsem.errors import JaxsemError
 
 _NEEDS_VALUES = (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError)
+_CALLBACKS = {"pure_callback", "io_callback"}
 
 
-class _Digest(str):
-    """The digest of a traced function, which keeps the trace. It pickles as plain text, since a trace cannot."""
+class _Trace(NamedTuple):
+    """A function as it was traced on example `arguments`. `results` is the tree of what it returns."""
 
-    program: Any
-    arguments: Any
-    results: Any
     subject: str
-    trace_again: Callable[[], str]
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    program: Any
+    results: Any
+
+
+class Digest(str):
+    """What tells a traced function from any other, as two hashes with a colon between them.
+
+    The first is part of the stored identity of checkpoints, and must stay as it is. It covers the program's text and
+    its outermost constants. The second covers all the rest. A pickled copy lacks the `trace`.
+    """
+
+    trace: _Trace | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # The copy will run the function itself.
-        require_unchanged(self.subject, self, self.trace_again())
-        return str, (str(self),)
+        if self.trace is not None:
+            # The copy will run the function itself.
+            subject, function, arguments, *_ = self.trace
+            require_unchanged(subject, self, trace_once(subject, function, *arguments)[1])
+        return Digest, (str(self),)
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self
+
+    def checked_on_arrival(self) -> tuple[Any, ...]:
+        """Return what to pickle so that the process that unpickles it traces the function, and refuses another one."""
+        plain = self.__reduce__()
+        if self.trace is None:
+            return plain
+        return _trace_on_worker, (str(self), self.trace.subject, self.trace.function, self.trace.arguments)
+
+
+def _trace_on_worker(expected: str, subject: str, function: Callable[..., Any], arguments: tuple[Any, ...]) -> str:
+    found = trace_once(subject, function, *arguments)[1]
+    if found != expected:
+        raise JaxsemError(
+            f"{subject} computes something else on a worker than here. A worker imports its module anew, and so does "
+            "not see a global variable that was changed since; bind the value with functools.partial. The workers also "
+            "need the same copy of that module, and the same version of JAX."
+        )
+    return found
+
+
+def digests_in(value: object) -> Iterator[Digest]:
+    """Yield the digests of the user's functions anywhere in nested dataclasses, tuples, lists and dicts."""
+    if isinstance(value, Digest):
+        yield value
+    elif isinstance(value, tuple | list | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from digests_in(item)
+    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
+        yield from digests_in([getattr(value, field.name, None) for field in dataclasses.fields(value)])
 
 
 def require_unchanged(subject: str, digest: str, present: str) -> None:
@@ -51,17 +96,23 @@ def as_traced(function: Callable[..., Any], digest: str) -> Callable[..., Any]:
     """
 
     def replay(*arguments: Any) -> Any:
-        if not isinstance(digest, _Digest) or _layout(arguments) != digest.arguments:
+        from jax.extend.core import jaxpr_as_fun
+
+        trace = digest.trace if isinstance(digest, Digest) else None
+        if trace is None or _layout(arguments) != _layout(trace.arguments):
             return function(*arguments)
-        return jax.tree.unflatten(digest.results, jaxpr_as_fun(digest.program)(*jax.tree.leaves(arguments)))
+        return jax.tree.unflatten(trace.results, jaxpr_as_fun(trace.program)(*jax.tree.leaves(arguments)))
 
     return replay
 
 
 def trace_once(subject: str, function: Callable[..., Any], *arguments: Any) -> tuple[Any, str]:
     """The shapes that `function` returns, and a digest of what it computes, constants included."""
+    # Imported here, since `jax.extend` is slow to import and most fits do not need it.
+    from jax.extend.core import ClosedJaxpr
+
     try:
-        with jax.enable_x64(True):
+        with own_settings():
             # A fresh wrapper, since JAX would remember the trace of a function that it has seen.
             program, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
     except jax.errors.TracerArrayConversionError as error:
@@ -77,17 +128,59 @@ def trace_once(subject: str, function: Callable[..., Any], *arguments: Any) -> t
         raise
     except Exception as error:
         raise JaxsemError(f"{subject} fails with {type(error).__name__}: {error}") from error
-    if any(isinstance(constant, jax.core.Tracer) for constant in program.consts):
+    if any(isinstance(constant, jax.core.Tracer) for constant in _constants(program)):
         # Under the caller's own `jit` or `grad` the function may hold traced values, and is then used as it is.
         return shapes, ""
-    # Copies, since a NumPy array can be changed in place.
-    constants = [one if _is_key(one) else np.array(one) for one in program.consts]
-    text = program.jaxpr.pretty_print().encode()
-    digest = _Digest(hashlib.sha256(b"".join([text, *map(_content, constants)])).hexdigest())
-    digest.program = ClosedJaxpr(program.jaxpr, constants)
-    digest.arguments, digest.results = _layout(arguments), jax.tree.structure(shapes)
-    digest.subject, digest.trace_again = subject, lambda: trace_once(subject, function, *arguments)[1]
+    with own_settings():
+        # Copies, since a NumPy array can be changed in place.
+        constants = [one if _is_key(one) else np.array(one) for one in program.consts]
+        outermost = hashlib.sha256(b"".join([program.jaxpr.pretty_print().encode(), *map(_content, constants)]))
+        digest = Digest(f"{outermost.hexdigest()}:{_hash_of_the_rest(function, arguments, program)}")
+    frozen = ClosedJaxpr(program.jaxpr, constants)
+    digest.trace = _Trace(subject, function, arguments, frozen, jax.tree.structure(shapes))
     return shapes, digest
+
+
+def _hash_of_the_rest(function: Callable[..., Any], arguments: tuple[Any, ...], program: Any) -> str:
+    """Hash what a program's text does not show: inner constants, rules for derivatives, and Python callbacks."""
+    parts = list(map(_content, _constants(program)))
+    primitives = {step.primitive.name for inner in _programs(program) for step in inner.eqns}
+    if any(name.startswith(("custom_jvp", "custom_vjp")) for name in primitives):
+
+        def derivative(*given: Any) -> Any:
+            values, pull_back = jax.vjp(function, *given)
+            return pull_back(values)
+
+        # A function that is never differentiated, such as a generator, need not have a derivative.
+        with contextlib.suppress(Exception):
+            backward = jax.make_jaxpr(derivative)(*arguments)
+            parts += [backward.jaxpr.pretty_print().encode(), *map(_content, _constants(backward))]
+    if primitives & _CALLBACKS:
+        # A callback is known only by its values. The arguments are scaled apart, since every discrepancy is zero at
+        # equal moments, and the values are rounded, since machines differ in the last digits.
+        leaves, tree = jax.tree.flatten(arguments)
+        apart = [leaf * (1.1 + k / 16) if np.result_type(leaf).kind == "f" else leaf for k, leaf in enumerate(leaves)]
+        values = Kernel(function, optimized=False)(*jax.tree.unflatten(tree, apart))
+        parts += [" ".join(f"{one:.8g}" for one in leaf.ravel()).encode() for leaf in jax.tree.leaves(values)]
+    return hashlib.sha256(b"".join(parts)).hexdigest()
+
+
+def _programs(program: Any) -> Iterator[Any]:
+    """Yield a program and all those inside it, such as the bodies of `jit`, loops and branches."""
+    yield program
+    for step in program.eqns:
+        for value in step.params.values():
+            for inner in value if isinstance(value, tuple | list) else (value,):
+                if hasattr(inner, "eqns"):
+                    yield from _programs(inner)
+
+
+def _constants(program: Any) -> Iterator[Any]:
+    """Yield the constants and literals of a program, at any depth."""
+    for inner in _programs(program):
+        yield from getattr(inner, "consts", ())
+        operands = [operand for step in inner.eqns for operand in step.invars]
+        yield from (one.val for one in (*operands, *getattr(inner, "jaxpr", inner).outvars) if hasattr(one, "val"))
 
 
 def _is_key(constant: Any) -> bool:
@@ -102,8 +195,9 @@ def _content(constant: Any) -> bytes:
 def evaluate_once(subject: str, function: Callable[..., Any], *arguments: Any) -> Any:
     """What `function` returns, in NumPy. It is compiled whole, since each step on its own would compile too."""
     try:
-        with jax.enable_x64(True):
-            return jax.tree.map(np.asarray, jax.jit(lambda *given: function(*given))(*arguments))
+        return Kernel(function, optimized=False)(*arguments)
+    except JaxsemError:
+        raise
     except (NotImplementedError, ValueError, TypeError) as error:
         raise JaxsemError(f"{subject} cannot be differentiated: {error}") from error
 

@@ -19,6 +19,10 @@ _programs = {True: kernel._programs, False: RecentPrograms()}
 def pytest_configure(config):
     # The test processes, which start after this, fill the cores already.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # The library's own cache is off in the test processes, whose programs are patched and counted. A subprocess has it
+    # on, as a user would, but never in the user's folder.
+    cache.enable_cache(False)
+    os.environ["JAXSEM_CACHE"] = str(config.rootpath / ".pytest_cache" / "programs")
     # Compiling is most of the suite's time, and JAX finds these entries by the program itself.
     if not jax.config.jax_compilation_cache_dir:
         jax.config.update("jax_compilation_cache_dir", str(config.rootpath / ".pytest_cache" / "jax"))
@@ -29,7 +33,7 @@ def pytest_configure(config):
 
 @pytest.fixture(autouse=True)
 def _own_cache_is_off_again(monkeypatch):
-    monkeypatch.setattr(cache, "_folder", None)
+    monkeypatch.setattr(cache, "_chosen", False)
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -1,6 +1,5 @@
 """The three procedures of Yuan, Chan and Bentler (2000) for robustly transformed data, side by side."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -20,7 +19,7 @@ from jaxsem.api.settings import moment_estimator
 from jaxsem.api.transform import transformed_rows
 from jaxsem.data import READ_OPTIONS, read_data
 from jaxsem.data.names import NameIndex
-from jaxsem.errors import JaxsemError, JaxsemWarning, warn
+from jaxsem.errors import JaxsemError, collected_warnings, warn
 from jaxsem.linalg.vech import vech_indices
 from jaxsem.moments.base import MomentEstimator
 from jaxsem.moments.estimators import Huber
@@ -98,14 +97,11 @@ class RobustProcedures(Displayed):
 @contextmanager
 def _collecting(found: list[str], prefix: str = "") -> Iterator[None]:
     """Hold back the library's warnings, which five fits would repeat without saying which data they are about."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", JaxsemWarning)
+    with collected_warnings() as messages:
         yield
-    for one in caught:
-        if one.category is not JaxsemWarning:
-            warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
-        elif not {str(one.message), prefix + str(one.message)} & set(found):
-            found.append(prefix + str(one.message))
+    for message in messages:
+        if not {message, prefix + message} & set(found):
+            found.append(prefix + message)
 
 
 def _sample_moments(rows: np.ndarray, names: tuple[str, ...], unbiased: bool) -> Moments:

@@ -1,7 +1,6 @@
 """Run a job's replications: on this machine's cores and devices, or on a Dask cluster."""
 
 import contextlib
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from dataclasses import dataclass
@@ -13,9 +12,12 @@ from typing import Any
 import numpy as np
 
 from jaxsem.batch.checkpoint import Checkpoint
+from jaxsem.batch.cluster import run_on_cluster
 from jaxsem.batch.job import Job, Results
 from jaxsem.batch.looping import Looping
 from jaxsem.batch.progress import Progress
+from jaxsem.compilation.settings import for_another_thread, own_settings, usable_cores
+from jaxsem.tracing import digests_in
 
 # Beyond this the threads wait for one another in Python, and each holds a chunk's memory.
 _MOST_THREADS = 32
@@ -35,12 +37,21 @@ class Running:
 
 def _default_threads() -> int:
     """One more than the cores, which fills the gaps while a thread waits for its turn in Python."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = usable_cores()
     return min(cores + (cores > 1), _MOST_THREADS)
 
 
 def run(job: Job, seed: int, total: int, running: Running) -> Results:
     """The first `total` replications. A checkpoint must have been claimed for this job."""
+    if running.checkpoint is None:
+        return _run(job, seed, total, running)
+    with running.checkpoint.locked():
+        functions = list(dict.fromkeys(map(str, digests_in(job))))
+        running.checkpoint.require_functions(functions, lambda numbers: _compute(job, seed, numbers, None))
+        return _run(job, seed, total, running)
+
+
+def _run(job: Job, seed: int, total: int, running: Running) -> Results:
     results: Results = {}
     done = np.zeros(total, bool)
 
@@ -67,11 +78,11 @@ def run(job: Job, seed: int, total: int, running: Running) -> Results:
     workers = threads if running.executor is None else max(sum(running.executor.nthreads().values()), 1)
     size = running.chunk_size or min(looping.capacity, -(-int((~done).sum()) // workers))
     tasks, capacity = _tasks(~done, size), _capacity(looping, running.chunk_size, total)
-    with contextlib.closing(progress), _one_lapack_thread():
+    with progress.displayed(), _one_lapack_thread():
         if running.executor is None:
             _on_threads(job, seed, tasks, capacity, threads, keep)
         else:
-            _on_dask(running.executor, job, seed, tasks, capacity, workers, keep)
+            run_on_cluster(running.executor, job, seed, tasks, capacity, workers, keep)
     return results
 
 
@@ -103,7 +114,8 @@ def _tasks(missing: np.ndarray, size: int) -> Iterator[range]:
 
 
 def _compute(job: Job, seed: int, numbers: range, capacity: int | None) -> Results:
-    return job.run(seed, np.arange(numbers.start, numbers.stop), capacity)
+    with own_settings():
+        return job.run(seed, np.arange(numbers.start, numbers.stop), capacity)
 
 
 def _on_threads(job: Job, seed: int, tasks: Iterator[range], capacity: int | None, threads: int, keep: Keep) -> None:
@@ -112,11 +124,12 @@ def _on_threads(job: Job, seed: int, tasks: Iterator[range], capacity: int | Non
             keep(numbers, _compute(job, seed, numbers, capacity))
         return
     pending: dict[Any, range] = {}
+    compute = for_another_thread(_compute)
     with ThreadPoolExecutor(threads) as pool:
         try:
             while True:
                 for numbers in islice(tasks, 2 * threads - len(pending)):
-                    pending[pool.submit(_compute, job, seed, numbers, capacity)] = numbers
+                    pending[pool.submit(compute, job, seed, numbers, capacity)] = numbers
                 if not pending:
                     return
                 for future in wait(pending, return_when=FIRST_COMPLETED).done:
@@ -129,30 +142,3 @@ def _on_threads(job: Job, seed: int, tasks: Iterator[range], capacity: int | Non
                 if not future.cancelled() and future.exception() is None:
                     keep(numbers, future.result())
             raise
-
-
-def _on_dask(
-    client: Any, job: Job, seed: int, tasks: Iterator[range], capacity: int | None, workers: int, keep: Keep
-) -> None:
-    import cloudpickle
-    from distributed import as_completed
-
-    # A task's result, unlike scattered data, is made again when the worker that holds it dies.
-    shared = client.submit(cloudpickle.loads, cloudpickle.dumps(job), pure=False)
-    pending: dict[Any, range] = {}
-    finished = as_completed(loop=client.loop)
-
-    def submit(count: int) -> None:
-        for numbers in islice(tasks, count):
-            pending[future := client.submit(_compute, shared, seed, numbers, capacity, pure=False)] = numbers
-            finished.add(future)
-
-    try:
-        # A cluster that is still starting has few workers now, and more soon.
-        submit(max(4 * workers, 256))
-        for future in finished:
-            keep(pending[future], future.result())
-            del pending[future]
-            submit(1)
-    finally:
-        client.cancel([*pending, shared])

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsem.compilation.cache import jax_setting
 from jaxsem.compilation.kernel import on_cpu
+from jaxsem.compilation.settings import jax_setting
 from jaxsem.pytree import Array, pytree, static
 
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 512, 8192

@@ -53,8 +53,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _command(arguments: argparse.Namespace) -> int:
-    if not arguments.no_cache:
-        js.enable_cache()
+    if arguments.no_cache:
+        js.enable_cache(False)
     messages = console.Warnings(vars(arguments))
     with warnings.catch_warnings(), rewording_notes(lambda note: console.with_flags(note, vars(arguments))):
         warnings.simplefilter("always", js.JaxsemWarning)

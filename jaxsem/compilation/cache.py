@@ -1,171 +1,212 @@
-"""Compiled programs on disk.
+"""Compiled programs on disk, so that a later process need neither trace nor compile them.
 
-JAX's own cache is found by the traced program, and tracing takes longer than a fit. This one is found by the
-arguments' shapes, so it serves only programs made of the library's own code. JAX's cache serves the others.
+An entry is machine code, and loading it runs it. So nothing is loaded unless both the folder and the file belong to the
+user, and nobody else can write to them. Whatever goes wrong here, the program is compiled instead.
 """
 
 import contextlib
-import dataclasses
-import hashlib
+import functools
 import os
 import pickle
-import platform
-import warnings
-from collections.abc import Callable
-from functools import cache
+import re
+import stat
+import tempfile
+import threading
+import time
+import zlib
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
-import jaxlib
 import numpy as np
+from jax.experimental import serialize_executable
 
-from jaxsem.atomic import write_atomically
-from jaxsem.errors import JaxsemError
+from jaxsem.compilation import keys
+from jaxsem.compilation.settings import default_device, jax_setting
+from jaxsem.errors import JaxsemError, warn
 
 _MOST_BYTES = 1 << 30
-_CHECKSUM_BYTES = 32
-_folder: Path | None = None
+_OFF = ("0", "off", "false", "no")
+_CHECKSUM_BYTES = 4
+# The folder may hold other files too, which are never counted or deleted.
+_OWN_FILE = re.compile(r"[0-9a-f]{64}\.program|\.jaxsem-\w+\.tmp")
+_ABANDONED_SECONDS = 3600
+
+# The folder that `enable_cache` chose, or False if it turned the cache off. None leaves it to the environment.
+_chosen: Path | bool | None = None
+_compiling = threading.local()
 
 
-def jax_setting(name: str) -> Any:
-    return getattr(jax.config, name)
+def enable_cache(folder: str | os.PathLike[str] | bool | None = None) -> Path | None:
+    """Choose where compiled programs are kept for later processes, and return the folder in use.
 
+    The cache is on without this call. `enable_cache(False)`, or `JAXSEM_CACHE=off` in the environment, turns it off.
 
-def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
-    """Keep compiled programs on disk, so that later processes need not compile them. Returns the folder in use.
-
-    The folder is the first of: `folder`, `$JAXSEM_CACHE`, the cache that you have set for JAX, and `jaxsem` in
-    `$XDG_CACHE_HOME` or `~/.cache`. Its entries are programs, so use a folder that only you can write to.
-    Nothing is cached, and None is returned, if you have turned JAX's cache off or the folder cannot be made.
+    The folder is the first of: `folder`, that of an earlier call, `$JAXSEM_CACHE`, `jaxsem` in the cache that you have
+    set for JAX, and `jaxsem` in `$XDG_CACHE_HOME` or `~/.cache`. Nothing is cached, and None is returned, if you have
+    turned JAX's cache off, the folder cannot be made, or someone else could write to it.
     """
-    global _folder
-    _folder = None
-    if not jax_setting("jax_enable_compilation_cache"):
+    global _chosen
+    if folder is False:
+        _chosen = False
         return None
-    users_own = jax_setting("jax_compilation_cache_dir")
+    if not isinstance(folder, str | os.PathLike | bool | None):
+        raise JaxsemError(f"enable_cache takes the path of a folder, or False; got {folder!r}.")
+    given = None if folder is True else folder
     try:
-        chosen = Path(folder or os.environ.get("JAXSEM_CACHE") or _default_folder(users_own)).expanduser().absolute()
-        chosen.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError) as error:
-        if folder is not None:
-            raise JaxsemError(f"Cannot keep a cache in '{folder}': {error}.") from error
+        wanted = Path(given).expanduser().absolute() if given else _wanted_folder(_chosen or None)
+        if wanted is None or not jax_setting("jax_enable_compilation_cache"):
+            return None
+        is_private = _make_private(wanted)
+    except (OSError, RuntimeError, ValueError) as error:
+        if given:
+            raise JaxsemError(f"Cannot keep a cache in '{given}': {error}.") from error
         return None
-    if not users_own and os.access(chosen, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(chosen / "jax"))
-    _folder = chosen
-    return chosen
+    _chosen = wanted
+    if not is_private:
+        warn(
+            f"No programs are kept in '{wanted}', since it belongs to someone else or others can write to it. "
+            "Choose a folder of your own, and close it to others with chmod go-w."
+        )
+    return wanted if is_private else None
 
 
-def _default_folder(users_own: str | None) -> Path:
-    if users_own and "://" not in users_own:
-        return Path(users_own) / "jaxsem"
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsem"
+def _wanted_folder(chosen: Path | bool | None) -> Path | None:
+    if chosen is not None:
+        return chosen if isinstance(chosen, Path) else None
+    if named := os.environ.get("JAXSEM_CACHE"):
+        return None if named.lower() in _OFF else _absolute(named)
+    if (of_jax := jax_setting("jax_compilation_cache_dir")) and "://" not in str(of_jax):
+        return _absolute(of_jax) / "jaxsem"
+    # The XDG specification says to ignore a relative path, which would follow the working folder.
+    places = (os.environ.get("XDG_CACHE_HOME", ""), os.path.expanduser("~/.cache"))
+    return next((Path(place) / "jaxsem" for place in places if os.path.isabs(place)), None)
 
 
-def load_or_compile(name: str, tree: Any, leaves: list[Any], compile_now: Callable[[], Any]) -> Any:
-    """The program for these arguments: from disk where there is a sound copy, else compiled and stored."""
-    if _folder is None:
+@functools.cache
+def _absolute(path: str) -> Path:
+    """Resolve a relative path once, so that the cache stays where it is when the working folder changes."""
+    return Path(path).expanduser().absolute()
+
+
+def _make_private(folder: Path) -> bool:
+    """Make the folder if there is none, and return whether it is the user's alone."""
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    return _is_private(folder.stat())
+
+
+def _is_private(status: os.stat_result) -> bool:
+    # Windows has no such owners and modes. There a user's profile is private by its access list.
+    return not hasattr(os, "geteuid") or (status.st_uid == os.geteuid() and not status.st_mode & 0o022)
+
+
+def _folder() -> Path | None:
+    """Return the folder in use, if there is one that can be trusted."""
+    with contextlib.suppress(OSError, RuntimeError, ValueError):
+        folder = _wanted_folder(_chosen)
+        if folder is not None and jax_setting("jax_enable_compilation_cache") and _make_private(folder):
+            return folder
+    return None
+
+
+def load_or_compile(
+    key: Callable[[], str | None], compile_now: Callable[[], jax.stages.Compiled]
+) -> jax.stages.Compiled:
+    """Return the program from disk if there is a sound copy. Otherwise compile it, and store it if it has a key."""
+    if (folder := _folder()) is None or (name := key()) is None:
         return compile_now()
-    path = _entry(_folder, name, tree, leaves)
-    if path is None:
-        with warnings.catch_warnings():
-            # JAX compiles anew past an entry that it cannot read or write.
-            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-            return compile_now()
-    from jax.experimental import serialize_executable
-
-    # Whatever is wrong with an entry, compiling gives the right program.
+    path = folder / f"{name}.program"
+    # An entry can be missing or damaged in many ways, and all have one remedy.
     with contextlib.suppress(Exception):
-        stored = path.read_bytes()
-        if hashlib.sha256(stored[_CHECKSUM_BYTES:]).digest() == stored[:_CHECKSUM_BYTES]:
-            if b"lapack" in stored:
-                _load_lapack()
-            return serialize_executable.deserialize_and_load(*pickle.loads(stored[_CHECKSUM_BYTES:]))
-    with _kept_out_of_jax_cache():
-        program = compile_now()
-    with contextlib.suppress(Exception):
-        content = pickle.dumps(serialize_executable.serialize(program))
-        write_atomically(path, hashlib.sha256(content).digest() + content)
-        _drop_oldest(path.parent)
+        return _load(path)
+    _watch_jax_cache()
+    _compiling.came_from_jax_cache = False
+    program = compile_now()
+    # JAX cannot serialize the whole of a program that it took from its own cache. And after an upgrade on disk, modules
+    # that were imported late are not those that the key describes.
+    if not _compiling.came_from_jax_cache and keys.source_digest() == keys.RUNNING_SOURCE:
+        with contextlib.suppress(Exception):
+            _store(path, program)
+        with contextlib.suppress(OSError):
+            _drop_least_used(folder)
     return program
 
 
-def _kept_out_of_jax_cache() -> Any:
-    """A program that came out of JAX's cache cannot be serialized whole. Only this private setting is per thread."""
-    setting = getattr(jax._src.config, "persistent_cache_min_compile_time_secs", contextlib.nullcontext)
-    return setting(float("inf"))
+@functools.cache
+def _watch_jax_cache() -> None:
+    def note(event: str, **_: object) -> None:
+        if event == "/jax/compilation_cache/cache_hits":
+            _compiling.came_from_jax_cache = True
+
+    jax.monitoring.register_event_listener(note)
 
 
-@cache
-def _load_lapack() -> None:
-    """JAX binds LAPACK while it lowers a call to it, a step that a stored program skips."""
-    jax.jit(jax.numpy.linalg.eigh).lower(np.eye(2))
+def _checksum(path: Path, content: bytes | memoryview) -> bytes:
+    """Return a checksum that also covers the name, so that one entry cannot stand in for another."""
+    return zlib.crc32(content, zlib.crc32(path.name.encode())).to_bytes(_CHECKSUM_BYTES)
 
 
-def _drop_oldest(folder: Path) -> None:
-    entries = sorted(((path.stat(), path) for path in folder.glob("*.program")), key=lambda pair: -pair[0].st_mtime)
-    for total, (_, path) in zip(np.cumsum([stat.st_size for stat, _ in entries]), entries, strict=True):
-        if total > _MOST_BYTES:
-            path.unlink()
-
-
-class _ForeignCodeError(Exception):
-    """The program depends on code outside the library, which may differ in another process."""
-
-
-def _entry(folder: Path, name: str, tree: Any, leaves: list[Any]) -> Path | None:
-    if jax.device_count() > 1 or jax_setting("jax_default_device") is not None:
-        return None
-    try:
-        parts = (_environment(), name, _describe_tree(tree), [(leaf.shape, str(leaf.dtype)) for leaf in leaves])
-    except _ForeignCodeError:
-        return None
-    return folder / f"{hashlib.sha256(repr(parts).encode()).hexdigest()}.program"
-
-
-def _describe_tree(tree: Any) -> Any:
-    node = tree.node_data()
-    if node is None:
-        return "*"
-    return _type_name(node[0]), _describe(node[1]), [_describe_tree(child) for child in tree.children()]
-
-
-def _describe(value: Any) -> Any:
-    if value is None or type(value) in (bool, int, float, str):
-        return value
-    if isinstance(value, tuple | list):
-        return [_describe(item) for item in value]
-    if dataclasses.is_dataclass(value):
-        compared = [field.name for field in dataclasses.fields(value) if field.compare]
-        return _type_name(type(value)), [_describe(getattr(value, name)) for name in compared]
-    raise _ForeignCodeError
-
-
-def _type_name(kind: type) -> str:
-    if kind.__module__.partition(".")[0] not in ("jaxsem", "builtins"):
-        raise _ForeignCodeError
-    return f"{kind.__module__}.{kind.__qualname__}"
-
-
-@cache
-def _environment() -> str:
-    """Everything besides its arguments that a compiled program depends on."""
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(path.read_bytes())
-    settings = (
-        jax_setting("jax_default_prng_impl"),
-        jax_setting("jax_threefry_partitionable"),
-        os.environ.get("XLA_FLAGS"),
+def _load(path: Path) -> jax.stages.Compiled:
+    # The file is checked once it is open, so that it cannot be exchanged in between. A pipe must not block the opening.
+    guards = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)
+    with open(path, "rb", opener=lambda name, flags: os.open(name, flags | guards)) as file:
+        status = os.fstat(file.fileno())
+        if not (stat.S_ISREG(status.st_mode) and _is_private(status)):
+            raise PermissionError(path)
+        stored = file.read()
+    content = memoryview(stored)[_CHECKSUM_BYTES:]
+    if _checksum(path, content) != stored[:_CHECKSUM_BYTES]:
+        raise ValueError(f"{path} is damaged")
+    (executable, in_tree, out_tree), numbers, calls_lapack = pickle.loads(content)
+    if calls_lapack:
+        _load_lapack()
+    backend = default_device().client
+    devices = {device.id: device for device in backend.devices()}
+    program = serialize_executable.deserialize_and_load(
+        executable, in_tree, out_tree, backend, [devices[number] for number in numbers]
     )
-    versions = (jax.__version__, jaxlib.__version__, np.__version__, platform.python_version())
-    digest.update(repr((settings, versions, jax.devices()[0].device_kind, _processor())).encode())
-    return digest.hexdigest()
+    with contextlib.suppress(OSError):
+        os.utime(path)
+    return program
 
 
-def _processor() -> str:
-    """The instruction set: a home folder may be shared by machines that differ in it."""
-    with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
-        return next(line for line in lines if line.startswith(("flags", "Features")))
-    return f"{platform.machine()} {platform.node()}"
+@functools.cache
+def _load_lapack() -> None:
+    """Bind LAPACK, which JAX does while it lowers a call to it, a step that a stored program skips."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
+
+
+def _store(path: Path, program: jax.stages.Compiled) -> None:
+    serialized = serialize_executable.serialize(program)
+    devices = [device.id for device in program.runtime_executable().local_devices()]  # type: ignore[union-attr]
+    content = pickle.dumps((serialized, devices, b"lapack_" in serialized[0]))
+    # The file is private whatever the umask. It is not synced, since the checksum finds what a crash has cut.
+    descriptor, temporary = tempfile.mkstemp(".tmp", ".jaxsem-", path.parent)
+    try:
+        with open(descriptor, "wb") as file:
+            file.write(_checksum(path, content) + content)
+        os.replace(temporary, path)
+    finally:
+        Path(temporary).unlink(missing_ok=True)
+
+
+def _own_files(folder: Path) -> Iterator[Path]:
+    yield from (path for path in folder.iterdir() if _OWN_FILE.fullmatch(path.name))
+    # The first release also kept a cache of JAX's in here, without a bound.
+    if folder.name == "jaxsem" and str(folder / "jax") != jax_setting("jax_compilation_cache_dir"):
+        yield from folder.glob("jax/*-cache")
+
+
+def _drop_least_used(folder: Path) -> None:
+    """Delete the entries that were used longest ago until the rest fit, and what a crash left half written."""
+    files = []
+    for path in _own_files(folder):
+        # Another process may be deleting too.
+        with contextlib.suppress(OSError):
+            files.append((path.lstat(), path))
+    total = 0
+    for status, path in sorted(files, key=lambda pair: -pair[0].st_mtime_ns):
+        total += status.st_size
+        if total > _MOST_BYTES or (path.suffix == ".tmp" and time.time() - status.st_mtime > _ABANDONED_SECONDS):
+            with contextlib.suppress(OSError):
+                path.unlink()

@@ -2,6 +2,7 @@
 
 By default each operation in a loop is dispatched on its own, which costs more than its arithmetic at the sizes of a
 typical model. XLA fuses whole loops itself, but only those under a kilobyte; the attributes here ask for the same.
+That threshold can be raised only through `XLA_FLAGS`, which would change the user's own programs too.
 """
 
 import math
@@ -12,8 +13,6 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxprs_in_params
 
 Result = TypeVar("Result")
 
@@ -42,6 +41,8 @@ def fusing(allowed: bool) -> Iterator[None]:
 
 
 def _is_fusable(program: Any) -> bool:
+    from jax.extend.core import jaxprs_in_params
+
     return all(
         step.primitive.name in _FUSABLE
         and all(math.prod(result.aval.shape) <= _LARGEST_ARRAY for result in step.outvars)
@@ -52,6 +53,8 @@ def _is_fusable(program: Any) -> bool:
 
 def fused(loop: Callable[[], Result]) -> Result:
     """`loop()`, as one function where that is allowed and pays. Nothing may differentiate it."""
+    from jax.experimental.xla_metadata import set_xla_metadata
+
     if not _allowed.get() or jax.__version_info__[:2] > _NEWEST_TESTED_JAX:
         return loop()
     with fusing(False):
@@ -60,13 +63,16 @@ def fused(loop: Callable[[], Result]) -> Result:
         return loop()
 
     @jax.jit
-    def call(*operands: Any) -> list[Any]:
+    def call(*operands: Any) -> tuple[Any, list[Any]]:
         given = iter(operands)
         inputs = [next(given) if one.size else jnp.zeros(one.shape, one.dtype) for one in program.consts]
         # XLA aborts the process on a fused function with an operand that it does not read, so each is read here.
         never = sum(one.ravel()[0].astype(float) for one in operands) == _IMPOSSIBLE_SUM
-        return [jnp.where(never, jnp.zeros_like(one), one) for one in jax.core.eval_jaxpr(program.jaxpr, inputs)]
+        return never, jax.core.eval_jaxpr(program.jaxpr, inputs)
 
-    results = call(*(one for one in program.consts if one.size))
-    results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    returned = call(*(one for one in program.consts if one.size))
+    never, results = set_xla_metadata(returned, xla_cpu_small_call="true", inlineable="false")
+    # Using `never` out here keeps the function's result a tuple. XLA would divide a single large array among the
+    # cores, which it cannot do for a fused function: it prints a stack trace and fails.
+    results = [jnp.where(never, jnp.zeros_like(one), one) for one in results]
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

@@ -3,28 +3,51 @@
 import contextlib
 import functools
 import threading
+import weakref
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from jaxsem.compilation import cache
+from jaxsem.compilation import cache, keys, settings
 from jaxsem.compilation.fusing import fusing
 from jaxsem.compilation.recent import RecentPrograms
+from jaxsem.waiting import waiting
 
 Result = TypeVar("Result")
-_programs = RecentPrograms()
 _CPU_OPTIONS: dict[str, Any] = {
     # The older code generator compiles these programs in half the time.
     "xla_cpu_use_fusion_emitters": False,
     # A sum that is handed to a library cannot be part of a fused loop.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+# What a user who waits for a program is told, by the package that its function is in.
+_ACTIVITIES = {
+    "moments": "estimating the moments",
+    "solve": "fitting the model",
+    "inference": "computing the statistics",
+    "batch": "computing replications",
+}
+
+_programs = RecentPrograms()
+# A lock for each program that is being made, so that it is made once while others are made beside it.
+_locks: "weakref.WeakValueDictionary[_Signature, threading.Lock]" = weakref.WeakValueDictionary()
+_locks_guard = threading.Lock()
+_background_slots = threading.Semaphore(settings.usable_cores())
+
+
+class _Signature(NamedTuple):
+    """What tells one compiled program from another. `leaves` has each array's shape, type and placement."""
+
+    kernel: "Kernel[Any]"
+    tree: Any
+    leaves: tuple[tuple[Any, ...], ...]
+    settings: tuple[Any, ...]
 
 
 class Kernel(Generic[Result]):
-    """A function of pytrees, compiled once for each shape and run in float64 whatever JAX's own setting.
+    """A function of pytrees, compiled once for each shape and run in float64 whatever JAX's own settings.
 
     Unless `optimized`, it compiles three times as fast on a CPU, and all but its matrix products run slower.
     """
@@ -34,60 +57,110 @@ class Kernel(Generic[Result]):
 
     def __init__(self, function: Callable[..., Result], *, optimized: bool = True) -> None:
         self.function, self.optimized = function, optimized
-        self.name = f"{function.__module__}.{function.__qualname__}" + ("" if optimized else ", unoptimized")
         #: How often the function has been traced.
         self.traces = 0
-        self._lock = threading.Lock()
+        packages = str(getattr(function, "__module__", "")).split(".")
+        self._activity = next((_ACTIVITIES[name] for name in packages if name in _ACTIVITIES), "computing")
         self.__doc__ = function.__doc__
 
     def __call__(self, *arguments: Any) -> Result:
-        """Run it, and return NumPy arrays."""
-        return jax.tree.map(np.asarray, self.on_device(*arguments))
+        """Run the function, and return NumPy arrays."""
+        with settings.own_settings():
+            program, leaves = self._program_for(arguments)
+            with waiting(self._activity):
+                return jax.tree.map(np.asarray, program(*leaves))
 
     def on_device(self, *arguments: Any) -> Result:
-        """Run it, and leave the result where it was computed."""
-        leaves, tree = jax.tree.flatten(arguments)
-        leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
-        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        signature = (self, tree, shapes, cache.jax_setting("jax_default_device"))
-        with jax.enable_x64(True):
-            if (program := _programs.get(signature)) is None:
-                with self._lock:
-                    program = _programs.get(signature) or self._compile(tree, leaves)
-                    _programs.add(signature, program)
+        """Start the function, and leave the result where it is computed."""
+        with settings.own_settings():
+            program, leaves = self._program_for(arguments)
             return program(*leaves)
 
-    def _compile(self, tree: Any, leaves: list[Any]) -> Callable[..., Result]:
-        def lowered(fuse: bool) -> Any:
-            @functools.wraps(self.function)
-            def flat(*traced: Any) -> Result:
-                self.traces += 1
-                Kernel.all_traces += 1
-                with fusing(fuse):
-                    return self.function(*jax.tree.unflatten(tree, traced))
+    def prepare(self, *arguments: Any) -> None:
+        """Start to load or compile the program for these arguments in the background, and return at once.
 
-            return jax.jit(flat).lower(*leaves)
+        Any array may be a `jax.ShapeDtypeStruct`. A later call waits for the program if it is under way, and makes it
+        itself otherwise. It is the same program either way, and any error is raised by that call.
+        """
+        settings.require_not_forked()
+        signature = self._signature(arguments)[0]
+        if settings.usable_cores() > 1 and _programs.get(signature) is None and signature not in _locks:
+            # Not a daemon, since XLA crashes if the interpreter ends under it.
+            threading.Thread(
+                target=settings.for_another_thread(self._make_ahead), args=(signature,), daemon=False
+            ).start()
 
-        return cache.load_or_compile(self.name, tree, leaves, lambda: _compiled(lowered, self.optimized))
+    def _make_ahead(self, signature: _Signature) -> None:
+        with _background_slots, contextlib.suppress(Exception), settings.own_settings():
+            if threading.main_thread().is_alive():
+                self._make(signature)
+
+    def _signature(self, arguments: tuple[Any, ...]) -> tuple[_Signature, list[Any]]:
+        leaves, tree = jax.tree.flatten(arguments)
+        leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
+        described = tuple((leaf.shape, leaf.dtype, _placement(leaf)) for leaf in leaves)
+        return _Signature(self, tree, described, tuple(settings.inherited_settings().values())), leaves
+
+    def _program_for(self, arguments: tuple[Any, ...]) -> tuple[Callable[..., Result], list[Any]]:
+        signature, leaves = self._signature(arguments)
+        if (program := _programs.get(signature)) is None:
+            with waiting("compiling for a model of this size", joins_previous=True):
+                program = self._make(signature)
+        return program, leaves
+
+    def _make(self, signature: _Signature) -> Callable[..., Result]:
+        """Return the program from memory, from disk or from the compiler."""
+        with _locks_guard:
+            lock = _locks.setdefault(signature, threading.Lock())
+        with lock:
+            if (program := _programs.get(signature)) is None:
+                shapes = [
+                    jax.ShapeDtypeStruct(shape, dtype, sharding=place) for shape, dtype, place in signature.leaves
+                ]
+                program = cache.load_or_compile(
+                    lambda: keys.program_key(self.function, self.optimized, signature.tree, shapes),
+                    lambda: _compiled(functools.partial(self._lower, signature.tree, shapes), self.optimized),
+                )
+                _programs.add(signature, program)
+        return program
+
+    def _lower(self, tree: Any, shapes: list[jax.ShapeDtypeStruct], fuse: bool) -> jax.stages.Lowered:
+        def flat(*traced: Any) -> Result:
+            self.traces += 1
+            Kernel.all_traces += 1
+            with fusing(fuse):
+                return self.function(*jax.tree.unflatten(tree, traced))
+
+        flat.__name__ = getattr(self.function, "__name__", "kernel")
+        with settings.without_tracebacks():
+            lowered = jax.jit(flat).lower(*shapes)
+        settings.run_callbacks_in_float64(lowered)
+        return lowered
+
+
+def _placement(leaf: Any) -> Any:
+    """Return how an array lies on the devices, or None if it is on the host or on the default device."""
+    sharding = getattr(leaf, "sharding", None)
+    return None if sharding is None or sharding.device_set == {settings.default_device()} else sharding
 
 
 def on_cpu() -> bool:
-    """Whether programs run on a CPU by default."""
-    device = cache.jax_setting("jax_default_device") or jax.devices()[0]
-    return getattr(device, "platform", device) == "cpu"
+    """Return whether programs run on a CPU in this thread."""
+    return bool(settings.default_device().platform == "cpu")
 
 
-def _compiled(lowered: Callable[[bool], Any], optimized: bool) -> Any:
+def _compiled(lowered: Callable[[bool], jax.stages.Lowered], optimized: bool) -> jax.stages.Compiled:
     """Compile with what speeds a CPU up, and without it where this version of XLA refuses."""
     if on_cpu():
+        options: dict[str, Any] = _cpu_options() | ({} if optimized else {"xla_backend_optimization_level": 0})
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered(True).compile(_cpu_options() | ({} if optimized else {"xla_backend_optimization_level": 0}))
+            return lowered(True).compile(options)
     return lowered(False).compile()
 
 
 @functools.cache
 def _cpu_options() -> dict[str, Any]:
-    """Those of `_CPU_OPTIONS` that this version of XLA has."""
+    """Return those of `_CPU_OPTIONS` that this version of XLA has."""
     known, nothing = {}, jax.jit(lambda: None).lower()
     for name, value in _CPU_OPTIONS.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):

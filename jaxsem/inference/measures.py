@@ -60,7 +60,7 @@ def rmsea(statistic: float, df: float, size: float, groups: int, scale: float = 
         "rmsea": sqrt(unit * max(statistic - df, 0.0)),
         "rmsea_ci_lower": bound(0.95),
         "rmsea_ci_upper": bound(0.05),
-        "rmsea_pvalue": 1 - float(chndtr(statistic, df, _CLOSE_FIT**2 / unit)),
+        "rmsea_pvalue": max(1 - float(chndtr(statistic, df, _CLOSE_FIT**2 / unit)), 0.0),
     }
 
 

@@ -1,13 +1,16 @@
 """Map a user's function without batching the factorizations inside it."""
 
 from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
 
 import jax
 from jax import lax
-from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import PyTree
 
 from jaxsem.arrays import Theta
+
+if TYPE_CHECKING:
+    from jax.extend.core import Jaxpr
 
 _FACTORIZATIONS = frozenset(
     """cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd triangular_solve tridiagonal
@@ -15,8 +18,11 @@ _FACTORIZATIONS = frozenset(
 )
 
 
-def _factorized(program: Jaxpr) -> Iterator[tuple[int, ...]]:
+def _factorized(program: "Jaxpr") -> Iterator[tuple[int, ...]]:
     """Yield the shape of each matrix that a traced program hands to LAPACK."""
+    # Imported here, since `jax.extend` is slow to import and a program from the cache does not need it.
+    from jax.extend.core import jaxprs_in_params
+
     for step in program.eqns:
         if step.primitive.name in _FACTORIZATIONS:
             yield max((getattr(operand.aval, "shape", ()) for operand in step.invars), key=len)

@@ -1,12 +1,12 @@
 """Yuan, Chan and Bentler (2000), Tables 1, 2, 3 and 7: the robust transformation on three real data sets."""
 
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import pandas as pd
 
 import jaxsem as js
+from jaxsem.errors import collected_warnings, warn
 from jaxsem.report import Block, Document, Heading, Note, Table
 
 #: The order of the printed figures of a parameter.
@@ -147,11 +147,12 @@ def tables(number: int) -> dict[str, pd.DataFrame]:
     """Compute one of `EXAMPLES`. The result has `mardia`, `parameters`, and `tests` or `without_outliers`."""
     example = EXAMPLES[number]
     data = js.datasets.load(example.data)
-    with warnings.catch_warnings():
-        if number == 1:
-            # The negative variance is the point of that example, and the layout says so.
-            warnings.filterwarnings("ignore", "Raw data: The solution is not admissible", js.JaxsemWarning)
+    with collected_warnings() as messages:
         found = js.robust_procedures(example.model, data, js.Huber(0.05), std_lv=example.std_lv)
+    for message in messages:
+        # The negative variance is the point of the first example, and the layout says so.
+        if not (number == 1 and message.startswith("Raw data: The solution is not admissible")):
+            warn(message)
     shapes = [test.statistic for one in found.mardia.values() for test in (one.skewness, one.kurtosis)]
     index = pd.MultiIndex.from_product([list(found.mardia), ["M1", "M2"]], names=["data", "statistic"])
     result = {

@@ -1,11 +1,14 @@
 """Minimise with an optax transformation. Constraints and the lasso enter through an augmented Lagrangian."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxsem.errors import JaxsemError
 from jaxsem.linalg.products import matvec
 from jaxsem.pytree import Array
 from jaxsem.solve.descent import Metric, evaluate, is_feasible, newton_step, step_size
@@ -18,6 +21,14 @@ TOLERANCE = 1e-6
 _MOST_STEPS = 100_000
 _MOST_ROUNDS = 40
 _FARTHEST = 1e6
+_KEYWORD_SETS = (
+    ("value", "grad", "value_fn", "grad_fn", "obj_fn"),
+    ("value", "grad", "value_fn"),
+    ("grad_fn",),
+    ("obj_fn",),
+    ("value",),
+    (),
+)
 
 
 class _Inner(NamedTuple):
@@ -75,20 +86,17 @@ def minimize_with(optimizer: Any, problem: Problem, start: Start) -> Solution:
 def _run(
     optimizer: Any, objective: Any, theta: Array, start: Start, metric: Metric, budget: Array
 ) -> tuple[Array, Array]:
-    import optax
-
-    optimizer = optax.with_extra_args_support(optimizer)
-
     def scaled(offset: Array) -> Array:
         value = objective(theta + start.scale * offset)
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
+    zeros = jnp.zeros_like(theta)
+    first_state, propose = _adapted(optimizer, scaled, zeros)
+
     def advance(inner: _Inner) -> _Inner:
         value, gradient = jax.value_and_grad(scaled)(inner.offset)
         size = step_size(matvec(metric.inverse, gradient / start.scale), theta, start)
-        update, state = optimizer.update(
-            gradient, inner.state, inner.offset, value=value, grad=gradient, value_fn=scaled
-        )
+        update, state = propose(inner.offset, value, gradient, inner.state)
         length = lax.while_loop(
             lambda length: jnp.isinf(scaled(inner.offset + length * update)) & (length > 0),
             lambda length: length / 4,
@@ -97,10 +105,58 @@ def _run(
         offset = jnp.where((size > TOLERANCE / 4) & (length > 0), inner.offset + length * update, inner.offset)
         return _Inner(offset, state, jnp.where(jnp.abs(offset).max() <= _FARTHEST, size, 0.0), inner.steps + 1)
 
-    zeros = jnp.zeros_like(theta)
     end = lax.while_loop(
         lambda inner: (inner.size > TOLERANCE / 4) & (inner.steps < budget),
         advance,
-        _Inner(zeros, optimizer.init(zeros), jnp.array(jnp.inf), jnp.array(0)),
+        _Inner(zeros, first_state, jnp.array(jnp.inf), jnp.array(0)),
     )
     return theta + start.scale * end.offset, end.steps
+
+
+def _adapted(optimizer: Any, objective: Callable[[Array], Array], zeros: Array) -> tuple[Any, Callable[..., Any]]:
+    """Return an optimizer's first state, and its step as a function of the point, value, gradient and state.
+
+    optax's transformations differ in the parameters and keywords that they take, and do not say which, so the step is
+    traced with each set of keywords in turn. Lookahead needs a second, slow copy of the parameters.
+    """
+    import optax
+
+    def is_lookahead(node: object) -> bool:
+        return isinstance(node, optax.LookaheadState)
+
+    paired = optax.LookaheadParams(zeros, zeros)
+    try:
+        nodes = jax.tree.leaves(jax.eval_shape(optimizer.init, paired), is_leaf=is_lookahead)
+    except Exception:  # It takes only an array, and so is no lookahead.
+        nodes = []
+    looks_ahead = any(map(is_lookahead, nodes))
+
+    def step(keywords: tuple[str, ...], point: Array, value: Array, gradient: Array, state: Any) -> tuple[Array, Any]:
+        offered = {"value": value, "grad": gradient, "value_fn": objective, "obj_fn": objective}
+        offered["grad_fn"] = lambda at, _: jax.grad(objective)(at)
+        inner, slow = state
+        parameters = optax.LookaheadParams(point, slow) if looks_ahead else point
+        update, inner = optimizer.update(gradient, inner, parameters, **{name: offered[name] for name in keywords})
+        return (update.fast, (inner, slow + update.slow)) if looks_ahead else (update, (inner, slow))
+
+    def with_types(state: Any, types: Any) -> Any:
+        return jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), state, types)
+
+    def steady_step(keywords: tuple[str, ...], types: Any, *arguments: Any) -> tuple[Array, Any]:
+        update, state = step(keywords, *arguments)
+        return update, with_types(state, types)
+
+    failures = []
+    for keywords in _KEYWORD_SETS:
+        try:
+            state = optimizer.init(paired if looks_ahead else zeros), zeros
+            # A loop's state must keep its types, and some optimizers widen theirs in the first step.
+            types = jax.eval_shape(partial(step, keywords), zeros, zeros.sum(), zeros, state)[1]
+            return with_types(state, types), partial(steady_step, keywords, types)
+        except Exception as error:
+            failures.append(error)
+    cause = next((one for one in failures if "unexpected keyword" not in str(one)), failures[0])
+    raise JaxsemError(
+        f"The optimizer cannot take a step ({type(cause).__name__}: {cause}). It is given a vector of parameters and "
+        f"its gradient, and may ask for {', '.join(_KEYWORD_SETS[0])}."
+    ) from cause

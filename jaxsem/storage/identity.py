@@ -37,10 +37,10 @@ _STORED_CLASSES: dict[type, tuple[str, Callable[[Any], tuple[object, ...]]]] = {
     Huber: ("Huber", lambda one: (one.alpha,)),
     NormalEM: ("NormalEM", lambda one: (one.gamma,)),
     StudentT: ("StudentT", lambda one: (one.df, one.gamma)),
-    MEstimator: ("MEstimator", lambda one: (one.weights, one._traced)),
-    EstimatingEquation: ("EstimatingEquation", lambda one: (one.psi, one._traced)),
+    MEstimator: ("MEstimator", lambda one: (one.weights, _stored_part(one._traced))),
+    EstimatingEquation: ("EstimatingEquation", lambda one: (one.psi, _stored_part(one._traced))),
     Groupwise: ("Groupwise", lambda one: (one.estimators,)),
-    Discrepancy: ("Discrepancy", lambda one: (one.function, one._traced)),
+    Discrepancy: ("Discrepancy", lambda one: (one.function, _stored_part(one._traced))),
     Lasso: ("Lasso", lambda one: (one.parameters, one.strength)),
     Ridge: ("Ridge", lambda one: (one.parameters, one.strength)),
     generators.Normal: ("Normal", lambda one: ()),
@@ -59,6 +59,11 @@ _STORED_CLASSES: dict[type, tuple[str, Callable[[Any], tuple[object, ...]]]] = {
 def digest(*values: object) -> str:
     """Return a short hash of the values that is the same in every process and every release."""
     return hashlib.sha256(repr(_as_text(values)).encode()).hexdigest()[:32]
+
+
+def _stored_part(function_digest: str) -> str:
+    """Return the part of a function's digest that the first release had. A checkpoint compares the whole separately."""
+    return function_digest.partition(":")[0]
 
 
 def _as_text(value: Any) -> object:
@@ -141,7 +146,7 @@ def study_identity(
     of a comparison, whose method the fit's `scaled_test` chooses.
     """
     comparison = None if against is None else digest(model_digest(against), scaled_test)
-    return {"kind": "monte_carlo", "tests": digest(tests, statistics), "against": comparison}
+    return {"kind": "monte_carlo", "tests": digest(tests, list(map(_stored_part, statistics))), "against": comparison}
 
 
 def population_identity(

@@ -2,12 +2,16 @@
 
 import json
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import jaxsem as js
+from jaxsem.batch.checkpoint import Checkpoint
 from jaxsem.batch.job import Job
 from tests.batch.designs import MODEL, POPULATION, assert_close, assert_same, study
 
@@ -164,3 +168,75 @@ def test_folders_of_format_version_1_still_resume(tmp_path, computed):
     assert_close(
         draws.parameters(standardized=True)["se"], fit.bootstrap(8, seed=1).parameters(standardized=True)["se"]
     )
+
+
+def claimed(folder, seed=1):
+    checkpoint = Checkpoint(folder)
+    checkpoint.claim(seed, {"kind": "cases"})
+    return checkpoint
+
+
+def chunk(numbers, slope=1.0):
+    return {"estimates": slope * np.array(numbers, float)[:, None] + [1, 2], "status": np.zeros(len(numbers), np.int8)}
+
+
+@pytest.mark.parametrize("has_links", [True, False])
+def test_of_two_runs_that_open_one_new_folder_only_the_first_gets_it(tmp_path, monkeypatch, has_links):
+    def no_link(source, target):
+        raise PermissionError
+
+    if not has_links:
+        monkeypatch.setattr("os.link", no_link)
+    first, second = Checkpoint(tmp_path / "new"), Checkpoint(tmp_path / "new")
+    first.claim(1, {"kind": "cases"})
+    with pytest.raises(js.JaxsemError, match="differs in: seed"):
+        second.claim(2, {"kind": "cases"})
+    assert Checkpoint(tmp_path / "new").seed == 1
+    assert [path.name for path in (tmp_path / "new").iterdir()] == ["manifest.json"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="There is no flock.")
+def test_a_folder_in_use_is_refused_until_its_run_ends_or_is_killed(tmp_path):
+    study(4, checkpoint=tmp_path)
+    with Checkpoint(tmp_path).locked(), pytest.raises(js.JaxsemError, match="in use by another run"):
+        study(8, checkpoint=tmp_path)
+    script = "import fcntl, sys; fcntl.flock(f := open(sys.argv[1]), fcntl.LOCK_EX); print(flush=True); input()"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script, tmp_path / ".lock"], **pipes) as other:
+        other.stdout.readline()
+        with pytest.raises(js.JaxsemError, match="in use by another run"):
+            study(8, checkpoint=tmp_path)
+        other.kill()
+    assert_same(study(8, checkpoint=tmp_path), study(8))
+
+
+def test_a_run_does_not_write_to_a_folder_that_was_emptied_and_taken_by_another(tmp_path):
+    first = claimed(tmp_path / "study")
+    shutil.rmtree(tmp_path / "study")
+    claimed(tmp_path / "study", seed=2)
+    with pytest.raises(js.JaxsemError, match="taken by another study"):
+        first.save(0, chunk(range(3)))
+    assert not list(tmp_path.rglob("chunk-*"))
+
+
+def test_a_folder_without_comparable_digests_is_checked_by_computing_again(tmp_path):
+    claimed(tmp_path).save(3, chunk(range(3, 12)))
+    before = contents(tmp_path)
+    with pytest.raises(js.JaxsemError, match="differs in: your functions"):
+        claimed(tmp_path).require_functions(["other"], lambda numbers: chunk(numbers, 1.01))
+    assert contents(tmp_path) == before
+    claimed(tmp_path).require_functions(["same"], chunk)
+    claimed(tmp_path).require_functions(["same"], pytest.fail)
+    with pytest.raises(js.JaxsemError, match="differs in: your functions"):
+        claimed(tmp_path).require_functions(["other"], chunk)
+
+
+def test_a_function_that_differs_only_inside_an_inner_jit_is_refused(tmp_path):
+    def weighted_trace(weights):
+        weigh = jax.jit(lambda cov: (cov * weights).sum())
+        return {"own": lambda replicate: weigh(replicate.sample.cov)}
+
+    study(4, checkpoint=tmp_path, statistics=weighted_trace(np.eye(4)))
+    study(4, checkpoint=tmp_path, statistics=weighted_trace(np.eye(4)))
+    with pytest.raises(js.JaxsemError, match="differs in: your functions"):
+        study(8, checkpoint=tmp_path, statistics=weighted_trace(2 * np.eye(4)))

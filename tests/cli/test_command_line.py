@@ -27,7 +27,7 @@ def caches(tmp_path, monkeypatch):
     Path("model.lav").write_text(MODEL)
     Path("data.csv").write_bytes(js.datasets.path("holzinger_swineford").read_bytes())
     calls = []
-    monkeypatch.setattr(js, "enable_cache", lambda: calls.append("on"))
+    monkeypatch.setattr(js, "enable_cache", calls.append)
     return calls
 
 
@@ -48,7 +48,7 @@ def strict(text):
 def test_the_rescaled_statistic_of_two_groups(jaxsem, caches):
     printed = jaxsem(FIT + "--group school --group-equal loadings --estimator MLM")
     assert "118.221" in printed.out
-    assert (printed.err, caches) == ("", ["on"])
+    assert (printed.err, caches) == ("", [])
 
 
 def test_json_with_a_bootstrap_and_files(jaxsem, caches):
@@ -62,7 +62,7 @@ def test_json_with_a_bootstrap_and_files(jaxsem, caches):
     expected = js.sem(MODEL, "data.csv").bootstrap(20, seed=5).parameters("basic")["ci_lower"]
     np.testing.assert_allclose([row["ci_lower"] for row in found["bootstrap"]["parameters"]], expected)
     np.testing.assert_allclose(pd.read_csv("table.csv")["boot_ci_lower"], expected)
-    assert (load("fit.zip").n, load("draws.zip").seed, caches) == (301, 5, [])
+    assert (load("fit.zip").n, load("draws.zip").seed, caches) == (301, 5, [False])
     assert os.listdir("done")
 
 

@@ -1,11 +1,14 @@
 """optax against the built-in solver; ridge and lasso against coordinate descent."""
 
+import jax
 import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxsem as js
+from jaxsem.compilation.kernel import Kernel
+from jaxsem.solve.optimizers import _adapted
 
 REGRESSION = "x9 ~ x1 + x2 + x3"
 SLOPES = ["x9~x1", "x9~x2", "x9~x3"]
@@ -102,3 +105,35 @@ def test_the_ridge_path_by_cross_validation(hs):
 def test_misuse_is_refused(hs, call, message):
     with pytest.raises(js.JaxsemError, match=message):
         call(hs)
+
+
+def _sam(**options):
+    return optax.contrib.sam(optax.sgd(0.3), optax.sgd(0.01), **options)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.lookahead(optax.sgd(0.3), 5, 0.5), _sam(), _sam(opaque_mode=True), optax.chain(optax.clip(1.0), _sam())],
+    ids=["lookahead", "sam", "opaque sam", "chained sam"],
+)
+def test_optimizers_with_their_own_parameters_or_keywords_descend(optimizer, caplog):
+    def descend(zeros):
+        state, step = _adapted(optimizer, objective, zeros)
+
+        def advance(_, pair):
+            update, state = step(pair[0], *jax.value_and_grad(objective)(pair[0]), pair[1])
+            return pair[0] + update, state
+
+        return jax.lax.fori_loop(0, 400, advance, (zeros, state))[0]
+
+    def objective(point):
+        return ((point - np.array([1.0, -2.0])) ** 2).sum()
+
+    np.testing.assert_allclose(Kernel(descend)(np.zeros(2)), [1, -2], atol=1e-9)
+    assert not caplog.records
+
+
+def test_an_optimizer_that_cannot_step_is_refused_with_its_reason(hs):
+    needy = optax.GradientTransformation(lambda _: (), lambda updates, state, params, *, hessian: (updates, state))
+    with pytest.raises(js.JaxsemError, match=r"optimizer cannot take a step.*hessian"):
+        js.sem("f =~ x1 + x2 + x3 + x9", hs, optimizer=needy)

@@ -117,17 +117,18 @@ DESIGNS = {
 
 def identity_of(name):
     """Return the identity that a design writes to a new folder, and stop before any replication is run."""
-    written, replace = [], os.replace
+    written = []
 
-    def stop_at_the_manifest(source, target):
+    def stop(source, target, move):
         if Path(target).name != "manifest.json":
-            return replace(source, target)
+            return move(source, target)
         written.append(json.loads(Path(source).read_text())["design"])
         raise _Claimed
 
     with (
         tempfile.TemporaryDirectory() as folder,
-        mock.patch("os.replace", stop_at_the_manifest),
+        mock.patch("os.replace", partial(stop, move=os.replace)),
+        mock.patch("os.link", partial(stop, move=os.link)),
         # A study's job, which takes seconds to compile, is no part of its identity.
         mock.patch.object(sys.modules[js.monte_carlo.__module__], "job_for"),
         warnings.catch_warnings(action="ignore", category=js.JaxsemWarning),

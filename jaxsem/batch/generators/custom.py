@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree, UInt32
 
-from jaxsem.arrays import Covariance, DataRows, RandomKey, Variablewise
+from jaxsem.arrays import Count, Covariance, DataRows, RandomKey, Variablewise
 from jaxsem.batch.generators.base import Distribution, Sampler, standardize
+from jaxsem.compilation.kernel import Kernel
 from jaxsem.errors import JaxsemError, listing, warn
 from jaxsem.pytree import pytree, static
 from jaxsem.tracing import require_unchanged, trace_once
@@ -47,8 +48,7 @@ class Custom(Distribution):
         # Random numbers from outside JAX become constants, which differ from one trace to the next.
         if _digest(self.function, len(names)) != sampler.traced:
             raise JaxsemError(_NOT_FROM_KEY)
-        with jax.enable_x64(True):
-            first, second = (np.asarray(_compiled_draw(sampler, jax.random.key(seed), _TRIAL_CASES)) for seed in (0, 1))
+        first, second = (np.asarray(_trial_draw(sampler, seed)) for seed in (0, 1))
         if broken := [name for name, column in zip(names, first.T, strict=True) if not np.isfinite(column).all()]:
             raise JaxsemError(
                 f"Custom's function returned missing or infinite values of {listing(broken)}. "
@@ -72,7 +72,9 @@ class _Custom:
         return _rows(self.function, key, n, self.mean, self.cov)
 
 
-_compiled_draw = jax.jit(_Custom.draw, static_argnums=2)
+@Kernel
+def _trial_draw(sampler: _Custom, seed: Count) -> DataRows:
+    return sampler.draw(jax.random.key(seed), _TRIAL_CASES)
 
 
 def require_functions_unchanged(samplers: PyTree) -> None:

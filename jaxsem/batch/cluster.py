@@ -1,0 +1,112 @@
+"""Run a job's replications on a Dask cluster, whose workers must first prove that they would compute the same."""
+
+import functools
+import io
+import pickle
+import secrets
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsem.batch.job import Job, Results
+from jaxsem.compilation.keys import RUNNING_SOURCE
+from jaxsem.compilation.settings import applied, inherited_settings, own_settings
+from jaxsem.errors import JaxsemError
+from jaxsem.tracing import Digest
+from jaxsem.version import __version__
+
+
+class _Parcel(NamedTuple):
+    """A job as it travels. It stays pickled, so that each worker opens and checks it for itself."""
+
+    #: Different for each run, so that no worker relies on a check from an earlier one.
+    run: str
+    random_settings: tuple[tuple[str, object], ...]
+    job: bytes
+
+
+def _pack(job: Job) -> _Parcel:
+    import cloudpickle
+
+    class Packer(cloudpickle.Pickler):
+        def reducer_override(self, value: object) -> object:
+            return value.checked_on_arrival() if isinstance(value, Digest) else super().reducer_override(value)
+
+    content = io.BytesIO()
+    Packer(content).dump(job)
+    # A device belongs to this machine.
+    settings = tuple(item for item in inherited_settings().items() if item[0] != "default_device")
+    return _Parcel(secrets.token_hex(8), settings, content.getvalue())
+
+
+@functools.lru_cache(maxsize=2)
+def _unpack(parcel: _Parcel) -> Job:
+    try:
+        job: Job = pickle.loads(parcel.job)
+    except (ImportError, AttributeError) as error:
+        raise JaxsemError(
+            f"A worker cannot import one of your functions ({error}). Install its module on every worker, or define "
+            "the function in your script."
+        ) from error
+    return job
+
+
+def _compute(fields: tuple[Any, ...], seed: int, numbers: range, capacity: int | None) -> Results:
+    parcel = _Parcel(*fields)
+    with applied(dict(parcel.random_settings)), own_settings():
+        return _unpack(parcel).run(seed, np.arange(numbers.start, numbers.stop), capacity)
+
+
+def _task_for(source: str) -> Callable[..., Results | None]:
+    """Return the function that workers run, which gives None on a worker whose jaxsem is not this one.
+
+    It is nested so that it is sent as code, and it refers to nothing of jaxsem's until it has checked.
+    """
+
+    def replications(*arguments: Any) -> Any:
+        try:
+            from jaxsem.batch import cluster
+        except ImportError:
+            return None
+        return cluster._compute(*arguments) if getattr(cluster, "RUNNING_SOURCE", None) == source else None
+
+    return replications
+
+
+def run_on_cluster(
+    client: Any,
+    job: Job,
+    seed: int,
+    tasks: Iterator[range],
+    capacity: int | None,
+    workers: int,
+    keep: Callable[[range, Results], None],
+) -> None:
+    """Compute each range of `tasks` on the workers of a `dask.distributed.Client`, and pass its results to `keep`."""
+    from distributed import as_completed
+
+    # A task's result, unlike scattered data, is made again when the worker that holds it dies.
+    shared = client.submit(pickle.loads, pickle.dumps(tuple(_pack(job))), pure=False)
+    task, finished = _task_for(RUNNING_SOURCE), as_completed(loop=client.loop)
+    pending: dict[Any, range] = {}
+
+    def submit(count: int) -> None:
+        for numbers in islice(tasks, count):
+            pending[future := client.submit(task, shared, seed, numbers, capacity, pure=False)] = numbers
+            finished.add(future)
+
+    try:
+        # A cluster that is still starting has few workers now, and more soon.
+        submit(max(4 * workers, 256))
+        for future in finished:
+            if (results := future.result()) is None:
+                raise JaxsemError(
+                    f"A worker does not have the same jaxsem as this process (release {__version__}). Install the same "
+                    "one everywhere, and then restart both the workers and this process."
+                )
+            keep(pending.pop(future), results)
+            submit(1)
+    finally:
+        client.cancel([*pending, shared])
