@@ -3,6 +3,9 @@
 The names in `__all__` are the public API. Everything else is private, and may change.
 """
 
+from jaxsem import interrupts  # noqa: F401  # It must come before the slow imports.
+
+# isort: split
 from jaxsem import datasets, pure
 from jaxsem.api.batches.batch_tests import Replicate
 from jaxsem.api.batches.bootstrap import Bootstrap

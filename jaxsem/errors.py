@@ -3,10 +3,12 @@
 import contextlib
 import difflib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
+from typing import Any
 
 from jaxsem.waiting import erase_notice
 
@@ -46,6 +48,23 @@ def collected_warnings() -> Iterator[list[str]]:
         yield messages
     finally:
         _collected.reset(token)
+
+
+@contextlib.contextmanager
+def ignoring_warnings_of(package: str) -> Iterator[None]:
+    """Ignore the warnings that another package gives.
+
+    One filter is added and removed again. `warnings.catch_warnings` would put back the whole list, and so undo what
+    other threads have done to it meanwhile.
+    """
+    filters: Any = warnings.filters
+    entry = ("ignore", None, Warning, re.compile(rf"{package}(\.|$)"), 0)
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ValueError):
+            filters.remove(entry)
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:

@@ -12,9 +12,10 @@ from typing import NoReturn
 import jaxsem as js
 from jaxsem.cli import console, fit, replicate, transform
 from jaxsem.cli.arguments import Parser
+from jaxsem.interrupts import INTERRUPTED, raise_interrupts_again
 from jaxsem.report import rewording_notes
 
-_FAILED, _INTERRUPTED, _PIPE_CLOSED = 1, 130, 141
+_FAILED, _PIPE_CLOSED = 1, 141
 _COMMANDS = {"fit": fit, "transform": transform, "replicate": replicate}
 
 
@@ -36,6 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else list(argv)
     arguments = argparse.Namespace()
     try:
+        raise_interrupts_again()
         arguments = _parser(argv).parse_args(argv)
         return _command(arguments)
     except SystemExit as end:  # From argparse: after --help, or a mistake in the arguments.
@@ -44,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _PIPE_CLOSED
     except KeyboardInterrupt:
         console.say("interrupted")
-        return _INTERRUPTED
+        return INTERRUPTED
     except Exception as error:
         if os.environ.get("JAXSEM_TRACEBACK"):
             raise

@@ -21,6 +21,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     # A sum that is handed to a library cannot be part of a fused loop.
     "xla_cpu_experimental_ynn_fusion_type": "",
+    # A program in fewer pieces loads sooner, and more pieces than this do not compile sooner.
+    "xla_cpu_parallel_codegen_split_count": min(max(2 * settings.usable_cores(), 4), 32),
 }
 # What a user who waits for a program is told, by the package that its function is in.
 _ACTIVITIES = {

@@ -2,7 +2,6 @@
 
 import datetime
 import io
-import warnings
 import zipfile
 from contextlib import closing
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 from jaxsem.data.delimited import Row
 from jaxsem.data.files import MOST_BYTES, File, chosen_table, reader_module, reading_as
 from jaxsem.data.spelling import TWO_WAY, as_typed, is_value
-from jaxsem.errors import JaxsemError
+from jaxsem.errors import JaxsemError, ignoring_warnings_of
 
 
 def sheet_rows(file: File, sheet: str | int | None, decimal: str | None) -> list[Row]:
@@ -49,9 +48,8 @@ def _xlsx_values(file: File, sheet: str | int | None) -> list[list[Any]]:
     def opened(computed: bool) -> Any:
         return closing(openpyxl.load_workbook(io.BytesIO(file.content), read_only=True, data_only=computed))
 
-    with warnings.catch_warnings():
-        # These concern styles and extensions, never values.
-        warnings.filterwarnings("ignore", module="openpyxl")
+    # Its warnings concern styles and extensions, never values.
+    with ignoring_warnings_of("openpyxl"):
         with opened(computed=False) as book:
             names = [page.title for page in book.worksheets]
             name = chosen_table(names, sheet, lambda name: _xlsx_in_use(book[name]), "sheet")

@@ -14,7 +14,7 @@ import pytest
 import jaxsem as js
 from jaxsem.compilation import settings
 from jaxsem.compilation.kernel import Kernel
-from jaxsem.errors import collected_warnings, warn
+from jaxsem.errors import collected_warnings, ignoring_warnings_of, warn
 from jaxsem.tracing import trace_once
 
 TWO_DEVICES = """
@@ -102,3 +102,14 @@ def test_collected_warnings_are_those_of_one_thread():
         warn("Afterwards.")
     assert collected == ["Held back."]
     assert [str(one.message) for one in given] == ["From another thread.", "Afterwards."]
+
+
+def test_ignoring_a_package_keeps_the_filters_that_are_set_meanwhile():
+    before = list(warnings.filters)
+    with ignoring_warnings_of("reader"):
+        warnings.warn_explicit("Ignored.", UserWarning, "styles.py", 1, module="reader.styles")
+        with pytest.raises(UserWarning):
+            warnings.warn_explicit("Given.", UserWarning, "styles.py", 1, module="readers")
+        warnings.filterwarnings("ignore", "Set meanwhile")
+    assert warnings.filters[0][1].pattern == "Set meanwhile"
+    assert warnings.filters[1:] == before
