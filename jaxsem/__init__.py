@@ -7,30 +7,28 @@ from jaxsem import interrupts  # noqa: F401  # It must come before the slow impo
 
 # isort: split
 from jaxsem import datasets, pure
-from jaxsem.api.batches.batch_tests import Replicate
-from jaxsem.api.batches.bootstrap import Bootstrap
-from jaxsem.api.batches.monte_carlo import monte_carlo
-from jaxsem.api.batches.population import population_moments, simulate
-from jaxsem.api.batches.study import Study, StudyGrid
+from jaxsem.api.bootstrap import Bootstrap
 from jaxsem.api.fit import Fit
 from jaxsem.api.invariance import compare, invariance
-from jaxsem.api.mardia import Mardia, mardia
+from jaxsem.api.loading import load
 from jaxsem.api.mean_structure import MeanStructureTest
-from jaxsem.api.moments import Moments, estimate_moments
+from jaxsem.api.moments import Mardia, estimate_moments, mardia, robust_transform
+from jaxsem.api.monte_carlo import monte_carlo, population_moments, simulate
 from jaxsem.api.penalty_path import PenaltyPath, penalty_path
 from jaxsem.api.procedures import RobustProcedures, robust_procedures
 from jaxsem.api.results import Test
 from jaxsem.api.sem import cfa, growth, sem
-from jaxsem.api.storage import load
-from jaxsem.api.transform import robust_transform
+from jaxsem.api.study import Study, StudyGrid
 from jaxsem.batch import generators
+from jaxsem.batch.own_statistic import Replicate
 from jaxsem.compilation.cache import enable_cache
 from jaxsem.data import read_covariance, read_data
 from jaxsem.errors import JaxsemError, JaxsemWarning
-from jaxsem.estimators.criterion import Discrepancy
+from jaxsem.estimators.discrepancy import Discrepancy
 from jaxsem.model.function import Model
-from jaxsem.moments.custom import EstimatingEquation
-from jaxsem.moments.estimators import Huber, MEstimator, NormalEM, StudentT
+from jaxsem.moments.custom import EstimatingEquation, MEstimator
+from jaxsem.moments.estimators import Huber, NormalEM, StudentT
+from jaxsem.moments.given import Moments
 from jaxsem.moments.sample import Sample
 from jaxsem.report import export_table
 from jaxsem.solve.penalties import Lasso, Ridge

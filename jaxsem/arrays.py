@@ -4,9 +4,11 @@
 variables, `m` latent ones, `q` parameters, `r` constraints, `n` cases, and `t` elements of the moment vector (p*).
 """
 
+from types import ModuleType
 from typing import TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, Key
 
@@ -36,3 +38,14 @@ DataRows: TypeAlias = Float[Array, "n p"]
 RandomKey: TypeAlias = Key[jax.Array, ""]
 #: One square matrix of any kind.
 Square: TypeAlias = Float[Array, "k k"]
+
+
+def namespace(*arrays: object) -> ModuleType:
+    """Return NumPy for NumPy's arrays and otherwise `jax.numpy`, in which each eager call would compile."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def padded_size(size: int, smallest: int) -> int:
+    """Round up to a power of two or one and a half times one, so that similar problems share a compiled program."""
+    power = 1 << (max(size, smallest) - 1).bit_length()
+    return power * 3 // 4 if power * 3 // 4 >= max(size, smallest) else power

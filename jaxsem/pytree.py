@@ -1,13 +1,14 @@
 """Frozen dataclasses that JAX can trace."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias, TypeVar, dataclass_transform
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
+from jaxtyping import Bool
 
-# A JAX array, a tracer or a NumPy array: the same containers are used inside and outside `jit`.
-Array: TypeAlias = Any
+from jaxsem.arrays import Array
 
 T = TypeVar("T")
 
@@ -23,6 +24,19 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
 
 
+class Choice:
+    """Base of the frozen dataclasses that choose a method, such as an estimator.
+
+    Passed to a compiled function, one is part of the program, and a new value compiles anew. A subclass that holds
+    arrays is declared with `traced=True` and decorated with `pytree`.
+    """
+
+    def __init_subclass__(cls, traced: bool = False) -> None:
+        super().__init_subclass__()
+        if not traced:
+            jax.tree_util.register_static(cls)
+
+
 @pytree
 class Static:
     """A tuple passed to a compiled function as part of its program."""
@@ -33,6 +47,16 @@ class Static:
         return iter(self.items)
 
 
-def select(condition: Array, if_true: T, if_false: T) -> T:
+def select(condition: Bool[Array, "..."] | bool, if_true: T, if_false: T) -> T:
     """`where` over two pytrees of one shape."""
     return jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), if_true, if_false)
+
+
+def take(tree: T, index: Any) -> T:
+    """Index the first axis of each array in a pytree."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def stack(trees: Sequence[T]) -> T:
+    """Stack pytrees of one shape along a new first axis, in NumPy."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

@@ -1,1 +1,1 @@
-"""Options to objects, and the public functions and results."""
+"""Options to objects, and results to labelled frames. Nothing here computes a statistic or imports JAX."""

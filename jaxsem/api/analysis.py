@@ -1,135 +1,127 @@
-"""A call of `sem`, resolved: the model, the settings and the data, ready to be solved."""
+"""A call of `sem`, with its model, data and options, resolved into an `Analysis`."""
 
+import os
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeAlias
 
-import numpy as np
-
-from jaxsem.api.inputs import Reduced, Source
-from jaxsem.api.options import count
-from jaxsem.api.settings import Settings, settle
-from jaxsem.api.specify import specify
-from jaxsem.api.user_functions import checked_discrepancy
-from jaxsem.api.weight_matrix import aligned_weights
-from jaxsem.data.names import in_group
-from jaxsem.errors import JaxsemError
-from jaxsem.estimators.criterion import Discrepancy
-from jaxsem.inference.catalogue import MeanStructureStatistic, recipe_for
-from jaxsem.inference.solved import Solved
-from jaxsem.linalg.vech import MeanCov, moment_count
+from jaxsem.api.inputs import aligned_weights, source_of
+from jaxsem.api.options import named_options
+from jaxsem.api.settings import family_for, settle
+from jaxsem.data import read_text
+from jaxsem.errors import JaxsemError, warn
+from jaxsem.families.specification import FunctionSpecification, PathSpecification, Specification
+from jaxsem.inference.analysis import Analysis, Call
+from jaxsem.inference.settings import Settings
+from jaxsem.model.build import parsed
+from jaxsem.model.defaults import ModelOptions
+from jaxsem.model.equalities import GROUP_EQUAL
 from jaxsem.model.function import Model
-from jaxsem.moments.observed import Observed
-from jaxsem.sizes import check_casewise, check_dense
-from jaxsem.solve.penalties import Penalty
-from jaxsem.solve.search import Outcome
-from jaxsem.solve.specification import PathSpecification, Specification
+from jaxsem.option_values import choice, flag, texts
+from jaxsem.pipeline.sources import Source, check_moment_count, warn_of_fixed_variances
+from jaxsem.syntax import ModelText
+
+#: lavaan's model text, the path of a file that holds it, or a model written as a function.
+ModelArgument: TypeAlias = str | os.PathLike[str] | Model
+
+_TEXT_ONLY = ("group_equal", "group_partial", "std_lv", "orthogonal", "fixed_x")
 
 
-@dataclass(frozen=True)
-class Analysis:
-    """`model`, `growth` and `options` are the call as it was made."""
-
-    model: str | Model
-    growth: bool
-    options: Mapping[str, Any]
-    source: Source
-    settings: Settings
-    specification: Specification
-    reduced: Reduced
-
-    @property
-    def labels(self) -> list[Any]:
-        return self.source.labels
-
-    @property
-    def observed(self) -> Observed:
-        return self.reduced.observed
-
-    @property
-    def penalty(self) -> Penalty | None:
-        return self.options.get("penalty")
-
-    def solve(self, outcome: Outcome | None = None) -> Solved:
-        """Fit the model, or take up an `outcome` that was found before."""
-        method, eager, unobserved = self.settings.method, self.settings.eager, self.reduced.unobserved
-        if outcome is not None:
-            return Solved(self.specification, method, self.observed, outcome, eager, unobserved)
-        penalty = None if self.penalty is None else self.penalty._terms(self.specification)
-        return Solved.fit(self.specification, method, self.observed, eager, unobserved, penalty)
-
-    def check_test(self, name: str) -> None:
-        """Refuse a test that this fit cannot have."""
-        self.settings.check_test(name)
-        recipe, outline = recipe_for(name), self.specification.roomy.outline
-        moments = moment_count(self.observed.variables)
-        if recipe.requires in ("gamma", "cases"):
-            self.check_gamma()
-        if "free_residual_form" in recipe.needs:
-            self.check_enough_cases(f"The test '{name}'")
-            check_dense(len(outline.present) * moments, f"The test '{name}'")
-        if "eigenvalues" in recipe.needs:
-            rank = min(moments, self.observed.size.max()) if self.observed.given_gamma is None else moments
-            check_dense(int(len(outline.present) * rank), f"The test '{name}'")
-        if any(isinstance(need, MeanStructureStatistic) for need in recipe.needs):
-            self.check_free_means()
-
-    def check_gamma(self) -> None:
-        if (cases := self.observed.cases) is not None:
-            check_casewise(int(cases.count.size), cases.values.shape[1])
-
-    def check_enough_cases(self, subject: str) -> None:
-        """ADF inverts Γ, whose rank is below the number of cases."""
-        table = self.specification.table
-        for label, size, group in zip(self.labels, self.observed.size, table.groups, strict=True):
-            moments = table.moments_of(group)
-            if size <= moments:
-                raise JaxsemError(
-                    f"{subject} needs more cases than moments: at least {moments + 1}{in_group(label)}, where there "
-                    f"are {int(size)}. Use MLM, DWLS or a rescaled test."
-                )
-
-    def check_free_means(self) -> None:
-        """The mean-structure test starts from a path model whose estimates owe nothing to the means."""
-        table = self.specification.table
-        if not isinstance(self.specification, PathSpecification):
-            raise JaxsemError("The mean-structure test needs a model written as text, which has factors and paths.")
-        if not self.source.has_means:
-            raise JaxsemError("The mean-structure test needs the means. Give sample_mean.")
-        rows = [row for row in table.rows if row.op == "~1" and row.lhs in table.observed and not row.given]
-        constrained = {table.rows[number].index for number in self.specification.layout.model.constraint_formulas.rows}
-        if len({row.index for row in rows} - {-1} - constrained) < len(rows):
-            raise JaxsemError(
-                "The mean-structure test asks whether a mean structure can be added, but this model already "
-                "restricts the means. Fit it with free intercepts."
-            )
+def analysis_of(model: ModelArgument, data: Any, options: Mapping[str, Any], *, growth: bool = False) -> Analysis:
+    """Resolve the arguments of `sem`."""
+    named = named_options(options)
+    return prepare(model_source(model), source_of(data, named), named, growth=growth)
 
 
 def prepare(model: str | Model, source: Source, options: Mapping[str, Any], *, growth: bool) -> Analysis:
     """Check everything that can be checked before solving. `options` have passed `named_options`."""
-    settings = settle(options, source.evidence, source.labels)
-    specification = specify(model, options, source.labels, settings, growth=growth, means=source.wants_means)
-    specification.random_starts = count("rstarts", options.get("rstarts", 0), 0)
-    table, criterion = specification.table, settings.method.criterion
-    if "penalty" in options and not isinstance(options["penalty"], Penalty):
-        raise JaxsemError(f"penalty takes js.Lasso(...) or js.Ridge(...); got {options['penalty']!r}.")
-    if criterion.estimator in ("wls", "weighted", "fiml") or criterion.augmented or not settings.plain_moments:
-        check_dense(int(moment_count(len(table.observed)) * np.sqrt(len(table.groups))), "This method")
-    reduced = source.reduce(table, settings)
+    settings = settle(options, family_for(options), source.evidence, source.labels)
+    specification = _specify(model, options, source, settings, growth)
+    table = specification.table
+    check_moment_count(table, settings)
+    observed, stage, unobserved = source.reduce(table, settings)
     if "weight_matrix" in options:
-        weights = aligned_weights(options["weight_matrix"], table, source.labels)
-        reduced = replace(reduced, observed=replace(reduced.observed, given_weight=weights))
-    if isinstance(criterion.estimator, Discrepancy):
-        if len({frozenset(group.observed) for group in table.groups}) > 1:
-            raise JaxsemError("A Discrepancy needs the same variables in every group.")
-        first = MeanCov(*(part[0] for part in reduced.observed.unscaled))
-        criterion = replace(criterion, estimator=checked_discrepancy(criterion.estimator, first, table.has_means))
-        settings = replace(settings, method=replace(settings.method, criterion=criterion))
-    analysis = Analysis(model, growth, options, source, settings, specification, reduced)
-    if settings.method.is_robust or criterion.needs_cases:
-        analysis.check_gamma()
-    if criterion.estimator == "wls":
-        analysis.check_enough_cases("WLS (ADF)")
-    for name in settings.formula_tests:
-        analysis.check_test(name)
+        observed = replace(observed, given_weight=aligned_weights(options["weight_matrix"], table, source.labels))
+    settings = replace(settings, method=replace(settings.method, estimator=settings.estimator.checked(observed, table)))
+    data, data_options = source.arguments()
+    call = Call(
+        model, data, {name: one for name, one in {**options, **data_options}.items() if one is not None}, growth
+    )
+    analysis = Analysis(call, source.labels, settings, specification, observed, stage, unobserved)
+    analysis.check()
     return analysis
+
+
+def model_source(model: Any) -> str | Model:
+    """Return model text or a function model. A path is read."""
+    if isinstance(model, os.PathLike):
+        return read_text(model)
+    if not isinstance(model, str | Model):
+        raise JaxsemError(f"The model must be text, a pathlib.Path or a js.Model; got {type(model).__name__}.")
+    if isinstance(model, str) and "~" not in model and len(model) < 1000 and os.path.isfile(model):
+        return read_text(model)
+    return model
+
+
+def _specify(
+    model: str | Model, options: Mapping[str, Any], source: Source, settings: Settings, growth: bool
+) -> Specification:
+    if isinstance(model, Model):
+        return _from_function(model, options, source.labels, settings, growth)
+    text = parsed(model)
+    table = settings.family.table(text, source.labels, _model_options(text, options, source, settings, growth))
+    if not settings.moments.estimates_covariance:
+        warn_of_fixed_variances(table)
+    return PathSpecification(settings.family, table)
+
+
+def _needs_means(settings: Settings) -> str | None:
+    if settings.missing not in ("", "listwise"):
+        return f"missing='{settings.missing}'"
+    return "augmented=True" if settings.conventions.augmented else None
+
+
+def _model_options(
+    text: ModelText, options: Mapping[str, Any], source: Source, settings: Settings, growth: bool
+) -> ModelOptions:
+    lacking = ("thresholds", "composite.loadings")
+    equal = {
+        choice("group_equal", name, GROUP_EQUAL, lacking=lacking)
+        for name in texts("group_equal", options.get("group_equal", ()))
+    }
+    partial = texts("group_partial", options.get("group_partial", ()))
+    if equal and len(source.labels) < 2:
+        raise JaxsemError("group_equal needs two or more groups; name the column that holds them with group=.")
+    if partial and not equal:
+        warn("group_partial has no effect: it makes exceptions to group_equal, which is not given.")
+    reason = (
+        ("a growth model" if growth else None)
+        or ("an intercept in the model text" if any(r.op == "~1" for b in text.blocks for r in b.relations) else None)
+        or ("group_equal on intercepts or means" if equal & {"intercepts", "means"} else None)
+        or _needs_means(settings)
+    )
+    meanstructure = flag("meanstructure", options.get("meanstructure", bool(reason) or source.wants_means))
+    if reason and not meanstructure:
+        raise JaxsemError(f"meanstructure=False conflicts with {reason}, which needs the means.")
+    # As in lavaan, the least-squares estimators treat covariates as random by default.
+    fixed_x = flag("fixed_x", options.get("fixed_x", settings.plain_moments and settings.estimator.fixes_covariates))
+    if fixed_x and not settings.plain_moments:
+        raise JaxsemError("These moments treat the covariates as random, so fixed_x cannot be True. Leave it out.")
+    std_lv, orthogonal = (flag(name, options.get(name, False)) for name in ("std_lv", "orthogonal"))
+    return ModelOptions(growth, meanstructure, std_lv, orthogonal, fixed_x, frozenset(equal), partial)
+
+
+def _from_function(
+    model: Model, options: Mapping[str, Any], labels: list[Any], settings: Settings, growth: bool
+) -> Specification:
+    if idle := [name for name in _TEXT_ONLY if options.get(name)] + ["growth"] * growth:
+        raise JaxsemError(f"'{idle[0]}' shapes model text, and does not apply to a model written as a function.")
+    if settings.family != FunctionSpecification.family:
+        raise JaxsemError(f"A model function gives means and covariances, and so cannot fit {settings.family.title}.")
+    specification = FunctionSpecification(model, labels)
+    has_means = specification.table.has_means
+    if flag("meanstructure", options.get("meanstructure", has_means)) != has_means:
+        raise JaxsemError("A model function has a mean structure if it returns (mean, cov). Leave out meanstructure.")
+    if not has_means and (settings.estimator.is_full_information or settings.conventions.augmented):
+        raise JaxsemError(f"With {_needs_means(settings)} the model function must return (mean, cov).")
+    return specification

@@ -2,26 +2,38 @@
 
 import os
 from functools import cached_property
-from typing import Any
+from typing import Any, Unpack
 
+import numpy as np
 import pandas as pd
 
-from jaxsem.api import cases, diagnosis, parameter_tables, pictures, summary
-from jaxsem.api.batches.bootstrap import Bootstrap, bollen_stine_test, run_bootstrap
-from jaxsem.api.fit_measures import fit_measures
-from jaxsem.api.fitted import Fitted
+from jaxsem.api import pictures, summary, tables
+from jaxsem.api.bootstrap import Bootstrap, can_test, requested, run_bootstrap, run_requested
 from jaxsem.api.mean_structure import MeanStructureTest, mean_structure_test
-from jaxsem.api.options import choice, flag
-from jaxsem.api.results import Displayed, Saveable, Test, by_label
-from jaxsem.api.settings import BOLLEN_STINE
+from jaxsem.api.options import RunningOptions
+from jaxsem.api.results import Saveable, Tables, Test, named_test
 from jaxsem.atomic import write_atomically
-from jaxsem.errors import JaxsemError
-from jaxsem.inference.catalogue import canonical
+from jaxsem.errors import JaxsemError, warn
+from jaxsem.inference import estimates, factor_scores, misfit
+from jaxsem.inference.analysis import Analysis
+from jaxsem.inference.catalogue import BOLLEN_STINE, canonical, recipe_for
+from jaxsem.inference.cautions import cautions
+from jaxsem.inference.fit_measures import fit_measures
+from jaxsem.inference.fitted import Fitted
+from jaxsem.inference.influence import case_influence
 from jaxsem.inference.mean_structure import MeanStructure
 from jaxsem.inference.references import leading
-from jaxsem.report import Document, Summary, path_dot
+from jaxsem.option_values import choice, flag, probability
+from jaxsem.pipeline.fitting import fit, fit_baseline, refuse_contradiction
+from jaxsem.pipeline.sources import by_label
+from jaxsem.report import Displayed, Document, Summary, path_dot
 from jaxsem.status import Status
+from jaxsem.storage import records
+from jaxsem.storage.values import Encoder
+from jaxsem.syntax import parse
 from jaxsem.version import __version__
+
+_SCORE_SYNONYMS = {"upsilon": "bentler.yuan", "ebm": "regression"}
 
 
 class Fit(Displayed, Saveable):
@@ -51,7 +63,7 @@ class Fit(Displayed, Saveable):
     @property
     def warnings(self) -> list[str]:
         """What is wrong with the solution, as the summary says first."""
-        return list(self._fitted.problems)
+        return list(cautions(self._fitted))
 
     @property
     def groups(self) -> list[Any]:
@@ -61,7 +73,7 @@ class Fit(Displayed, Saveable):
     @property
     def n(self) -> int:
         """The number of cases used."""
-        return int(self._fitted.solved.observed.size.sum())
+        return int(self._fitted.observed.size.sum())
 
     def parameters(self, standardized: bool = False, level: float = 0.95) -> pd.DataFrame:
         """A row for each parameter, fixed and defined ones included.
@@ -70,9 +82,9 @@ class Fit(Displayed, Saveable):
         `std_lv std_all`. With `se="bootstrap"` the intervals and p-values are the draws' percentile ones.
         """
         fitted = self._fitted
-        table = parameter_tables.parameter_table(fitted, flag("standardized", standardized), level)
-        if fitted.has_standard_errors and "cases" in fitted.replicates:
-            resampled = fitted.replicates["cases"].parameters(level=level)
+        table = tables.parameters(fitted, flag("standardized", standardized), level)
+        if fitted.has_standard_errors and "cases" in fitted.requested:
+            resampled = requested(fitted, "cases").parameters(level=level)
             table = table.assign(**{name: resampled[name] for name in ("se", "z", "pvalue", "ci_lower", "ci_upper")})
         return table
 
@@ -80,12 +92,14 @@ class Fit(Displayed, Saveable):
         """The standardized solution, `std_all` or `std_lv`, with standard errors by the delta method."""
         self._fitted.require_converged("The standardized solution")
         observed_too = choice("kind", kind, ("std.all", "std.lv")) == "std.all"
-        return parameter_tables.standardized_table(self._fitted, observed_too, level)
+        found = estimates.standardized_estimates(self._fitted, observed_too)
+        return tables.by_parameter(self._fitted, estimates.wald_columns(*found, probability("level", level)))
 
     def vcov(self) -> pd.DataFrame:
         """The covariance matrix of the free parameters' estimates."""
         self._require_errors("The covariance matrix of the estimates")
-        return parameter_tables.vcov_table(self._fitted)
+        names = self._fitted.specification.names[: len(self._fitted.specification.places)]
+        return pd.DataFrame(estimates.row_covariances(self._fitted), names, names)
 
     def _require_errors(self, subject: str) -> None:
         self._fitted.require_inference(subject)
@@ -94,19 +108,31 @@ class Fit(Displayed, Saveable):
 
     def test(self, name: str | None = None) -> Test:
         """Any test of the model, without refitting. The default is the one that the options chose."""
-        name = self._fitted.settings.default_test if name is None else name
-        return bollen_stine_test(self._fitted) if canonical(name) == BOLLEN_STINE else self._fitted.test(name)
+        fitted = self._fitted
+        name = fitted.settings.default_test if name is None else name
+        fitted.require_inference("A test")
+        if canonical(name) == BOLLEN_STINE:
+            return (
+                requested(fitted, BOLLEN_STINE).test()
+                if can_test(fitted)
+                else named_test(BOLLEN_STINE, fitted.verdict())
+            )
+        fitted.analysis.check_test(name)
+        return named_test(canonical(name).replace("c2.", "c2_"), fitted.verdict(recipe_for(name)))
 
     def eigenvalues(self) -> pd.Series:
         """The eigenvalues of UΓ, downwards: the weights of the chi-square mixture that the statistic follows."""
         self._fitted.require_identified("The spectrum of UΓ")
+        self._fitted.require_saturated("The spectrum of UΓ")
         self._fitted.analysis.check_test("mixture")
-        return pd.Series(leading(self._fitted.solved["eigenvalues"], self._fitted.solved.basis.df), name="eigenvalue")
+        return pd.Series(
+            leading(np.asarray(self._fitted[misfit.eigenvalues]), self._fitted.basis.df), name="eigenvalue"
+        )
 
     @cached_property
     def _measures(self) -> pd.Series:
         self._fitted.require_inference("A fit measure")
-        return fit_measures(self._fitted)
+        return pd.Series(fit_measures(self._fitted, fit_baseline(self._fitted)), dtype=float, name="value")
 
     def fit_measures(self) -> pd.Series:
         """The fit measures under lavaan's names, with `_` for `.`: `chisq`, `cfi`, `rmsea_ci_lower`, `chisq_scaled`."""
@@ -115,11 +141,12 @@ class Fit(Displayed, Saveable):
     def implied(self) -> Any:
         """The fitted moments, as `.mean` and `.cov`."""
         self._fitted.require_converged("An implied moment")
-        return by_label(self.groups, diagnosis.labelled(self._fitted.table, self._fitted.solved["implied"]))
+        return by_label(self.groups, self._fitted.family.labelled(self._fitted.table, self._fitted.implied))
 
     def sample_moments(self) -> Any:
         """The moments that the model was fitted to, as `.mean` and `.cov`."""
-        return by_label(self.groups, diagnosis.labelled(self._fitted.table, self._fitted.solved.sample))
+        self._fitted.require_saturated("A sample moment")
+        return by_label(self.groups, self._fitted.family.labelled(self._fitted.table, self._fitted.sample))
 
     def residuals(self, kind: str = "raw") -> Any:
         """Sample less fitted moments, as `.mean` and `.cov`: `raw`, `correlation`, or `standardized` (z values).
@@ -127,13 +154,12 @@ class Fit(Displayed, Saveable):
         The z values are robust if the standard errors are, and zero where the model makes the residual zero.
         With `augmented=True` they are those of the augmented matrix, whose second moments are about zero.
         """
-        self._fitted.require_converged("A residual")
-        return by_label(self.groups, diagnosis.residuals(self._fitted, kind))
+        return by_label(self.groups, tables.residuals(self._fitted, kind))
 
     def r_squared(self) -> Any:
         """The explained share of each dependent variable's variance, as a Series."""
         self._fitted.require_converged("R²")
-        return by_label(self.groups, parameter_tables.r_squared(self._fitted))
+        return by_label(self.groups, tables.r_squared(self._fitted))
 
     def modification_indices(self, sort: bool = False) -> pd.DataFrame:
         """The score test `mi` and expected change `epc` for freeing each fixed or absent parameter.
@@ -141,7 +167,7 @@ class Fit(Displayed, Saveable):
         `sepc_all` is the change, standardized. A robust fit also has `mi_robust`, which is the one to read.
         """
         self._fitted.require_identified("A modification index")
-        table = diagnosis.modification_indices(self._fitted)
+        table = tables.modification_indices(self._fitted)
         key = "mi_robust" if "mi_robust" in table else "mi"
         return table.sort_values(key, ascending=False, ignore_index=True) if flag("sort", sort) else table
 
@@ -152,13 +178,15 @@ class Fit(Displayed, Saveable):
         since others imply it or it only identifies the model, has none.
         """
         self._fitted.require_identified("A score test")
-        return diagnosis.score_tests(self._fitted)
+        return tables.score_tests(self._fitted)
 
     def wald(self, text: str) -> Test:
         """The Wald test of equalities among labels and defined parameters, such as `"a == b; c == 0"`."""
         self._require_errors("A Wald test")
         self._fitted.require_identified("A Wald test")
-        return diagnosis.wald_test(self._fitted, text)
+        if not isinstance(text, str):
+            raise JaxsemError(f"A Wald test takes text such as 'a == b'; got {type(text).__name__}.")
+        return named_test("wald", estimates.wald_test(self._fitted, parse(text)))
 
     def factor_scores(self, method: str = "regression") -> pd.DataFrame:
         """Each case's scores, by the data's index: `regression`, `bartlett`, or Υ-weighted, `bentler_yuan`.
@@ -167,16 +195,23 @@ class Fit(Displayed, Saveable):
         those do not determine, and the last scores the exogenous factors on the scale of the raw means.
         """
         self._fitted.require_converged("A factor score")
-        return cases.factor_scores(self._fitted, method)
+        scoring = factor_scores.METHODS[choice("method", method, factor_scores.METHODS, _SCORE_SYNONYMS)]
+        return self._by_case(
+            "A factor score", list(map(pd.DataFrame, factor_scores.factor_scores(self._fitted, scoring)))
+        )
+
+    def _by_case(self, subject: str, parts: list[pd.DataFrame]) -> pd.DataFrame:
+        return self._fitted.analysis.rows(subject).selection.by_case(parts)
 
     def case_weights(self) -> pd.DataFrame:
         """Each case's Mahalanobis `distance` and its `weight` in the mean, by the data's index."""
-        return cases.case_weights(self._fitted)
+        return tables.case_weights(self._fitted)
 
     def influence(self) -> pd.DataFrame:
         """Each case's effect on each estimate and on `chisq`: to first order, the value with it less that without."""
         self._fitted.require_identified("Influence")
-        return cases.influence(self._fitted)
+        columns = [*self._fitted.specification.names, "chisq"]
+        return self._by_case("Influence", [pd.DataFrame(one, columns=columns) for one in case_influence(self._fitted)])
 
     def mean_structure_test(
         self,
@@ -202,7 +237,9 @@ class Fit(Displayed, Saveable):
         )
         return mean_structure_test(self._fitted, version)
 
-    def bootstrap(self, draws: int = 1000, seed: int | None = None, kind: str = "cases", **running: Any) -> Bootstrap:
+    def bootstrap(
+        self, draws: int = 1000, seed: int | None = None, kind: str = "cases", **running: Unpack[RunningOptions]
+    ) -> Bootstrap:
         """Refit the model to `draws` resamples, as compiled batches. Draw `i` depends on the seed and `i` alone.
 
         `kind` is `cases` (within groups), `bollen_stine` (the rows transformed so that the model holds),
@@ -214,7 +251,7 @@ class Fit(Displayed, Saveable):
     @property
     def bootstraps(self) -> dict[str, Bootstrap]:
         """The draws behind `se="bootstrap"` (`cases`) and the Bollen-Stine test (`bollen.stine`), by kind."""
-        return dict(self._fitted.replicates)
+        return {kind: requested(self._fitted, kind) for kind in self._fitted.requested}
 
     def summary(
         self, fit_measures: bool = True, standardized: bool = False, ci: bool = False, r_squared: bool = False
@@ -222,7 +259,7 @@ class Fit(Displayed, Saveable):
         """The whole result as text, which shows as tables in a notebook."""
         fitted = self._fitted
         blocks = list(summary.opening(fitted))
-        if fitted.converged and fitted.analysis.penalty is None:
+        if fitted.converged and fitted.settings.penalty is None:
             blocks += summary.tests_block(fitted, self.test)
             if flag("fit_measures", fit_measures) and "none" not in fitted.settings.tests:
                 blocks += summary.measure_blocks(self._measures)
@@ -231,6 +268,14 @@ class Fit(Displayed, Saveable):
             fitted, table, intervals=flag("ci", ci), explained=flag("r_squared", r_squared)
         )
         return Summary.of(Document(f"jaxsem {__version__}" if fitted.converged else None, blocks))
+
+    def _record(self, encoder: Encoder) -> dict[str, Any]:
+        return {"kind": "fit", "fit": records.fit_record(self._fitted, encoder)}
+
+    def _tables(self) -> Tables:
+        if not self.converged:
+            return {"last_values_not_converged": self.parameters}
+        return {"parameters": self.parameters, "fit_measures": lambda: self.fit_measures().rename_axis("measure")}
 
     def _document(self) -> Document:
         return self.summary(fit_measures=False).document
@@ -254,3 +299,13 @@ class Fit(Displayed, Saveable):
             *(bootstrap._report_blocks(ci) if bootstrap else ()),
         ]
         write_atomically(path, Document(document.title or "jaxsem", blocks).page())
+
+
+def finish(analysis: Analysis) -> Fit:
+    """Solve, warn of what is wrong, and resample if the options ask for it."""
+    fitted = fit(analysis)
+    refuse_contradiction(fitted)
+    for caution in cautions(fitted):
+        warn(caution)
+    run_requested(fitted)
+    return Fit(fitted)

@@ -1,20 +1,19 @@
 """`compare`, and the sequence of models that tests measurement invariance."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
 
-from jaxsem.api.analysis import prepare
-from jaxsem.api.comparison import difference_test
-from jaxsem.api.fit import Fit
+from jaxsem.api.analysis import ModelArgument, model_source, prepare
+from jaxsem.api.fit import Fit, finish
 from jaxsem.api.inputs import source_of
-from jaxsem.api.options import OPTIONS, choice, named_options, texts
-from jaxsem.api.results import Test
-from jaxsem.api.sem import finish
-from jaxsem.api.specify import model_source
+from jaxsem.api.options import OPTIONS, SemOptions, named_options
+from jaxsem.api.results import Test, named_test
 from jaxsem.errors import JaxsemError, warn
 from jaxsem.inference.difference import METHODS
 from jaxsem.model.equalities import find_row
+from jaxsem.option_values import choice, texts
+from jaxsem.pipeline.comparison import difference_test
 
 _LEVELS = {"configural": (), "metric": ("loadings",), "scalar": ("loadings", "intercepts")}
 _LEVELS["strict"] = (*_LEVELS["scalar"], "residuals")
@@ -34,10 +33,13 @@ def compare(fit_a: Fit, fit_b: Fit, method: str | None = None) -> Test:
     """
     if not (isinstance(fit_a, Fit) and isinstance(fit_b, Fit)):
         raise JaxsemError("compare takes two fits, as returned by sem.")
-    return difference_test(fit_a._fitted, fit_b._fitted, method)
+    method = None if method is None else choice("method", method, METHODS)
+    return named_test(*difference_test(fit_a._fitted, fit_b._fitted, method))
 
 
-def invariance(model: Any, data: Any = None, *, method: str | None = None, **options: Any) -> pd.DataFrame:
+def invariance(
+    model: ModelArgument, data: Any = None, *, method: str | None = None, **options: Unpack[SemOptions]
+) -> pd.DataFrame:
     """Fit the configural, metric, scalar and strict models, and test each against the one before.
 
     The options are those of `sem`; `group_partial` exempts parameters, and `method` is that of `compare`. The table
@@ -51,16 +53,15 @@ def invariance(model: Any, data: Any = None, *, method: str | None = None, **opt
     if len(source.labels) < 2:
         raise JaxsemError("invariance needs two or more groups; name the column that holds them with group=.")
     partial = texts("group_partial", named.pop("group_partial", ()))
-    configural = prepare(text, source, {"meanstructure": True} | named, growth=False)
-    table = configural.specification.table
+    named.setdefault("meanstructure", True)
+    configural = prepare(text, source, named, growth=False)
+    table = configural.table
     kinds = [_KIND_OF.get(table.rows[find_row(table, entry, "group_partial")].op, "residuals") for entry in partial]
     rows, previous = {}, None
     for level, equal in _LEVELS.items():
         exempt = [entry for entry, kind in zip(partial, kinds, strict=True) if kind in equal]
         restrictions = {"group_equal": equal, "group_partial": exempt}
-        fit = finish(
-            prepare(text, source, {**configural.options, **restrictions}, growth=False) if equal else configural
-        )
+        fit = finish(prepare(text, source, named | restrictions, growth=False) if equal else configural)
         row: dict[str, Any] = {"converged": fit.converged, "admissible": fit.admissible}
         if fit.converged:
             row |= {name: value for name, value in fit.fit_measures().items() if name in _SHOWN}

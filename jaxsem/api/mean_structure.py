@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxsem.api.fitted import Fitted
-from jaxsem.api.parameter_tables import wald_columns
-from jaxsem.api.results import Displayed, Test, facts_of, named_test
+from jaxsem.api.results import Test, facts_of, named_test
 from jaxsem.errors import JaxsemError
-from jaxsem.inference.catalogue import mean_structure_recipe
-from jaxsem.inference.mean_structure import MeanStructure
-from jaxsem.report import Document, Note, Table
+from jaxsem.inference.estimates import wald_columns
+from jaxsem.inference.fitted import Fitted
+from jaxsem.inference.mean_structure import MeanStructure, mean_structure_verdict, require_testable
+from jaxsem.option_values import probability
+from jaxsem.report import Displayed, Document, Note, Table
 
 _INFERIOR = {
     "naive": "The naive variant ignores the loadings' sampling error, and rejects a true model far too often.",
@@ -39,7 +39,7 @@ class MeanStructureTest(Displayed):
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """The factor means with their standard errors, tests and intervals."""
-        columns = wald_columns(self.factor_means.to_numpy(), self.se.to_numpy(), level)
+        columns = wald_columns(self.factor_means.to_numpy(), self.se.to_numpy(), probability("level", level))
         return pd.DataFrame(columns | {"first_stage": self.first_stage.to_numpy()}, self.factor_means.index)
 
     def _document(self) -> Document:
@@ -48,30 +48,20 @@ class MeanStructureTest(Displayed):
         return Document("Mean-structure test", [*notes, tests, Table(self.parameters(), "Factor means", index=True)])
 
 
-def require_testable(df: float) -> None:
-    if df <= 0:
-        raise JaxsemError(
-            "The mean-structure test has no degrees of freedom: the model has as many exogenous factors and "
-            "covariates as observed variables, so their means fit any data."
-        )
-
-
 def mean_structure_test(fitted: Fitted, version: MeanStructure) -> MeanStructureTest:
     fitted.require_identified("The mean-structure test")
+    fitted.require_saturated("The mean-structure test")
     fitted.analysis.check_free_means()
     if version.dependent and not fitted.settings.evidence.gamma:
         raise JaxsemError("dependent=True takes a covariance from Γ, and so needs raw data or Moments with a gamma.")
-    recipes = {
-        name: mean_structure_recipe(version, form) for name, form in (("T", ""), ("corrected", "corrected"), ("F", "f"))
-    }
-    found, layout = fitted.solved[version], fitted.path_specification("The mean-structure test").layout
-    require_testable(found.df)
+    found, layout = fitted[version], fitted.analysis.path_specification("The mean-structure test").layout
+    require_testable(float(found.df))
     if np.isnan(found.statistic):
         cause = "its iteration did not converge" if version.iterate else "Υ is singular"
         raise JaxsemError(f"The mean-structure test failed: {cause}.")
     plain, corrected, f = (
-        named_test(name, recipe.formula(fitted.solved.basis, (found.statistic, found.df)))
-        for name, recipe in recipes.items()
+        named_test(name, mean_structure_verdict(fitted.basis, (found.statistic, found.df), **form))
+        for name, form in (("T", {}), ("corrected", {"corrected": True}), ("F", {"as_f": True}))
     )
     places = {
         (label, name): (g, layout.node(name))

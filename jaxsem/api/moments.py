@@ -1,156 +1,60 @@
-"""`Moments`, and estimating them from data."""
+"""What is computed from data without a model: their moments, Mardia's tests, and the robust transformation."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Mapping, Sequence
+from math import nan
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
-from jaxsem.api.first_stage import FirstStage
-from jaxsem.api.options import count, named_options, texts
-from jaxsem.api.results import Displayed
+from jaxsem.api.options import named_options
+from jaxsem.api.results import Test
 from jaxsem.api.settings import moment_estimator
-from jaxsem.compilation.kernel import Kernel
-from jaxsem.data import READ_OPTIONS, Dataset, GroupRows, group_labels, read_data, split_groups, unobserved_pairs
-from jaxsem.data.names import in_group
-from jaxsem.errors import JaxsemError, listing
-from jaxsem.linalg.vech import MeanCov, moment_count, vech_indices
+from jaxsem.data import READ_OPTIONS, ReadOptions, group_labels, read_data
+from jaxsem.data.names import NameIndex
+from jaxsem.errors import JaxsemError, listing, warn
+from jaxsem.inference.mardia import mardia_statistics
 from jaxsem.moments.base import MomentEstimator
-from jaxsem.moments.groupwise import Groupwise
+from jaxsem.moments.estimators import Huber
+from jaxsem.moments.first_stage import FirstStage
+from jaxsem.moments.given import labelled_moments
 from jaxsem.moments.sample import Sample
-from jaxsem.pytree import Array, Static
-from jaxsem.report import Document, Facts, Table
-from jaxsem.sample.cases import Cases
-from jaxsem.sizes import check_casewise, check_dense
+from jaxsem.option_values import flag, texts
+from jaxsem.pipeline.sources import by_label
+from jaxsem.report import Displayed, Document, Note, Table
+from jaxsem.sample.selection import Selection, select_rows
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Moments(Displayed):
-    """Estimated moments with their asymptotic covariance Γ: all that a fit needs of a sample.
-
-    `cov` has divisor `n`. `gamma` is n times the covariance matrix of the means followed by the lower triangle of
-    `cov` by columns; without a `mean` it covers the triangle alone. `names` may come from a labelled `cov`.
-    From `estimate_moments` it also has the cases' `weights` and Mahalanobis `distances`, by the data's index, the
-    `method`, its `iterations`, and the rows `dropped` by reason. Pass it to `sem` in place of data.
-
-    >>> own = js.Moments(mean=[0, 0], cov=[[1, 0.5], [0.5, 2]], n=200, names=["x", "y"])
-    >>> js.sem("y ~ x", own).parameters()["est"].round(3).tolist()[0]
-    0.5
-    """
-
-    mean: Any = None
-    cov: Any = None
-    gamma: Any = None
-    n: Any = None
-    names: Any = None
-    weights: pd.Series | None = None
-    distances: pd.Series | None = None
-    method: MomentEstimator | None = None
-    iterations: int = 0
-    dropped: dict[str, int] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        labelled = isinstance(self.cov, pd.DataFrame) and not isinstance(self.cov.columns, pd.RangeIndex)
-        if self.cov is None or self.n is None or (self.names is None and not labelled):
-            raise JaxsemError("Moments needs cov, n and names; the names may be the labels of cov.")
-        names = texts("names", self.cov.columns if self.names is None else self.names)
-        if len(set(names)) < len(names):
-            raise JaxsemError(f"The names of Moments must be distinct; they are {listing(names)}.")
-        if self.method is not None:
-            moment_estimator(self.method, name="method")
-        size = len(names)
-        moments = moment_names(names)[0 if self.mean is not None else size :]
-        for name, labels in (("mean", [names]), ("cov", [names] * 2), ("gamma", [moments] * 2)):
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, _labelled_array(name, getattr(self, name), labels))
-        object.__setattr__(self, "names", names)
-        object.__setattr__(self, "n", count("n", self.n, 2))
-        if self.gamma is not None:
-            check_semi_definite(self.gamma, "The gamma of Moments")
-
-    @property
-    def converged(self) -> bool:
-        """Always true: an iteration that does not converge is an error."""
-        return True
-
-    def _document(self) -> Document:
-        facts = [("Method", str(self.method or "given")), ("Cases", self.n), ("Iterations", self.iterations)]
-        table = pd.DataFrame(self.cov, self.names, self.names)
-        if self.mean is not None:
-            table.insert(0, "(mean)", self.mean, allow_duplicates=True)
-        dropped = [(f"Rows left out: {reason}", rows) for reason, rows in self.dropped.items()]
-        return Document("Moments", [Facts(None, facts + dropped), Table(table, index=True)])
+def _other_columns(frame: pd.DataFrame, taken: Sequence[str | None]) -> pd.DataFrame:
+    """Return the frame without the named columns, which hold the groups or auxiliary variables."""
+    index = NameIndex(frame.columns)
+    positions = {index.position(name) for name in taken if name is not None}
+    return frame.iloc[:, [place for place in range(frame.shape[1]) if place not in positions]]
 
 
-def moment_names(names: Sequence[str]) -> list[str]:
-    """`x1~1`, ..., then `x1~~x1`, `x1~~x2`, ...: the order of Γ."""
-    rows, columns = vech_indices(len(names))
-    return [f"{name}~1" for name in names] + [f"{names[j]}~~{names[i]}" for i, j in zip(rows, columns, strict=True)]
-
-
-def _labelled_array(name: str, value: Any, labels: Sequence[Sequence[str]]) -> np.ndarray:
-    if isinstance(value, pd.Series | pd.DataFrame) and not isinstance(value.index, pd.RangeIndex):
-        if any(set(axis) != set(own) for axis, own in zip(value.axes, labels, strict=False)):
-            raise JaxsemError(f"The labels of {name} must be {listing(labels[0])}; they are {listing(value.index)}.")
-        value = value.loc[tuple(map(list, labels))] if value.ndim == 2 else value[list(labels[0])]
-    try:
-        array = np.array(value, float)
-    except (TypeError, ValueError) as error:
-        raise JaxsemError(f"The {name} of Moments must be numbers: {error}") from error
-    if array.shape != tuple(map(len, labels)):
-        raise JaxsemError(f"The {name} of Moments must have shape {tuple(map(len, labels))}; it has {array.shape}.")
-    if not np.isfinite(array).all():
-        raise JaxsemError(f"The {name} of Moments has values that are not finite.")
-    return array
-
-
-def check_semi_definite(matrix: np.ndarray, subject: str) -> None:
-    spread = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
-    scaled = matrix / np.outer(spread, spread)
-    if np.abs(scaled - scaled.T).max() > 1e-6:
-        raise JaxsemError(f"{subject} is not symmetric.")
-    try:
-        np.linalg.cholesky(scaled + 1e-6 * np.eye(len(scaled)))
-    except np.linalg.LinAlgError:
-        raise JaxsemError(f"{subject} is not positive semi-definite.") from None
-
-
-@Kernel
-def _gamma(estimator: Static, cases: Cases, moments: MeanCov) -> Array:
-    method, variables = estimator
-    return method.asymptotic_covariance(cases, moments, variables).dense()
-
-
-def refuse_unobserved_pairs(groups: Sequence[GroupRows], among: Sequence[str]) -> None:
-    for rows in groups:
-        if pairs := [f"{a} and {b}" for a, b in unobserved_pairs(rows) if a in among and b in among]:
-            raise JaxsemError(
-                f"No case{in_group(rows.label)} has both of {listing(pairs)}, so their covariance cannot be "
-                "estimated. missing='ml' can fit a model that determines it."
-            )
-
-
-def chosen_rows(
-    frame: pd.DataFrame, variables: Any, group: str | None, method: Any, auxiliary: Any = (), group_label: Any = None
-) -> tuple[Dataset, tuple[str, ...], MomentEstimator]:
-    """Each group's rows on `variables`, which are by default all other columns; their names; and the estimator."""
-    labels, extra = group_labels(frame, group, group_label), texts("auxiliary", auxiliary or ())
+def _chosen_rows(
+    frame: pd.DataFrame, variables: Any, group: str | None, method: Any, auxiliary: tuple[str, ...] = ()
+) -> tuple[Selection, MomentEstimator]:
+    """Select each group's rows on `variables`, which are by default all other columns, for the estimator `method`."""
+    labels = group_labels(frame, group, None)
     estimator = moment_estimator(Sample() if method is None else method, labels, "method")
-    others = [str(column) for column in frame.columns if column != group and column not in extra]
-    names = tuple(dict.fromkeys(others if variables is None else texts("variables", variables)))
-    if not names:
+    given = map(str, _other_columns(frame, (group, *auxiliary))) if variables is None else texts("variables", variables)
+    if not (names := tuple(dict.fromkeys(given))):
         raise JaxsemError("There are no variables.")
-    keep = estimator.uses_incomplete_rows
     try:
-        dataset = split_groups(
-            frame, [names] * len(labels), group=group, labels=labels, keep_incomplete=keep, auxiliary=extra
+        selection = select_rows(
+            frame,
+            [names] * len(labels),
+            group=group,
+            labels=labels,
+            keep_incomplete=estimator.uses_incomplete_rows,
+            auxiliary=auxiliary,
         )
     except JaxsemError as error:
         if variables is not None:
             raise
         raise JaxsemError(f"{error} All columns are used unless variables= names some.") from None
-    return dataset, names, estimator
+    return selection, estimator
 
 
 def estimate_moments(
@@ -160,7 +64,7 @@ def estimate_moments(
     variables: Sequence[str] | None = None,
     group: str | None = None,
     auxiliary: Sequence[str] = (),
-    **read_options: Any,
+    **read_options: Unpack[ReadOptions],
 ) -> Any:
     """The means, covariances and Γ of `variables`, by default all columns: `Moments`, or a dict of them by `group`.
 
@@ -171,24 +75,105 @@ def estimate_moments(
     (9, 9)
     """
     frame = read_data(data, **named_options(read_options, READ_OPTIONS, "to estimate_moments"))
-    dataset, names, estimator = chosen_rows(frame, variables, group, method, auxiliary)
+    auxiliary = texts("auxiliary", auxiliary or ())
+    selection, estimator = _chosen_rows(frame, variables, group, method, auxiliary)
     if auxiliary and isinstance(estimator, Sample):
         raise JaxsemError("auxiliary variables do nothing for Sample(); use js.NormalEM() or a robust estimator.")
-    every, size = dataset.groups[0].names, len(names)
-    check_dense(moment_count(len(every)), "Γ")
-    check_casewise(sum(len(rows.values) for rows in dataset.groups), len(every))
-    refuse_unobserved_pairs(dataset.groups, names)
-    stage = FirstStage(dataset.groups, every, estimator)
-    gammas, (mean, cov) = _gamma(Static((stage.chosen, size)), stage.cases, stage.fit.moments), stage.fit.moments
-    found = {}
-    for g, (rows, (squared, weights)) in enumerate(zip(dataset.groups, stage.weights(), strict=True)):
-        index = frame.index[rows.positions]
-        found[rows.label] = Moments(
-            *(mean[g, :size], cov[g, :size, :size], (gammas[g] + gammas[g].T) / 2, len(index), names),
-            weights=pd.Series(weights.mean, index, name="weight"),
-            distances=pd.Series(np.sqrt(squared), index, name="distance"),
-            method=stage.chosen.estimators[g] if isinstance(stage.chosen, Groupwise) else stage.chosen,
-            iterations=int(stage.fit.iterations[g]),
-            dropped=dataset.dropped,
-        )
+    named = () if variables is None else texts("variables", variables)
+    names = [name for name in selection.names if name in named or name not in auxiliary]
+    selection.refuse_unobserved_pairs([names] * len(selection.groups))
+    found = labelled_moments(selection, estimator, len(names))
     return found[None] if group is None else found
+
+
+class Mardia(Displayed):
+    """The result of `mardia`. With groups, `skewness` and `kurtosis` are dicts by label."""
+
+    def __init__(self, rows: Mapping[Any, np.ndarray]) -> None:
+        self._table = pd.DataFrame([mardia_statistics(values) for values in rows.values()])
+        self._labels = list(rows)
+
+    @property
+    def skewness(self) -> Any:
+        """The `Test` of N b₁ / 6 against a chi-square."""
+        rows = self._table.to_dict("records")
+        tests = [Test("mardia.skewness", row["skewness"], row["df"], row["skewness_p"]) for row in rows]
+        return by_label(self._labels, tests)
+
+    @property
+    def kurtosis(self) -> Any:
+        """The two-sided `Test` of the standardized b₂ against a normal, which has NaN for `df`."""
+        rows = self._table.to_dict("records")
+        tests = [Test("mardia.kurtosis", row["kurtosis"], nan, row["kurtosis_p"]) for row in rows]
+        return by_label(self._labels, tests)
+
+    def table(self) -> pd.DataFrame:
+        """A row for each group: `n`, the coefficients `b1` and `b2`, and both tests."""
+        table = self._table.copy()
+        if self._labels != [None]:
+            table.insert(0, "group", pd.Series(self._labels, dtype=object))
+        return table
+
+    def _document(self) -> Document:
+        note = Note("Under normality the skewness is chi-square and the kurtosis standard normal, in large samples.")
+        return Document("Mardia's tests of multivariate normality", [Table(self.table()), note])
+
+
+def warn_of_rows_left_out(dropped: Mapping[str, int], subject: str) -> None:
+    if reasons := [f"{rows} {reason}" for reason, rows in dropped.items() if reason != "group not chosen"]:
+        warn(f"{subject} use complete rows only. Rows left out: {', '.join(reasons)}.")
+
+
+def mardia(
+    data: Any, *, variables: Sequence[str] | None = None, group: str | None = None, **read_options: Unpack[ReadOptions]
+) -> Mardia:
+    """Mardia's tests of the multivariate skewness and kurtosis of `variables`, by default all columns, in each `group`.
+
+    The covariance matrix has divisor N, and there is no small-sample correction. Incomplete rows are left out.
+
+    >>> round(js.mardia(js.datasets.load("grant_white_raw")).kurtosis.statistic, 2)
+    3.04
+    """
+    frame = read_data(data, **named_options(read_options, READ_OPTIONS, "to mardia"))
+    selection = _chosen_rows(frame, variables, group, None)[0]
+    warn_of_rows_left_out(selection.dropped, "Mardia's tests")
+    return Mardia({rows.label: rows.values for rows in selection.groups})
+
+
+def robust_transform(
+    data: Any,
+    method: Any = None,
+    *,
+    variables: Sequence[str] | None = None,
+    group: str | None = None,
+    keep_location: bool | None = None,
+    **read_options: Unpack[ReadOptions],
+) -> pd.DataFrame:
+    """Pull in the outlying rows: x becomes √u2 (x − μ̂), so that the covariance matrix is the robust one.
+
+    `method` is `Huber(0.05)` by default, and `variables` all numeric columns. Each `group` is transformed on its own.
+    The index and the other columns are kept. The formula centres the data, which erases the differences between the
+    groups' means; `keep_location=True` adds each group's robust mean back.
+
+    >>> clouds = js.robust_transform(js.datasets.load("cloud_cover"), js.Huber(0.05))
+    >>> clouds.shape
+    (60, 3)
+    """
+    frame = read_data(data, **named_options(read_options, READ_OPTIONS, "to robust_transform"))
+    if variables is None:
+        candidates = _other_columns(frame, [group])
+        variables = [str(name) for name in candidates.select_dtypes(["number", "bool"]).columns]
+        if others := [name for name in candidates.columns if str(name) not in variables]:
+            warn(f"These columns are not numeric, and are left as they are: {listing(others)}. See variables=.")
+    selection, estimator = _chosen_rows(frame, variables, group, Huber() if method is None else method)
+    if group is not None and keep_location is None:
+        warn(
+            "The transformation centres each group, which erases the differences between their means. Pass "
+            "keep_location=True to keep them, or False to say that you know."
+        )
+    if unused := sum(count for reason, count in selection.dropped.items() if reason != "empty"):
+        warn(
+            f"{unused} rows could not be transformed ({listing(selection.dropped)}), and their values are now missing."
+        )
+    stage = FirstStage.of(selection, estimator)
+    return selection.frame_with(stage.transformed(keep_location=flag("keep_location", keep_location or False)))

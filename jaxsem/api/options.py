@@ -1,22 +1,102 @@
-"""The options of `sem`: their names, their values, and the errors for those that are neither."""
+"""The options of `sem` and of the batches: their names and types, and the errors for a name that is none."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from numbers import Integral
-from typing import Any
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict
 
-import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
-from jaxsem.data import READ_OPTIONS
+from jaxsem.data import Covariance, ReadOptions
 from jaxsem.errors import JaxsemError, suggestion
-from jaxsem.inference.catalogue import spelling
+from jaxsem.estimators.discrepancy import Discrepancy
+from jaxsem.moments.base import MomentEstimator
+from jaxsem.solve.penalties import Penalty
 
-MODEL_OPTIONS = ("group_equal", "group_partial", "meanstructure", "std_lv", "orthogonal", "fixed_x")
-STATISTICS_OPTIONS = (
-    *("moments", "missing", "auxiliary", "estimator", "weight_matrix", "se", "test", "information", "h1_information"),
-    *("likelihood", "mimic", "augmented", "optimizer", "rstarts", "penalty", "bootstrap", "seed"),
-)
-DATA_OPTIONS = ("group", "group_label", "sample_cov", "sample_mean", "sample_nobs", *READ_OPTIONS)
-OPTIONS = (*MODEL_OPTIONS, *STATISTICS_OPTIONS, *DATA_OPTIONS)
+if TYPE_CHECKING:
+    import distributed
+    import optax
+
+Matrix: TypeAlias = pd.DataFrame | Covariance | str | os.PathLike[str]
+Names: TypeAlias = str | Sequence[str]
+
+
+class ModelOptions(TypedDict, total=False):
+    """The options that shape the parameter table."""
+
+    group_equal: Names | None
+    group_partial: Names | None
+    meanstructure: bool | str | None
+    std_lv: bool | None
+    orthogonal: bool | None
+    fixed_x: bool | str | None
+
+
+class StatisticsOptions(TypedDict, total=False):
+    """The options that choose how the moments are estimated, how the model is fitted, and how it is tested."""
+
+    moments: MomentEstimator | Mapping[Any, MomentEstimator] | None
+    missing: str | None
+    auxiliary: Names | None
+    estimator: str | Discrepancy | None
+    weight_matrix: pd.DataFrame | pd.Series | Mapping[Any, pd.DataFrame | pd.Series] | None
+    se: str | None
+    test: Names | None
+    information: str | None
+    h1_information: str | None
+    likelihood: str | None
+    mimic: str | None
+    augmented: bool | None
+    optimizer: "optax.GradientTransformation | None"
+    rstarts: int | None
+    penalty: Penalty | None
+
+
+class BootstrapOptions(TypedDict, total=False):
+    """The options that go with `se="bootstrap"` and `test="bollen.stine"`."""
+
+    bootstrap: int | None
+    seed: int | None
+
+
+class DataOptions(TypedDict, total=False):
+    """The options that name the groups, or give a covariance matrix in place of data."""
+
+    group: str | None
+    group_label: Sequence[Any] | None
+    sample_cov: Matrix | Sequence[Matrix] | Mapping[Any, Matrix] | None
+    sample_mean: ArrayLike | Mapping[Any, ArrayLike] | None
+    sample_nobs: int | Sequence[int] | Mapping[Any, int] | None
+
+
+class SemOptions(ModelOptions, StatisticsOptions, BootstrapOptions, DataOptions, ReadOptions, total=False):
+    """All the options of `sem`."""
+
+
+class RunningOptions(TypedDict, total=False):
+    """The options that set how a batch runs. None of them changes its results."""
+
+    chunk_size: int | None
+    threads: int | None
+    progress: bool | None
+    checkpoint: str | os.PathLike[str] | None
+    executor: "distributed.Client | None"
+
+
+class StudyOptions(ModelOptions, StatisticsOptions, RunningOptions, total=False):
+    """The options of `monte_carlo`."""
+
+    group: str | None
+    growth: bool | None
+
+
+#: A `Family` from outside the package. This door is not public yet.
+FAMILY = "_family"
+MODEL_OPTIONS = tuple(ModelOptions.__annotations__)
+#: Those that apply to each replication of a study too.
+FIT_OPTIONS = (*MODEL_OPTIONS, *StatisticsOptions.__annotations__, FAMILY)
+OPTIONS = (*SemOptions.__annotations__, FAMILY)
+RUNNING_OPTIONS = tuple(RunningOptions.__annotations__)
 
 _SYNONYMS = {"wls_v": "weight_matrix", "iseed": "seed"}
 _LACKING = {
@@ -49,7 +129,7 @@ _WITH_DEFAULT = ("estimator", "se", "test", "information", "missing", "likelihoo
 
 
 def named_options(options: Mapping[str, Any], known: Sequence[str] = OPTIONS, where: str = "") -> dict[str, Any]:
-    """The options under their own names, without those that are None or "default"."""
+    """Return the options under their own names, without those that are None or "default"."""
     named: dict[str, Any] = {}
     for given, value in options.items():
         name = str(given).lower().replace(".", "_")
@@ -60,56 +140,9 @@ def named_options(options: Mapping[str, Any], known: Sequence[str] = OPTIONS, wh
         if name not in known:
             if name in OPTIONS:
                 raise JaxsemError(f"The option '{given}' does not apply {where or 'here'}.")
-            raise JaxsemError(f"There is no option '{given}'.{suggestion(name, known)}")
+            raise JaxsemError(f"There is no option '{given}'.{suggestion(name, set(known) - {FAMILY})}")
         if name in named:
             raise JaxsemError(f"The option '{name}' is given twice.")
         if value is not None and not (name in _WITH_DEFAULT and isinstance(value, str) and value == "default"):
             named[name] = value
     return named
-
-
-def choice(
-    name: str,
-    value: object,
-    known: Iterable[str],
-    synonyms: Mapping[str, str] | None = None,
-    lacking: Sequence[str] = (),
-) -> str:
-    """One of the `known` values, given in any case and with `_` or `.`."""
-    known = list(known)
-    text = spelling(value) if isinstance(value, str) else repr(value)
-    text = (synonyms or {}).get(text, text)
-    if text in lacking:
-        raise JaxsemError(f"lavaan's {name}='{value}' is not supported. The choices are: {', '.join(known)}.")
-    if text not in known:
-        raise JaxsemError(f"{name} cannot be {value!r}.{suggestion(text, known)} The choices are: {', '.join(known)}.")
-    return text
-
-
-def flag(name: str, value: object) -> bool:
-    if not isinstance(value, bool | np.bool_) and not (isinstance(value, Integral) and value in (0, 1)):
-        raise JaxsemError(f"{name} is True or False; got {value!r}.")
-    return bool(value)
-
-
-def count(name: str, value: Any, least: int = 1) -> int:
-    """A whole number, such as 1000 or 1e6."""
-    whole = isinstance(value, Integral) or (isinstance(value, float | np.floating) and float(value).is_integer())
-    if isinstance(value, bool) or not whole or value < least:
-        raise JaxsemError(f"{name} must be a whole number of at least {least}; got {value!r}.")
-    return int(value)
-
-
-def probability(name: str, value: Any) -> float:
-    if not isinstance(value, float | np.floating) or not 0 < value < 1:
-        raise JaxsemError(f"{name} must lie between 0 and 1; got {value!r}.")
-    return float(value)
-
-
-def texts(name: str, value: object) -> tuple[str, ...]:
-    """One text or several."""
-    several = isinstance(value, Iterable) and not isinstance(value, str)
-    values = tuple(value) if several else (value,)  # type: ignore[arg-type]
-    if not all(isinstance(item, str) for item in values):
-        raise JaxsemError(f"{name} takes a name or a list of names; got {value!r}.")
-    return tuple(item for item in values if item)  # type: ignore[misc]

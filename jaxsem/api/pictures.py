@@ -6,11 +6,10 @@ from typing import Any
 import pandas as pd
 
 from jaxsem import report
-from jaxsem.api import cases, diagnosis
-from jaxsem.api.fitted import Fitted
-from jaxsem.api.options import choice
-from jaxsem.api.parameter_tables import parameter_table
+from jaxsem.api import tables
 from jaxsem.errors import JaxsemError, listing
+from jaxsem.inference.fitted import Fitted
+from jaxsem.option_values import choice
 
 KINDS = ("path", "residuals", "weights", "missing")
 
@@ -23,11 +22,11 @@ def _group_number(fitted: Fitted, label: Any) -> int:
 
 
 def diagram_rows(fitted: Fitted, label: Any, standardized: bool) -> tuple[pd.DataFrame, str]:
-    """One group's parameters, and the column to print."""
+    """Return one group's parameters, and the column to print."""
     fitted.require_converged("A path diagram")
-    fitted.path_specification("A path diagram")
+    fitted.analysis.path_specification("A path diagram")
     rows, number = fitted.table.rows, _group_number(fitted, label)
-    frame = parameter_table(fitted, standardized, 0.95)[: len(rows)].assign(free=[row.index >= 0 for row in rows])
+    frame = tables.parameters(fitted, standardized)[: len(rows)].assign(free=[row.index >= 0 for row in rows])
     return frame[[row.group == number for row in rows]], "std_all" if standardized else "est"
 
 
@@ -44,20 +43,21 @@ def picture(fitted: Fitted, kind: str, label: Any = None, standardized: bool = F
             figure.text(0.01, 0.99, title, va="top", parse_math=False)
         return figure
     if kind == "residuals":
-        fitted.require_converged("A residual")
+        fitted.analysis.require_normal_theory("The picture of the residuals")
         title = "Residual correlations" + (f": {title}" if title else "")
-        return report.residual_heatmap(diagnosis.residuals(fitted, "correlation")[number].cov, title=title)
+        return report.residual_heatmap(tables.residuals(fitted, "correlation")[number].cov, title=title)
     if label is not None:
         raise JaxsemError(f"The picture '{kind}' shows all groups together; leave out group.")
     if kind == "weights":
-        return report.weights_plot(cases.case_weights(fitted))
-    patterns, counts = cases.missing_patterns(fitted)
-    return report.missing_patterns_plot(patterns, counts.tolist())
+        return report.weights_plot(tables.case_weights(fitted))
+    selection = fitted.analysis.rows("A missing-data pattern").selection
+    patterns, counts = selection.patterns()
+    return report.missing_patterns_plot(pd.DataFrame(patterns, columns=list(selection.names)), counts.tolist())
 
 
 def all_pictures(fitted: Fitted) -> Iterator[report.Block]:
-    """Those that apply. One that cannot be drawn gives way to a note that says why."""
-    stage = fitted.analysis.reduced.stage
+    """Yield the pictures that apply. One that cannot be drawn gives way to a note that says why."""
+    stage = fitted.analysis.stage
     wanted: list[tuple[str, Any, str]] = []
     for label in fitted.labels if fitted.converged else ():
         if fitted.table.from_text:
@@ -65,7 +65,7 @@ def all_pictures(fitted: Fitted) -> Iterator[report.Block]:
         wanted.append(("residuals", label, "Residuals"))
     if stage is not None and not fitted.settings.moments.estimates_covariance:
         wanted.append(("weights", None, "Case weights against distance"))
-    if stage is not None and stage.incomplete:
+    if stage is not None and stage.selection.incomplete:
         wanted.append(("missing", None, "Missing-data patterns"))
     notes = set()
     for kind, label, caption in wanted:

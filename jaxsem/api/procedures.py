@@ -1,6 +1,6 @@
 """The three procedures of Yuan, Chan and Bentler (2000) for robustly transformed data, side by side."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,22 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsem.api.first_stage import FirstStage
-from jaxsem.api.fit import Fit
-from jaxsem.api.mardia import Mardia, warn_of_rows_left_out
-from jaxsem.api.moments import Moments, estimate_moments
-from jaxsem.api.options import MODEL_OPTIONS, flag, named_options
-from jaxsem.api.results import Displayed
-from jaxsem.api.sem import analysis_of, finish
-from jaxsem.api.settings import moment_estimator
-from jaxsem.api.transform import transformed_rows
+from jaxsem.api.analysis import ModelArgument, analysis_of
+from jaxsem.api.fit import Fit, finish
+from jaxsem.api.moments import Mardia, warn_of_rows_left_out
+from jaxsem.api.options import MODEL_OPTIONS, named_options
 from jaxsem.data import READ_OPTIONS, read_data
-from jaxsem.data.names import NameIndex
 from jaxsem.errors import JaxsemError, collected_warnings, warn
-from jaxsem.linalg.vech import vech_indices
-from jaxsem.moments.base import MomentEstimator
+from jaxsem.moments.base import MomentEstimator, require_estimator
 from jaxsem.moments.estimators import Huber
-from jaxsem.report import Block, Document, Facts, Note, Summary, Table
+from jaxsem.moments.first_stage import FirstStage
+from jaxsem.moments.given import Moments, labelled_moments
+from jaxsem.moments.sample import Sample
+from jaxsem.option_values import flag
+from jaxsem.report import Block, Displayed, Document, Facts, Note, Summary, Table
+from jaxsem.sample.selection import Selection
 
 _FIT_OPTIONS = (*MODEL_OPTIONS, "likelihood", "information", "h1_information", "optimizer")
 _PROCEDURES = {"ml": "T_ML", "sb": "T_SB", "r": "T_R"}
@@ -104,31 +102,37 @@ def _collecting(found: list[str], prefix: str = "") -> Iterator[None]:
             found.append(prefix + message)
 
 
-def _sample_moments(rows: np.ndarray, names: tuple[str, ...], unbiased: bool) -> Moments:
+def _sample_moments(selection: Selection, unbiased: bool) -> dict[Any, Moments]:
     """With `unbiased`, Γ is the paper's S_Y, whose divisor is N − 1."""
-    centred, (first, second) = rows - rows.mean(0), vech_indices(len(names))
-    terms = np.hstack([centred, centred[:, first] * centred[:, second]])
-    gamma = np.cov(terms, rowvar=False, ddof=int(unbiased))
-    return Moments(rows.mean(0), centred.T @ centred / len(rows), gamma, len(rows), names)
+    found = labelled_moments(selection, Sample(), len(selection.names))
+    return {
+        label: replace(one, gamma=one.gamma * one.n / (one.n - unbiased), method=None) for label, one in found.items()
+    }
 
 
-def _transformed(
-    frame: pd.DataFrame, raw: FirstStage, method: Any, keep_location: bool
-) -> tuple[Any, pd.DataFrame, Any]:
-    """The method with any tuning constant that it chose, the new frame, and its complete rows by group."""
-    stage = FirstStage(raw.groups, raw.names, method)
-    result = transformed_rows(frame, stage, keep_location=keep_location)
-    values = result.iloc[:, [NameIndex(frame.columns).position(name) for name in raw.names]].to_numpy()
-    return stage.chosen, result, {group.label: values[group.positions] for group in raw.groups}
+def _transformed(raw: Selection, method: MomentEstimator, keep_location: bool) -> tuple[MomentEstimator, Selection]:
+    """Return the method with any tuning constant that it chose, and the transformed rows."""
+    stage = FirstStage.of(raw, method)
+    return stage.chosen, raw.with_rows(stage.transformed(keep_location=keep_location))
 
 
-def _has_heavy_tails(rows: Mapping[Any, np.ndarray]) -> bool:
-    table = Mardia(rows).table()
+def _shapes(selection: Selection) -> Mardia:
+    return Mardia({group.label: rows for group, rows in zip(selection.groups, selection.rows, strict=True)})
+
+
+def _has_heavy_tails(selection: Selection) -> bool:
+    table = _shapes(selection).table()
     return bool(((table["kurtosis"] > 0) & (table["kurtosis_p"] < _LEVEL)).any())
 
 
 def robust_procedures(
-    model: Any, data: Any, method: Any = None, *, raise_alpha: bool = False, growth: bool = False, **options: Any
+    model: ModelArgument,
+    data: Any,
+    method: Any = None,
+    *,
+    raise_alpha: bool = False,
+    growth: bool = False,
+    **options: Any,
 ) -> RobustProcedures:
     """Fit a model by ML to the raw and the robustly transformed data, with three kinds of standard errors and tests.
 
@@ -144,7 +148,7 @@ def robust_procedures(
     [49.4, 51.02, 46.47]
     """
     named = named_options(options, (*_FIT_OPTIONS, "group", "group_label", *READ_OPTIONS), "to robust_procedures")
-    method, growth = moment_estimator(Huber() if method is None else method, name="method"), flag("growth", growth)
+    method, growth = require_estimator("method", Huber() if method is None else method), flag("growth", growth)
     if flag("raise_alpha", raise_alpha) and not isinstance(method, Huber):
         raise JaxsemError(f"raise_alpha needs a Huber method, which has an alpha; got {method}.")
     frame = read_data(data, **{name: named.pop(name) for name in READ_OPTIONS if name in named})
@@ -155,31 +159,24 @@ def robust_procedures(
     with _collecting(held):
         # Resolving a robust fit checks the model, the rows and the size of Γ, and picks out the model's variables.
         analysis = analysis_of(model, frame, named | {"se": "robust.sem"}, growth=growth)
-        table, stage = analysis.specification.table, analysis.reduced.stage
-        assert stage is not None
-        if any(set(group.names) != set(stage.names) for group in stage.groups):
+        table, selection = analysis.table, analysis.rows("robust_procedures").selection
+        if not table.present.all():
             raise JaxsemError("robust_procedures needs the same variables in every group.")
-        warn_of_rows_left_out(analysis.reduced.dropped, "The three procedures")
-
-        keep_location = table.has_means or len(stage.groups) > 1
-        method, transformed, rows = _transformed(frame, stage, method, keep_location)
-        while raise_alpha and _has_heavy_tails(rows):
+        warn_of_rows_left_out(selection.dropped, "The three procedures")
+        keep_location = table.has_means or len(selection.groups) > 1
+        method, transformed = _transformed(selection, method, keep_location)
+        while raise_alpha and _has_heavy_tails(transformed):
             if method.alpha >= _LARGEST_ALPHA:
                 warn(f"The kurtosis is still significant at alpha = {method.alpha:g}. Rely on T_SB and T_R, not T_ML.")
                 break
             raised = Huber(min(round(method.alpha + _ALPHA_STEP, 10), _LARGEST_ALPHA))
-            method, transformed, rows = _transformed(frame, stage, raised, keep_location)
-        used = np.sort(np.concatenate([group.positions for group in stage.groups]))
-        robust = estimate_moments(frame.iloc[used], method, variables=stage.names, group=named.get("group"))
-
-    robust = robust if "group" in named else {None: robust}
-    raw_rows, unbiased = dict(zip(rows, stage.rows, strict=True)), analysis.settings.unbiased
-    raw = {label: _sample_moments(values, stage.names, unbiased) for label, values in raw_rows.items()}
-    estimated = {label: robust[label] for label in rows}
-    fixed = {
-        label: replace(robust[label], gamma=_sample_moments(values, stage.names, unbiased).gamma)
-        for label, values in rows.items()
-    }
+            method, transformed = _transformed(selection, raised, keep_location)
+    estimated, unbiased = (
+        labelled_moments(selection, method, len(selection.names)),
+        bool(analysis.settings.conventions.unbiased),
+    )
+    raw, of_rows = _sample_moments(selection, unbiased), _sample_moments(transformed, unbiased)
+    fixed = {label: replace(one, gamma=of_rows[label].gamma) for label, one in estimated.items()}
     fits, common = {}, {name: value for name, value in named.items() if name in _FIT_OPTIONS}
     for name, moments in {"raw_ml": raw, "raw_sb": raw, "ml": fixed, "sb": fixed, "r": estimated}.items():
         se, test = ("standard", "standard") if name.endswith("ml") else ("robust.sem", "satorra.bentler")
@@ -187,4 +184,5 @@ def robust_procedures(
             fits[name] = finish(analysis_of(model, moments, common | {"se": se, "test": test}, growth=growth))
     for text in held:
         warn(text)
-    return RobustProcedures(fits, {"raw": Mardia(raw_rows), "transformed": Mardia(rows)}, method, transformed, held)
+    shapes = {"raw": _shapes(selection), "transformed": _shapes(transformed)}
+    return RobustProcedures(fits, shapes, method, selection.frame_with(transformed.rows), held)

@@ -1,21 +1,13 @@
 """`sem`, `cfa` and `growth`."""
 
-from typing import Any
+from typing import Any, Unpack
 
-from jaxsem.api.analysis import Analysis, prepare
-from jaxsem.api.batches.bootstrap import requested_bootstraps
-from jaxsem.api.fit import Fit
-from jaxsem.api.fitted import Fitted
-from jaxsem.api.inputs import source_of
-from jaxsem.api.options import named_options
-from jaxsem.api.specify import model_source
-from jaxsem.errors import JaxsemError, listing, warn
-from jaxsem.inference.feasibility import constraints_contradict
-from jaxsem.model.formulas import constraint_text
-from jaxsem.status import Status
+from jaxsem.api.analysis import ModelArgument, analysis_of
+from jaxsem.api.fit import Fit, finish
+from jaxsem.api.options import SemOptions
 
 
-def sem(model: Any, data: Any = None, **options: Any) -> Fit:
+def sem(model: ModelArgument, data: Any = None, **options: Unpack[SemOptions]) -> Fit:
     """Fit a structural equation model, with the defaults of lavaan's `sem`.
 
     `model` is lavaan's model text, the path of a file that holds it, or a `Model`. `data` is a pandas or polars
@@ -38,28 +30,11 @@ def sem(model: Any, data: Any = None, **options: Any) -> Fit:
     return finish(analysis_of(model, data, options))
 
 
-def cfa(model: Any, data: Any = None, **options: Any) -> Fit:
+def cfa(model: ModelArgument, data: Any = None, **options: Unpack[SemOptions]) -> Fit:
     """Fit a confirmatory factor model. As in lavaan, the defaults are those of `sem`."""
     return sem(model, data, **options)
 
 
-def growth(model: Any, data: Any = None, **options: Any) -> Fit:
+def growth(model: ModelArgument, data: Any = None, **options: Unpack[SemOptions]) -> Fit:
     """Fit a growth curve model: as `sem`, with the observed intercepts fixed to zero and the latent means free."""
     return finish(analysis_of(model, data, options, growth=True))
-
-
-def analysis_of(model: Any, data: Any, options: dict[str, Any], *, growth: bool = False) -> Analysis:
-    named = named_options(options)
-    return prepare(model_source(model), source_of(data, named), named, growth=growth)
-
-
-def finish(analysis: Analysis) -> Fit:
-    """Solve, resample if the options ask for it, and warn of what is wrong."""
-    fitted = Fitted(analysis, analysis.solve())
-    if fitted.status == Status.INFEASIBLE or (not fitted.converged and constraints_contradict(fitted.solved)):
-        texts = listing(map(constraint_text, fitted.table.constraints)) or "those of the model function"
-        raise JaxsemError(f"The constraints contradict one another, or no values meet them all: {texts}.")
-    for problem in fitted.problems:
-        warn(problem)
-    requested_bootstraps(fitted)
-    return Fit(fitted)

@@ -1,16 +1,20 @@
 """The summary of a fit, in lavaan's order."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from jaxsem.api import cases
-from jaxsem.api.fitted import Fitted
-from jaxsem.api.parameter_tables import r_squared
+from jaxsem.api import tables
+from jaxsem.api.bootstrap import requested
 from jaxsem.api.results import Test, facts_of
+from jaxsem.inference.cautions import cautions
+from jaxsem.inference.core import Errors
+from jaxsem.inference.fitted import Fitted
 from jaxsem.report import Block, Facts, Heading, Note, Parameters, Table
+from jaxsem.sample.cases import distinct_patterns
+from jaxsem.sample.selection import coverage
 
 _MOST_CASES_SHOWN = 5
 _INDICES = (
@@ -32,52 +36,56 @@ _LIKELIHOOD = (
 
 
 def opening(fitted: Fitted) -> Iterator[Block]:
-    """How the fit ended and what it was made from."""
-    yield from (Note(problem, alert=True) for problem in fitted.problems)
-    settings, solved, penalty = fitted.settings, fitted.solved, fitted.analysis.penalty
+    """Yield how the fit ended and what it was made from."""
+    yield from (Note(problem, alert=True) for problem in cautions(fitted))
+    settings, stage, penalty = fitted.settings, fitted.analysis.stage, fitted.settings.penalty
     ending = "converged" if fitted.converged else "stopped"
     rows: list[tuple[Any, ...]] = [
-        ("Estimator", settings.estimator_name + " (full information)" * settings.is_fiml),
-        ("Solver", f"{ending} after {int(solved.outcome.solution.iterations)} steps"),
+        ("Estimator", settings.estimator_name + " (full information)" * settings.estimator.is_full_information),
+        ("Solver", f"{ending} after {int(fitted.outcome.solution.iterations)} steps"),
         ("Free parameters", len(fitted.table.free_rows)),
     ]
-    if fitted.converged and (rank := int(solved["equality_rank"])):
+    if fitted.converged and (rank := len(fitted.table.free_rows) - fitted.parameter_count):
         rows.append(("Independent equality constraints", rank))
     if penalty is not None:
         rows.append(("Penalty", f"{type(penalty).__name__.lower()}, strength {penalty.strength:g}"))
-    criterion = settings.method.criterion
-    kept = {"LISREL's": criterion.lisrel, "augmented moments": criterion.augmented, "divisor N - 1": settings.unbiased}
+    own = settings.conventions
+    kept = {"LISREL's": own.lisrel, "augmented moments": own.augmented, "divisor N - 1": own.unbiased}
     if conventions := [name for name, holds in kept.items() if holds]:
         rows.append(("Conventions", ", ".join(conventions)))
-    rows.append(("Observations used", int(solved.observed.size.sum())))
+    rows.append(("Observations used", int(fitted.observed.size.sum())))
     if fitted.labels != [None]:
-        rows += [(f"  {label}", int(size)) for label, size in zip(fitted.labels, solved.observed.size, strict=True)]
-    rows += [(f"Rows left out: {reason}", count) for reason, count in fitted.analysis.reduced.dropped.items()]
+        rows += [(f"  {label}", int(size)) for label, size in zip(fitted.labels, fitted.observed.size, strict=True)]
+    rows += [
+        (f"Rows left out: {reason}", count) for reason, count in (stage.selection.dropped if stage else {}).items()
+    ]
     yield Facts(None, rows)
     yield from _first_stage(fitted)
 
 
 def _first_stage(fitted: Fitted) -> Iterator[Block]:
-    stage, settings = fitted.analysis.reduced.stage, fitted.settings
+    stage, settings = fitted.analysis.stage, fitted.settings
     if stage is None or not settings.moments.uses_incomplete_rows:
         return
     rows: list[tuple[Any, ...]] = [
         ("Method", str(stage.chosen)),
-        ("Converged after iterations", int(stage.fit.iterations.max())),
+        (
+            "Converged after iterations" if stage.converged else "Failed after iterations",
+            int(stage.fit.iterations.max()),
+        ),
     ]
     if settings.missing:
         rows.append(("Missing values", settings.missing))
     if settings.auxiliary:
         rows.append(("Auxiliary variables", ", ".join(settings.auxiliary)))
-    if stage.incomplete:
-        seen = [~np.isnan(group.values) for group in stage.groups]
-        rows.append(("Missing-data patterns", sum(len(np.unique(mask, axis=0)) for mask in seen)))
-        coverage = min(float((mask.T.astype(float) @ mask).min()) / len(mask) for mask in seen)
-        rows.append(("Lowest coverage of a pair", coverage))
+    if stage.selection.incomplete:
+        groups = stage.selection.groups
+        rows.append(("Missing-data patterns", sum(len(distinct_patterns(group.values)[0]) for group in groups)))
+        rows.append(("Lowest coverage of a pair", min(float(coverage(group).min()) for group in groups)))
     yield Facts("Moments", rows)
     if not settings.moments.estimates_covariance:
         yield Note("These moments estimate a multiple of the covariance matrix, so variances are on that scale.")
-        weights = cases.case_weights(fitted)
+        weights = tables.case_weights(fitted)
         if len(lowest := weights[weights["weight"] < 1].nsmallest(_MOST_CASES_SHOWN, "weight")):
             unnamed = lowest.index.nlevels == 1 and not lowest.index.name
             yield Table(lowest.rename_axis("case") if unnamed else lowest, "Most downweighted cases", index=True)
@@ -85,10 +93,10 @@ def _first_stage(fitted: Fitted) -> Iterator[Block]:
 
 def tests_block(fitted: Fitted, test: Callable[[str], Test]) -> Iterator[Block]:
     settings = fitted.settings
-    if "none" in settings.tests:
+    if "none" in settings.tests or not fitted.analysis.has_saturated:
         return
     yield facts_of([test(name) for name in ("standard", *settings.tests)], "Test of the model")
-    if not settings.method.criterion.is_efficient:
+    if not settings.estimator.is_efficient:
         yield Note("This estimator's standard statistic is not chi-square, so it has no p-value.")
 
 
@@ -107,12 +115,20 @@ def measure_blocks(measures: pd.Series) -> Iterator[Block]:
         ("Degrees of freedom", "baseline_df"),
         ("P-value", "baseline_pvalue"),
     )
+    if "logl" in measures and math.isnan(measures["unrestricted_logl"]):
+        yield _likelihood_block(measures)
+        return
     yield Facts("Test of the baseline model", [(label, *values(name, suffixes)) for label, name in names], columns)
     if "cfi_robust" in measures:
         suffixes, columns = (*suffixes, "_robust"), (*columns, "robust")
     yield Facts("Fit indices", [(label, *values(name, suffixes)) for label, name in _INDICES], columns)
     if "logl" in measures:
-        yield Facts("Likelihood and information criteria", [(label, measures[name]) for label, name in _LIKELIHOOD])
+        yield _likelihood_block(measures)
+
+
+def _likelihood_block(measures: pd.Series) -> Facts:
+    rows = [(label, measures[name]) for label, name in _LIKELIHOOD if not math.isnan(measures[name])]
+    return Facts("Likelihood and information criteria", rows)
 
 
 def estimate_blocks(fitted: Fitted, parameters: pd.DataFrame, *, intervals: bool, explained: bool) -> Iterator[Block]:
@@ -123,18 +139,22 @@ def estimate_blocks(fitted: Fitted, parameters: pd.DataFrame, *, intervals: bool
     hidden = [] if intervals else ["ci_lower", "ci_upper"]
     if not fitted.has_standard_errors:
         hidden = ["se", "z", "pvalue", "ci_lower", "ci_upper"]
-    elif settings.se == "bootstrap":
+    elif settings.se is Errors.BOOTSTRAP:
         yield Facts(None, [("Standard errors", "bootstrap"), ("Intervals and p-values", "percentile")])
-        yield from fitted.replicates["cases"]._accounting()
+        yield from requested(fitted, "cases")._accounting() if fitted.identified else ()
     else:
         point = "structured" if settings.method.structured else "unstructured"
         yield Facts(
             None,
-            [("Standard errors", settings.se), ("Information", settings.method.information), ("Weights at", point)],
+            [
+                ("Standard errors", str(settings.se)),
+                ("Information", str(settings.method.information)),
+                ("Weights at", point),
+            ],
         )
-    if fitted.converged and fitted.analysis.penalty is not None:
+    if fitted.converged and settings.penalty is not None:
         yield Note("Penalized estimates are biased by design, so there are no standard errors, p-values or tests.")
     yield Parameters(parameters.drop(columns=hidden))
     if explained and fitted.converged:
         columns = ["R-squared" if label is None else label for label in fitted.labels]
-        yield Table(pd.concat(r_squared(fitted), axis=1, keys=columns), "R-squared", index=True)
+        yield Table(pd.concat(tables.r_squared(fitted), axis=1, keys=columns), "R-squared", index=True)

@@ -1,1 +1,1 @@
-"""Generators, the batch that fits many samples, and the driver that runs it anywhere."""
+"""Many samples through the pipeline: generators, resampling, the driver that runs them anywhere, and checkpoints."""

@@ -1,83 +1,69 @@
-"""All that is needed to compute any replications of a study, on any machine."""
+"""All that is needed to compute any replications of a study or draws of a bootstrap, on any machine."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax
 import numpy as np
 
+from jaxsem.arrays import Theta
+from jaxsem.batch.chunks import Chunk, draw_chunk, estimate_chunk, fit_chunk, read_cases, seed_words
 from jaxsem.batch.looping import Looping
-from jaxsem.batch.replication import (
-    Member,
-    OfReplication,
-    Plan,
-    Replicated,
-    draw_chunk,
-    estimate_chunk,
-    fit_chunk,
-    read_cases,
-    warm_metric,
-)
-from jaxsem.batch.samples import Drawer
-from jaxsem.inference.catalogue import Basis
-from jaxsem.inference.references import Verdict
-from jaxsem.inference.solved import Solved
-from jaxsem.moments.base import MomentFit
-from jaxsem.pytree import Static
-from jaxsem.solve.penalties import Penalty
-from jaxsem.solve.search import Restarts, padded, search_sample
+from jaxsem.batch.samples import Drawer, Reader
+from jaxsem.families.specification import Specification
+from jaxsem.inference.catalogue import Recipe
+from jaxsem.inference.core import Statistic
+from jaxsem.inference.difference import Difference
+from jaxsem.inference.fitted import Fitted
+from jaxsem.inference.references import Basis, Verdict
+from jaxsem.inference.settings import Settings
+from jaxsem.inference.standard_errors import defined, standard_errors
+from jaxsem.inference.standardized import standardized
+from jaxsem.moments.observed import Observed
+from jaxsem.pipeline.fitting import solve
+from jaxsem.pipeline.run import Candidate, Plan, Result
+from jaxsem.pytree import take
+from jaxsem.solve.search import Restarts
 from jaxsem.solve.solver import Solution
-from jaxsem.solve.specification import Specification
-from jaxsem.solve.starts import sign_reference
 from jaxsem.status import Status
 
 #: Arrays with a row for each replication: `estimates`, `status` and `admissible`; `se` and `standardized` where
-#: asked for; and with a column for each test `statistic`, `df`, `df2` and `pvalue`.
-Results = dict[str, np.ndarray]
-#: A test of many replications, from each member's `Basis` and the ingredients.
-BatchTest = Callable[[list[Basis], Mapping[Any, Any]], Verdict]
-STANDARDIZED = OfReplication("standardized")
+#: they are asked for; and with a column for each test, `statistic`, `df`, `df2` and `pvalue`.
+Results: TypeAlias = dict[str, np.ndarray]
 
 
-def seed_words(seed: int) -> np.ndarray:
-    return np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
+class Recourse(NamedTuple):
+    """What the host keeps of one of the plan's candidates, to solve a hard sample as a single fit would."""
 
+    specification: Specification
+    restarts: Restarts
+    df: int
 
-def member_from(solved: Solved, penalty: Penalty | None = None) -> Member:
-    """A model for batches, which start from this fit."""
-    specification, criterion = solved.specification, replace(solved.method.criterion, optimizer=None)
-    size, scale = len(specification.tight.outline.free), solved.outcome.start.scale
-    start = solved.outcome.start._replace(
-        theta=solved.theta, reference=sign_reference(solved.table, solved.theta, scale, markers_only=False)
-    )
-    observed = criterion.needed(solved.observed)
-    roomy, tight = (
-        None if penalty is None else penalty._terms(specification, model)
-        for model in (solved.model, specification.tight)
-    )
-    metric = warm_metric(criterion, solved.model if penalty else solved.model.for_solver(), observed, start, roomy)
-    restarts = Restarts.of(specification.starts(solved.sample), size)
-    return Member(
-        specification.tight, padded(start, size), metric._replace(inverse=metric.inverse[:size, :size]), restarts, tight
-    )
+    @classmethod
+    def of(cls, fitted: Fitted) -> Self:
+        starts = fitted.specification.starts(fitted.sample, fitted.settings.random_starts)
+        return cls(
+            fitted.specification, Restarts.of(starts, len(fitted.specification.tight.outline.free)), fitted.basis.df
+        )
 
 
 @dataclass(frozen=True)
 class Job:
-    """`specifications` and `dfs` are those of the plan's members. `bytes_each` is the size of one sample."""
+    """`template` is a sample without its moments, sizes and cases. `bytes_each` is the size of one sample."""
 
     drawer: Drawer
+    reader: Reader
+    template: Observed
     plan: Plan
-    specifications: tuple[Specification, ...]
-    dfs: tuple[int, ...]
-    tests: tuple[BatchTest, ...]
+    settings: Settings
+    recourses: tuple[Recourse, ...]
+    tests: tuple[Recipe | Difference, ...]
     bytes_each: int
-    penalty: Penalty | None = None
 
     def run(self, seed: int, numbers: np.ndarray, capacity: int | None = None) -> Results:
-        """The replications with these numbers. Each depends on the seed and its number alone."""
+        """Compute the replications with these numbers. Each depends on the seed and its number alone."""
         looping = Looping.for_this_machine(self.bytes_each, capacity)
         chunks = [
             self._chunk(looping, seed, numbers[first : first + looping.capacity])
@@ -86,88 +72,100 @@ class Job:
         return {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
 
     def _chunk(self, looping: Looping, seed: int, numbers: np.ndarray) -> Results:
-        plan, (chunk, slots) = self.plan, looping.spread(numbers)
-        wanted = chunk >= 0
-        drawn = draw_chunk.on_device(looping, self.drawer, seed_words(seed), chunk)
-        moments = estimate_chunk.on_device(looping, Static((plan.template.estimator,)), plan.reader, wanted, drawn)
-        given = tuple(unsolved(member, looping.capacity) for member in plan.members)
-        found = fit_chunk(looping, plan, wanted, drawn, moments, given)
-        usable = wanted & (found.moments_status == Status.CONVERGED)
+        filled, slots = looping.deal(numbers)
+        drawn = draw_chunk.on_device(looping, self.drawer, seed_words(seed), filled)
+        chunk = Chunk(
+            drawn, estimate_chunk.on_device(looping, self.template.estimator, self.reader, filled >= 0, drawn)
+        )
+        moments_status = np.asarray(chunk.moments.status).max(1)
+        usable = filled >= 0
+        if self.settings.needs_saturated(self.recourses[0].specification.table):
+            usable &= moments_status == Status.CONVERGED
+        result, sizes = self._fit(looping, chunk, usable)
+        return self._results(*take((result, sizes, usable, moments_status), slots))
 
-        def solve_from(place: int, theta: Any, doubtful: np.ndarray) -> Solution:
-            members = list(plan.members)
-            members[place] = members[place]._replace(start=members[place].start._replace(theta=theta))
-            restarted = replace(plan, members=tuple(members))
-            return fit_chunk(looping, restarted, doubtful, drawn, moments, given).solutions[place]
+    def _fit(self, looping: Looping, chunk: Chunk, usable: np.ndarray) -> tuple[Result, np.ndarray]:
+        """Solve from the warm starts, and then search as a single fit does wherever those leave any doubt."""
+        given = tuple(_unsolved(candidate, looping.capacity) for candidate in self.plan.candidates)
 
-        failed = [
-            member.restarts.needing_search(solution, usable, member.start.scale, partial(solve_from, place))
-            for place, (member, solution) in enumerate(zip(plan.members, found.solutions, strict=True))
-        ]
-        if np.any(failed):
-            samples, estimated = np.asarray(drawn), jax.tree.map(np.asarray, moments)
-            for member, slot in zip(*np.nonzero(failed), strict=True):
-                solution = self._solve_alone(
-                    member, samples[slot], jax.tree.map(lambda leaf, at=slot: leaf[at], estimated)
-                )
-                for whole, part in zip(given[member], jax.tree.leaves(solution), strict=True):
-                    whole[slot] = part[: whole.shape[1]] if whole.ndim > 1 else part
-            again = np.any(failed, 0)
-            redone = fit_chunk(looping, plan, again, drawn, moments, given)
-            found = jax.tree.map(
-                lambda new, old: np.where(again.reshape(-1, *[1] * (old.ndim - 1)), new, old), redone, found
-            )
-        return self._results(jax.tree.map(lambda leaf: leaf[slots], found))
+        def fit(plan: Plan, wanted: np.ndarray) -> tuple[Result, Any]:
+            return fit_chunk(looping, plan, self.template, self.reader, wanted, chunk, given)
 
-    def _solve_alone(self, member: int, drawn: np.ndarray, moments: MomentFit) -> Solution:
-        """What a single fit of this sample finds, from the sample's own start values and any further ones."""
-        specification, criterion = self.specifications[member], self.plan.method.criterion
-        cases = read_cases(self.plan.reader, drawn)
-        observed = replace(self.plan.template, estimated=moments.moments, size=cases.size, cases=cases)
-        starts = specification.starts(observed.moments(specification.roomy.outline.present))
-        penalty = None if self.penalty is None else self.penalty._terms(specification)
-        return search_sample(criterion, specification.roomy, observed, starts, penalty).solution
+        def solve_from(place: int, theta: Theta, wanted: np.ndarray) -> Solution:
+            candidates = list(self.plan.candidates)
+            candidates[place] = candidates[place]._replace(start=candidates[place].start._replace(theta=theta))
+            return fit(replace(self.plan, candidates=tuple(candidates)), wanted)[0].solutions[place]
 
-    def _results(self, found: Replicated) -> Results:
-        specification, solution = self.specifications[0], found.solutions[0]
-        status: Any = np.where(found.moments_status == Status.CONVERGED, solution.status, found.moments_status)
+        result, sizes = fit(self.plan, usable)
+        parts = zip(self.recourses, self.plan.candidates, result.solutions, strict=True)
+        doubtful = np.array([
+            recourse.restarts.needing_search(solution, usable, candidate.start.scale, partial(solve_from, place))
+            for place, (recourse, candidate, solution) in enumerate(parts)
+        ])  # fmt: skip
+        if not doubtful.any():
+            return result, sizes
+        samples = jax.tree.map(np.asarray, chunk)
+        for place, slot in zip(*np.nonzero(doubtful), strict=True):
+            drawn, moments = take(samples, slot)
+            observed = self.template.of_cases(read_cases(self.reader, drawn), moments.moments)
+            solution = solve(self.recourses[place].specification, self.settings, observed).solution
+            for whole, part in zip(jax.tree.leaves(given[place]), jax.tree.leaves(solution), strict=True):
+                whole[slot] = part[: whole.shape[1]] if whole.ndim > 1 else part
+        again = np.logical_or.reduce(doubtful)
+        redone = fit(self.plan, again)[0]
+        return jax.tree.map(lambda new, old: np.where(_like(again, old), new, old), redone, result), sizes
+
+    def _results(self, result: Result, sizes: np.ndarray, usable: np.ndarray, moments_status: np.ndarray) -> Results:
+        specification, solution = self.recourses[0].specification, result.solutions[0]
+        status = np.where(usable, solution.status, moments_status)
         converged = status == Status.CONVERGED
-        values = dict(zip(self.plan.wanted, found.ingredients, strict=True))
-        places = specification.places
-        results = {"estimates": np.hstack([solution.theta[:, places], values["defined"]])}
-        if "se" in values:
-            results["se"] = np.hstack([values["se"][:, places], values["defined_se"]])
-        if STANDARDIZED in values:
-            results["standardized"] = values[STANDARDIZED]
+        values: dict[Statistic, Any] = dict(zip(self.plan.wanted, result.statistics, strict=True))
+        places, size = specification.places, solution.theta.shape[1]
+        results = {"estimates": np.hstack([solution.theta[:, places], values[defined]])}
+        if standard_errors in values:
+            results["se"] = np.hstack([values[standard_errors][:, places], values[standard_errors][:, size:]])
+        if standardized in values:
+            results["standardized"] = values[standardized]
         if self.tests:
-            results |= self._test_columns(found, values, converged)
+            # A test needs the saturated model, even where the estimates do not.
+            results |= self._test_columns(result.solutions, sizes, values, moments_status == Status.CONVERGED)
         results = {name: np.where(converged[:, None], array, np.nan) for name, array in results.items()}
-        return results | {"status": status.astype(np.int8), "admissible": converged & solution.admissible}
+        return results | {"status": status.astype(np.int8), "admissible": converged & np.asarray(solution.admissible)}
 
-    def _test_columns(self, found: Replicated, values: Mapping[Any, Any], converged: np.ndarray) -> Results:
-        efficient, groups = self.plan.method.criterion.is_efficient, found.sizes.shape[1]
-        multiplier, cases = (found.sizes - self.plan.template.lost).sum(1), found.sizes.sum(1)
+    def _test_columns(
+        self, solutions: Sequence[Solution], sizes: np.ndarray, values: Mapping[Statistic, Any], saturated: np.ndarray
+    ) -> Results:
+        multiplier, efficient = (
+            (sizes - self.template.conventions.unbiased).sum(1),
+            self.settings.estimator.is_efficient,
+        )
         bases = []
-        for solution, df in zip(found.solutions, self.dfs, strict=True):
-            discrepancy = np.where(converged & (solution.status == Status.CONVERGED), solution.discrepancy, np.nan)
-            bases.append(Basis(discrepancy, df, multiplier, cases, groups, efficient))
-        with np.errstate(all="ignore"):
-            verdicts = [test(bases, values) for test in self.tests]
+        for solution, recourse in zip(solutions, self.recourses, strict=True):
+            discrepancy = np.where(solution.status == Status.CONVERGED, solution.discrepancy, np.nan)
+            bases.append(Basis(discrepancy, recourse.df, multiplier, sizes.sum(1), sizes.shape[1], efficient))
+        columns = []
+        for test in self.tests:
+            with np.errstate(all="ignore"):
+                verdict = test(bases[0], values) if isinstance(test, Recipe) else test(bases[0], bases[1], values)
+            known = saturated | (isinstance(test, Difference) and not test.needs)
+            columns.append([np.where(known, np.array(part, float), np.nan) for part in _stored(verdict)])
+        return dict(zip(("statistic", "df", "df2", "pvalue"), np.stack(columns, -1), strict=True))
 
-        def column(verdict: Verdict, name: str) -> np.ndarray:
-            return np.broadcast_to(np.array(getattr(verdict, name), float), converged.shape)
 
-        names = ("statistic", "df", "df2", "pvalue")
-        return {name: np.stack([column(verdict, name) for verdict in verdicts], 1) for name in names}
+def _stored(verdict: Verdict) -> tuple[Any, ...]:
+    return verdict.statistic, verdict.df, verdict.df2, verdict.pvalue
 
 
-def unsolved(member: Member, capacity: int) -> Solution:
-    """A chunk of solutions that are all left to the solver."""
-    constraints = len(member.model.outline.inequality) + (
-        len(member.penalty.terms) if member.penalty and member.penalty.lasso else 0
-    )
+def _like(mask: np.ndarray, array: np.ndarray) -> np.ndarray:
+    return mask.reshape(-1, *[1] * (array.ndim - 1))
+
+
+def _unsolved(candidate: Candidate, capacity: int) -> Solution:
+    """Return a chunk of solutions that are all left to the solver."""
+    penalty = candidate.penalty
+    constraints = len(candidate.model.outline.inequality) + (len(penalty.terms) if penalty and penalty.lasso else 0)
     return Solution(
-        theta=np.zeros((capacity, len(member.start.theta))),
+        theta=np.zeros((capacity, len(candidate.start.theta))),
         discrepancy=np.zeros(capacity),
         multipliers=np.zeros((capacity, constraints)),
         active=np.zeros((capacity, constraints), bool),

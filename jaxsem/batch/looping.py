@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Bool
 
+from jaxsem.arrays import Array
 from jaxsem.compilation.kernel import on_cpu
 from jaxsem.compilation.settings import jax_setting
-from jaxsem.pytree import Array, pytree, static
+from jaxsem.pytree import pytree, static
 
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 512, 8192
 _CPU_BYTES, _ACCELERATOR_BYTES = 16 << 20, 256 << 20
@@ -40,18 +42,18 @@ class Looping:
         )
         return cls(each * len(devices), len(devices), together)
 
-    def spread(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A whole chunk with −1 in its empty slots, and the slots of `numbers`, dealt evenly to the devices."""
+    def deal(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return a whole chunk with −1 in its empty slots, and the slots of `numbers`, dealt evenly to the devices."""
         order = np.arange(len(numbers))
         slots = order % self.devices * (self.capacity // self.devices) + order // self.devices
         chunk = np.full(self.capacity, -1, np.int64)
         chunk[slots] = numbers
         return chunk, slots
 
-    def map(self, function: Callable[..., Any], shared: Any, wanted: Array, *batched: Any) -> Any:
+    def map(self, function: Callable[..., Any], shared: Any, wanted: Bool[Array, " capacity"], *batched: Any) -> Any:
         """`function(shared, *one)` for each slot that is `wanted`. The others' results mean nothing."""
 
-        def on_device(shared: Any, wanted: Array, batched: Any) -> Any:
+        def on_device(shared: Any, wanted: Bool[Array, " capacity"], batched: Any) -> Any:
             if self.together:
                 return jax.vmap(lambda one: function(shared, *one))(batched)
             return _one_by_one(jax.jit(lambda one: function(shared, *one)), wanted, batched)
@@ -66,7 +68,7 @@ class Looping:
         return sharded(shared, wanted, batched)
 
 
-def _one_by_one(function: Callable[[Any], Any], wanted: Array, batched: Any) -> Any:
+def _one_by_one(function: Callable[[Any], Any], wanted: Bool[Array, " capacity"], batched: Any) -> Any:
     order = jnp.flatnonzero(wanted, size=len(wanted))
 
     def at(slot: Array) -> Any:

@@ -27,7 +27,7 @@ _CPU_OPTIONS: dict[str, Any] = {
 # What a user who waits for a program is told, by the package that its function is in.
 _ACTIVITIES = {
     "moments": "estimating the moments",
-    "solve": "fitting the model",
+    "pipeline": "fitting the model",
     "inference": "computing the statistics",
     "batch": "computing replications",
 }

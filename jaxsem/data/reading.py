@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,19 @@ from jaxsem.data.table import build_table
 from jaxsem.data.typed_formats import read_parquet, read_sas, read_spss, read_stata
 from jaxsem.errors import JaxsemError
 
-READ_OPTIONS = ("na_values", "sep", "decimal", "encoding", "header", "sheet")
+
+class ReadOptions(TypedDict, total=False):
+    """The options of `read_data`, which every function that takes a path accepts too."""
+
+    na_values: Any
+    sep: str | None
+    decimal: str | None
+    encoding: str | None
+    header: int | Sequence[str] | None
+    sheet: str | int | None
+
+
+READ_OPTIONS = tuple(ReadOptions.__annotations__)
 # What each format is called, and the options besides `na_values` that it takes.
 _FORMATS = {
     "frame": ("data that are not in a file", ()),

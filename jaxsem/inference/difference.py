@@ -1,71 +1,96 @@
 """Tests of one model against a wider one, and the eigenvalues of (U − U*)Γ on which the robust ones rest."""
 
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from jaxsem.compilation.kernel import Kernel
+from jaxsem.arrays import Array, ByGroup, ParameterMatrix, Scalar, Theta
 from jaxsem.inference import references
 from jaxsem.inference.bordered import Bordered, bordered_inverse
-from jaxsem.inference.catalogue import Basis
-from jaxsem.inference.ingredients import Inference, Method, inference_at
+from jaxsem.inference.core import Inference, Statistic, shared
+from jaxsem.inference.misfit import trace
 from jaxsem.inference.projection import Projection
+from jaxsem.inference.references import Basis, Numbers, Verdict
 from jaxsem.linalg.mapping import jacobian_rows
 from jaxsem.linalg.operators import Operator
 from jaxsem.linalg.spectral import eigh, root
 from jaxsem.model.base import ModelArrays
-from jaxsem.moments.observed import Observed
-from jaxsem.pytree import Array, Static
 from jaxsem.solve.problem import implied_jacobian, pooled
 
-METHODS = ("standard", "satorra.bentler.2001", "satorra.bentler.2010", "satorra.2000", "mixture", "peba")
-#: The ML discrepancy below which the wider model reproduces the restricted one's moments.
+#: The discrepancy below which the wider model reproduces the restricted one's moments.
 NESTED = 1e-9
 
 
-def difference_verdict(method: str, restricted: Basis, general: Basis, found: Any) -> references.Verdict:
-    """`found` is the difference of the models' tr UΓ for the 2001 method, and for the others the eigenvalues."""
-    statistic, df = np.maximum(restricted.statistic - general.statistic, 0.0), restricted.df - general.df
-    if method == "standard":
-        verdict = references.chi_square(statistic, df)
-        return verdict if restricted.efficient else verdict._replace(pvalue=verdict.pvalue * np.nan)
-    if method == "satorra.bentler.2001":
-        return references.rescaled(statistic, df, found)
-    if method in ("mixture", "peba"):
-        return references.mixture(statistic, df, found, penalized=method == "peba")
-    weights = references.leading(found, df)
-    if method == "satorra.2000":
-        return references.shifted(statistic, df, weights.sum(-1), (weights**2).sum(-1))
-    return references.rescaled(statistic, df, weights.sum(-1))
+@dataclass(frozen=True)
+class Difference:
+    """One method of `compare`. `reference` takes the difference of the statistics, its df, and the value of `needs`."""
+
+    name: str
+    reference: Callable[..., Verdict]
+    #: A statistic of the restricted model's `Inference`, which then has the `wider` one.
+    needs: tuple[Statistic, ...] = ()
+
+    def __call__(self, restricted: Basis, general: Basis, values: Mapping[Statistic, Any]) -> Verdict:
+        statistic = np.maximum(restricted.multiplier * (restricted.discrepancy - general.discrepancy), 0.0)
+        verdict = self.reference(statistic, restricted.df - general.df, *(values[need] for need in self.needs))
+        return verdict if self.needs or restricted.efficient else verdict._replace(pvalue=verdict.pvalue * np.nan)
 
 
-def _under_equalities(model: ModelArrays, theta: Array, matrix: Array) -> Bordered:
+@dataclass(frozen=True)
+class TraceDifference:
+    """The restricted model's own tr UΓ less the wider model's, which is zero if that has no df."""
+
+    trace: Statistic[Scalar]
+    wider_is_saturated: bool
+
+    def __call__(self, restricted: Inference) -> Scalar:
+        return self.trace(restricted) - (0.0 if self.wider_is_saturated else self.trace(restricted.wider))
+
+
+def _rescaled(statistic: Numbers, df: int, eigenvalues: np.ndarray) -> Verdict:
+    return references.rescaled(statistic, df, references.leading(eigenvalues, df).sum(-1))
+
+
+def _shifted(statistic: Numbers, df: int, eigenvalues: np.ndarray) -> Verdict:
+    weights = references.leading(eigenvalues, df)
+    return references.shifted(statistic, df, weights.sum(-1), (weights**2).sum(-1))
+
+
+def _under_equalities(model: ModelArrays, theta: Theta, matrix: ParameterMatrix) -> Bordered:
     normals = jacobian_rows(model.constraints, theta).T * ~model.outline.inequality[:, None]
     return bordered_inverse(matrix, normals, model.outline.free)
 
 
-def _eigenvalues(wide: Projection, embedding: Array, restricted: Inference, gamma: Operator) -> Array:
-    """`embedding` `(q1, q0)` turns the wider model's Jacobian into the restricted one's."""
+def _eigenvalues(
+    wide: Projection, embedding: Float[Array, "q1 q0"], restricted: Inference, gamma: Operator
+) -> Float[Array, " q1"]:
+    """`embedding` turns the wider model's Jacobian into the restricted one's."""
     narrow = _under_equalities(restricted.model, restricted.theta, embedding.T @ wide.information @ embedding)
     factor = root(wide.meat(gamma))
     return eigh(factor @ (wide.bread - embedding @ narrow.inverse @ embedding.T) @ factor.T)[0][::-1]
 
 
-def _geometry(model: ModelArrays, theta: Array, weight: Operator, shares: Array) -> Projection:
+def _geometry(model: ModelArrays, theta: Theta, weight: Operator, shares: ByGroup) -> Projection:
     return Projection(implied_jacobian(model, theta), weight, shares, lambda m: _under_equalities(model, theta, m))
 
 
-def at_restricted_estimate(restricted: Inference, general: ModelArrays, theta: Array) -> Array:
-    """With U and U* at the restricted estimate, which is `theta` in the general model's terms. None is negative."""
+@shared
+def at_restricted_estimate(restricted: Inference) -> Float[Array, " q1"]:
+    """The eigenvalues with U and U* both at the restricted estimate. None of them is negative."""
     own = restricted.asymptotic
-    wide = _geometry(general.given(restricted.sample), theta, own.weight, own.shares)
+    wide = _geometry(restricted.wider.model, restricted.embedded, own.weight, own.shares)
     embedding = wide.bread @ pooled(wide.weighted, own.jacobian, own.shares)
     return _eigenvalues(wide, embedding, restricted, restricted.gamma)
 
 
-def at_general_estimate(restricted: Inference, general: Inference) -> Array:
-    """Satorra's (2000) form, with the restricted Jacobian Δ₁Δ₁⁺Δ₀."""
+def at_general_estimate(restricted: Inference) -> Float[Array, " q1"]:
+    """The eigenvalues in Satorra's (2000) form, with the restricted Jacobian Δ₁Δ₁⁺Δ₀."""
+    general = restricted.wider
     wide = _geometry(general.model, general.theta, general.reported.weight, general.observed.shares)
     ones = jnp.ones_like(wide.shares)
     gram = _under_equalities(general.model, general.theta, pooled(wide.jacobian, wide.jacobian, ones))
@@ -76,19 +101,17 @@ def at_general_estimate(restricted: Inference, general: Inference) -> Array:
     return jnp.where(gram.deficiency == 0, eigenvalues, jnp.nan)
 
 
-@Kernel
-def difference_eigenvalues(
-    at_restricted: Static,
-    method: Method,
-    observed: Observed,
-    models: tuple[ModelArrays, ...],
-    thetas: tuple[Array, ...],
-) -> Array:
-    """For the restricted and the general model, in that order."""
-    restricted, general = (
-        inference_at(method, model, observed, theta, ~model.outline.inequality)
-        for model, theta in zip(models, thetas, strict=True)
-    )
-    if at_restricted.items[0]:
-        return at_restricted_estimate(restricted, models[1], thetas[1])
-    return at_general_estimate(restricted, general)
+def difference_methods(traces: TraceDifference) -> dict[str, Difference]:
+    """Return the methods by name. `traces` gives the scaling of the 2001 method."""
+    formulas: dict[str, tuple[Callable[..., Verdict], tuple[Statistic, ...]]] = {
+        "standard": (references.chi_square, ()),
+        "satorra.bentler.2001": (references.rescaled, (traces,)),
+        "satorra.bentler.2010": (_rescaled, (at_restricted_estimate,)),
+        "satorra.2000": (_shifted, (at_general_estimate,)),
+        "mixture": (references.mixture, (at_restricted_estimate,)),
+        "peba": (partial(references.mixture, penalized=True), (at_restricted_estimate,)),
+    }
+    return {name: Difference(name, *formula) for name, formula in formulas.items()}
+
+
+METHODS = tuple(difference_methods(TraceDifference(trace, False)))

@@ -1,37 +1,40 @@
 """Whether any parameter values meet a model's constraints, whatever the fit."""
 
 import numpy as np
+from jaxtyping import Float
 
+from jaxsem.arrays import Array, Theta
 from jaxsem.compilation.kernel import Kernel
-from jaxsem.inference.solved import Solved
+from jaxsem.inference.fitted import Fitted
 from jaxsem.linalg.mapping import jacobian_rows
-from jaxsem.linalg.vech import MeanCov
+from jaxsem.linalg.vech import MomentArrays
 from jaxsem.model.base import ModelArrays
-from jaxsem.pytree import Array
 
 # A violation that a step of this many natural units would mend is none.
 _MET = 1e-6
 
 
 @Kernel
-def _constraints_with_slopes(model: ModelArrays, sample: MeanCov, theta: Array) -> tuple[Array, Array]:
+def _constraints_with_slopes(
+    model: ModelArrays, sample: MomentArrays, theta: Theta
+) -> tuple[Float[Array, " r"], Float[Array, "q r"]]:
     model = model.given(sample)
     return model.constraints(theta), jacobian_rows(model.constraints, theta)
 
 
-def constraints_contradict(solved: Solved) -> bool:
+def constraints_contradict(fitted: Fitted) -> bool:
     """Whether the violations alone cannot be brought to zero, from the start or from where the solver stopped.
 
     The solver may circle between contradictory constraints without ever finding them infeasible.
     """
-    inequality, start = solved.model.outline.inequality, solved.outcome.start
+    inequality, start = fitted.model.outline.inequality, fitted.outcome.start
     if not len(inequality):
         return False
     from scipy.optimize import least_squares
 
     def violations(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         theta = start.theta + steps * start.scale
-        slack, slopes = _constraints_with_slopes(solved.model.for_solver(), solved.sample, theta)
+        slack, slopes = _constraints_with_slopes(fitted.model.without_definitions(), fitted.sample, theta)
         met = inequality & (slack >= 0)
         return np.where(met, 0.0, slack), np.nan_to_num(slopes.T * start.scale, posinf=0, neginf=0)
 
@@ -47,6 +50,6 @@ def constraints_contradict(solved: Solved) -> bool:
             end = least_squares(lambda steps: violations(steps)[0] / units, steps, slopes_at, gtol=1e-14, max_nfev=300)
         return bool(end.status > 0 and np.abs(end.fun).max() > _MET)
 
-    points = (np.zeros(len(start.theta)), (solved.theta - start.theta) / start.scale)
+    points = (np.zeros(len(start.theta)), (fitted.theta - start.theta) / start.scale)
     usable = [steps for steps in points if np.isfinite(steps).all() and np.isfinite(violations(steps)[0]).all()]
     return bool(usable) and all(map(is_stuck, usable))

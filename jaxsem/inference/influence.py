@@ -4,35 +4,56 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jaxtyping import Float
 
+from jaxsem.arrays import Array, Theta
 from jaxsem.compilation.fusing import fusing
 from jaxsem.compilation.kernel import Kernel
-from jaxsem.estimators.criterion import Criterion
+from jaxsem.errors import JaxsemError
+from jaxsem.estimators.base import Estimator
+from jaxsem.inference.fitted import Fitted
 from jaxsem.model.base import ModelArrays
+from jaxsem.moments.groupwise import Groupwise
 from jaxsem.moments.observed import Observed
-from jaxsem.pytree import Array
 from jaxsem.solve.implicit import differentiable_moments, differentiable_theta
-from jaxsem.solve.search import Outcome, pose
+from jaxsem.solve.problem import pose
+from jaxsem.solve.solver import Solution
+
+
+def case_influence(fitted: Fitted) -> list[np.ndarray]:
+    """Return, for each group, its cases' effects on the free rows, the defined parameters and the test statistic."""
+    stage, estimator = fitted.analysis.rows("Influence"), fitted.settings.estimator
+    fitted.require_saturated("Influence")
+    if isinstance(stage.estimator, Groupwise):
+        raise JaxsemError("Influence needs the same estimator of moments in every group.")
+    solution, start = fitted.outcome.solution, fitted.outcome.start
+    effects = _derivatives(estimator, fitted.model, fitted.observed, solution, start.scale)
+    outputs, found = [*fitted.specification.places, *range(len(fitted.theta), len(effects[0]))], []
+    for g, rows in enumerate(stage.selection.rows):
+        stack, place = fitted.observed.rows.locate(g)
+        found.append(np.asarray(effects[stack][outputs, place, : len(rows)].T))
+    return found
 
 
 @Kernel
-def case_influence(criterion: Criterion, model: ModelArrays, observed: Observed, outcome: Outcome) -> Array:
-    """`(outputs, groups, n)`, where the outputs are θ, the defined parameters and the standard test statistic."""
-    cases, estimator = observed.cases, observed.estimator
-    assert cases is not None
-    assert estimator is not None
+def _derivatives(
+    estimator: Estimator, model: ModelArrays, observed: Observed, solution: Solution, scale: Theta
+) -> list[Float[Array, "outputs groups n"]]:
+    """Return one array for each stack of groups."""
+    cases, moment_estimator = observed.rows, observed.estimator
+    assert moment_estimator is not None
 
-    def outputs(count: Array) -> Array:
-        weighted = replace(cases, count=count)
-        sample = replace(
-            observed, estimated=differentiable_moments(estimator, weighted)[0], size=weighted.size, cases=weighted
-        )
-        problem = pose(criterion, model, sample)
-        theta = differentiable_theta(problem, outcome.solution, outcome.start.scale)
+    def outputs(counts: list[Array]) -> Array:
+        stacks = tuple(replace(stack, count=count) for stack, count in zip(cases.stacks, counts, strict=True))
+        recounted = replace(cases, stacks=stacks)
+        sample = observed.of_cases(recounted, differentiable_moments(moment_estimator, recounted)[0])
+        problem = pose(estimator, model, sample)
+        theta = differentiable_theta(problem, solution, scale)
         statistic = sample.multiplier * problem.anchored(theta).discrepancy(theta)
         return jnp.concatenate([theta, problem.model.defined(theta), statistic[None]])
 
     with fusing(False):
-        values, pull_back = jax.vjp(outputs, cases.count)
+        values, pull_back = jax.vjp(outputs, [stack.count for stack in cases.stacks])
     return lax.map(lambda row: pull_back(row)[0], jnp.eye(len(values)))

@@ -6,31 +6,35 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
-from jaxsem.inference.ingredients import Inference
+from jaxsem.arrays import Array, Count, Scalar
+from jaxsem.errors import JaxsemError
+from jaxsem.inference import references, standard_errors
+from jaxsem.inference.core import Inference
 from jaxsem.inference.projection import block_diagonal
+from jaxsem.inference.references import Basis, Numbers, Verdict
 from jaxsem.linalg.inverse import inverse_logdet
 from jaxsem.linalg.mapping import jacobian_rows
 from jaxsem.linalg.products import diagonal, matvec
 from jaxsem.linalg.rank import generalized_inverse
 from jaxsem.model.structure import PathModel
 from jaxsem.moments.sample import Sample
-from jaxsem.pytree import Array
 
 _MOST_CYCLES = 500
 _SETTLED = 1e-9
 
 
 class MeanStructureValues(NamedTuple):
-    """Means are `(groups, m + p)`, in the order of `PathModel.origins`. `upsilon` is Υ/n of all groups."""
+    """The means are in the order of `PathModel.origins`. `upsilon` is Υ/n of all groups."""
 
-    first_stage: Array
-    means: Array
-    se: Array
-    statistic: Array
-    df: Array
-    design: Array
-    upsilon: Array
+    first_stage: Float[Array, "groups m+p"]
+    means: Float[Array, "groups m+p"]
+    se: Float[Array, "groups m+p"]
+    statistic: Scalar
+    df: Count
+    design: Float[Array, "groups*p groups*(m+p)"]
+    upsilon: Float[Array, "groups*p groups*p"]
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,14 @@ class MeanStructure:
     identity_start: bool = False
     iterate: bool = False
     dependent: bool = False
+
+    def __post_init__(self) -> None:
+        if self.iterate and self.variant != "final":
+            raise JaxsemError(f"The {self.variant} variant of the mean-structure test has nothing to iterate.")
+        if self.dependent and self.variant == "naive":
+            raise JaxsemError(
+                "The naive variant of the mean-structure test ignores the loadings' covariance altogether."
+            )
 
     def __call__(self, inference: Inference) -> MeanStructureValues:
         model = inference.model
@@ -72,7 +84,7 @@ class MeanStructure:
         first, _, rank = estimate(jnp.eye(len(target)) if self.identity_start else inverse_logdet(of_means)[0])
         anchor = first
         if self.iterate:
-            start = (first, jnp.array(jnp.inf), jnp.array(0))
+            start: tuple[Array, Array, Array] = (first, jnp.array(jnp.inf), jnp.array(0))
             anchor, change, _ = lax.while_loop(lambda s: (s[1] > _SETTLED) & (s[2] < _MOST_CYCLES), cycle, start)
             anchor = jnp.where(change <= _SETTLED, anchor, jnp.nan)
         upsilon = of_means if self.variant == "naive" else upsilon_at(anchor)
@@ -92,7 +104,7 @@ class MeanStructure:
         cov = inference.sample.cov if self.sample_covariance else inference.implied.cov
         plain = observed.given_gamma is None and isinstance(observed.estimator or Sample(), Sample)
         if plain and not self.dependent:
-            return block_diagonal(cov / observed.size[:, None, None]), inference.vcov, None
+            return block_diagonal(cov / observed.size[:, None, None]), standard_errors.vcov(inference), None
         gamma = observed.gamma(None)
         with_means = gamma.apply(jnp.broadcast_to(jnp.eye(size, gamma.shape[1]), (groups, size, gamma.shape[1])))
         if not plain:
@@ -100,8 +112,36 @@ class MeanStructure:
             cov = with_means[..., :size] + jax.vmap(jnp.diag)(~inference.outline.present)
         of_means = block_diagonal(cov / observed.size[:, None, None])
         if not self.dependent:
-            return of_means, inference.vcov, None
+            return of_means, standard_errors.vcov(inference), None
         fit = inference.asymptotic
         cross = fit.bread @ jnp.einsum("gqs,gps->qgp", fit.weighted, with_means).reshape(len(fit.bread), -1)
         vcov = fit.bread @ fit.meat(inference.gamma) @ fit.bread
         return of_means, vcov / observed.size.sum(), cross / observed.size.sum()
+
+
+@dataclass(frozen=True)
+class MeanStructureStatistic:
+    """The statistic and its df alone, which is all that a batch keeps."""
+
+    version: MeanStructure
+
+    def __call__(self, inference: Inference) -> tuple[Scalar, Count]:
+        found = self.version(inference)
+        return found.statistic, found.df
+
+
+def mean_structure_verdict(
+    basis: Basis, found: tuple[Numbers, Numbers], *, as_f: bool = False, corrected: bool = False
+) -> Verdict:
+    """Return the test T (16) of a statistic and its df, or its F (17) or corrected (18) version."""
+    if as_f:
+        return references.f_form(*found, basis.cases - basis.groups, basis.cases - basis.groups)
+    return references.corrected(*found, basis.cases) if corrected else references.chi_square(*found)
+
+
+def require_testable(df: float) -> None:
+    if df <= 0:
+        raise JaxsemError(
+            "The mean-structure test has no degrees of freedom: the model has as many exogenous factors and "
+            "covariates as observed variables, so their means fit any data."
+        )

@@ -1,13 +1,11 @@
-"""Fit measures, under lavaan's names, from the statistics of a model and of its baseline."""
+"""The formulas of the fit indices, from the statistics of a model and of its baseline."""
 
-from math import log, nan, pi, sqrt
+from math import log, nan, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxsem.inference.references import Verdict
-from jaxsem.linalg.units import in_units, spreads
-from jaxsem.linalg.vech import MeanCov
 
 _CLOSE_FIT = 0.05
 
@@ -25,7 +23,7 @@ def comparative(statistic: float, df: float, baseline: float, baseline_df: float
     return {
         **_cfi_tli(excess, df, baseline_excess, baseline_df),
         "nfi": 1.0 if df <= 0 else 1 - _ratio(statistic, baseline),
-        "ifi": _ratio(baseline - statistic, baseline - df) if baseline > df else 1.0,
+        "ifi": _ratio(baseline - statistic, baseline - df) if not baseline <= df else 1.0,
         "rni": 1 - _ratio(excess, baseline_excess),
     }
 
@@ -98,34 +96,6 @@ def scaled_measures(
             found |= rmsea(plain.statistic / scale if scale > 0 else nan, plain.df, size, groups, scale)
         measures |= {f"{name}_robust": value for name, value in found.items()}
     return measures
-
-
-def residual_measures(
-    sample: MeanCov, implied: MeanCov, present: np.ndarray, shares: np.ndarray, has_means: bool
-) -> dict[str, float]:
-    """The root mean squared residual, raw and in units of the sample's standard deviations."""
-    spread = spreads(sample.cov)
-    counts = present.sum(1) * (present.sum(1) + 1 + 2 * has_means) / 2
-
-    def root_mean_square(units: np.ndarray) -> float:
-        cov = np.tril(in_units(sample.cov - implied.cov, units))
-        squares = (cov**2).sum((1, 2)) + has_means * (((sample.mean - implied.mean) / units) ** 2).sum(1)
-        return float(shares @ np.sqrt(squares / counts))
-
-    return {"rmr": root_mean_square(np.ones_like(spread)), "srmr": root_mean_square(spread)}
-
-
-def complete_loglikelihood(sample: MeanCov, at: MeanCov, kept: np.ndarray, sizes: np.ndarray) -> float:
-    """The normal log likelihood at `at` of each group's `kept` variables, from their sample moments."""
-    total = 0.0
-    for g, variables in enumerate(kept):
-        block, shift = np.ix_(variables, variables), (sample.mean[g] - at.mean[g])[variables]
-        spread = spreads(at.cov[g][block])
-        cov = in_units(at.cov[g][block], spread)
-        scatter = in_units(sample.cov[g][block] + np.outer(shift, shift), spread)
-        logdet = np.linalg.slogdet(cov)[1] + 2 * np.log(spread).sum()
-        total -= sizes[g] / 2 * (len(shift) * log(2 * pi) + logdet + np.trace(np.linalg.solve(cov, scatter)))
-    return float(total)
 
 
 def information_criteria(loglikelihood: float, parameters: int, cases: float) -> dict[str, float]:

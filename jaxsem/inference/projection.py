@@ -7,25 +7,28 @@ from collections.abc import Callable
 from functools import cached_property
 
 import jax.numpy as jnp
+from jaxtyping import Float
 
+from jaxsem.arrays import Array, ByGroup, ParameterMatrix, Rows, Scalar, Vectors
 from jaxsem.inference.bordered import Bordered
 from jaxsem.linalg.operators import LowRank, Operator, congruence
 from jaxsem.linalg.products import diagonal, transpose
 from jaxsem.linalg.spectral import eigh
-from jaxsem.pytree import Array
 from jaxsem.solve.problem import pooled
 
 
 class Projection:
-    """The geometry of one weight at one Jacobian `(groups, q, p*)`. `invert` applies the model's constraints."""
+    """The geometry of one weight at one Jacobian. `invert` applies the model's constraints."""
 
-    def __init__(self, jacobian: Array, weight: Operator, shares: Array, invert: Callable[[Array], Bordered]) -> None:
+    def __init__(
+        self, jacobian: Rows, weight: Operator, shares: ByGroup, invert: Callable[[ParameterMatrix], Bordered]
+    ) -> None:
         self.jacobian, self.weight, self.shares, self._invert = jacobian, weight, shares, invert
         self.weighted = weight.apply(jacobian)
-        self._spread: dict[int, tuple[Operator, Array]] = {}
+        self._carried: dict[int, tuple[Operator, Rows]] = {}
 
     @cached_property
-    def information(self) -> Array:
+    def information(self) -> ParameterMatrix:
         """Σ γ δ̇'Wδ̇."""
         return pooled(self.weighted, self.jacobian, self.shares)
 
@@ -34,61 +37,63 @@ class Projection:
         return self._invert(self.information)
 
     @property
-    def bread(self) -> Array:
+    def bread(self) -> ParameterMatrix:
         """The inverse information: twice the A¹¹ of Yuan and Bentler, whose F̈ is twice `information`."""
         return self.bordered.inverse
 
-    def spread(self, gamma: Operator) -> Array:
+    def carried(self, gamma: Operator) -> Rows:
         """δ̇'WΓ."""
-        if id(gamma) not in self._spread:
-            self._spread[id(gamma)] = gamma, gamma.apply(self.weighted)
-        return self._spread[id(gamma)][1]
+        if id(gamma) not in self._carried:
+            self._carried[id(gamma)] = gamma, gamma.apply(self.weighted)
+        return self._carried[id(gamma)][1]
 
-    def meat(self, gamma: Operator) -> Array:
+    def meat(self, gamma: Operator) -> ParameterMatrix:
         """Σ γ δ̇'WΓWδ̇: a quarter of Π."""
         if isinstance(gamma, LowRank):
             scores = self.weighted @ transpose(gamma.rows)
             return pooled(scores, scores, self.shares)
-        return pooled(self.spread(gamma), self.weighted, self.shares)
+        return pooled(self.carried(gamma), self.weighted, self.shares)
 
-    def trace(self, gamma: Operator) -> Array:
+    def trace(self, gamma: Operator) -> Scalar:
         """tr UΓ."""
         return gamma.trace_with(self.weight) - (self.bread * self.meat(gamma)).sum()
 
-    def squared_trace(self, gamma: Operator) -> Array:
+    def squared_trace(self, gamma: Operator) -> Scalar:
         """tr (UΓ)²."""
-        spread, product = self.spread(gamma), self.bread @ self.meat(gamma)
-        cross = (self.bread * pooled(self.weight.apply(spread), spread, self.shares)).sum()
+        carried, product = self.carried(gamma), self.bread @ self.meat(gamma)
+        cross = (self.bread * pooled(self.weight.apply(carried), carried, self.shares)).sum()
         return gamma.squared_trace_with(self.weight) - 2 * cross + (product * product.T).sum()
 
-    def eigenvalues(self, gamma: Operator) -> Array:
+    def eigenvalues(self, gamma: Operator) -> Float[Array, " k"]:
         """The eigenvalues of UΓ, downwards, from the symmetric form RUR' with R'R = Γ."""
         root = gamma.root()
         groups, size = root.shape[:2]
         stacked = (root @ transpose(self.weighted) * jnp.sqrt(self.shares)[:, None, None]).reshape(groups * size, -1)
         return eigh(block_diagonal(congruence(self.weight, root)) - stacked @ self.bread @ stacked.T)[0][::-1]
 
-    def quadratic_form(self, residual: Array) -> Array:
-        """e'Ue for residuals `(groups, p*)`."""
+    def quadratic_form(self, residual: Vectors) -> Scalar:
+        """e'Ue."""
         rows = residual[:, None]
         score = pooled(self.weighted, rows, self.shares)[:, 0]
         return pooled(self.weight.apply(rows), rows, self.shares)[0, 0] - score @ self.bread @ score
 
-    def residual_variances(self, gamma: Operator, change: Array | None = None) -> tuple[Array, Array]:
+    def residual_variances(
+        self, gamma: Operator, change: Float[Array, "groups t t"] | None = None
+    ) -> tuple[Vectors, Vectors]:
         """N times the variances of the residuals, the diagonal of (I − P)Γ(I − P)' with P = δ̇A¹¹δ̇'W, and of t.
 
         With `change`, both are those of the row vectors times it.
         """
-        jacobian, spread = self.jacobian, self.spread(gamma)
+        jacobian, carried = self.jacobian, self.carried(gamma)
         if change is None:
             own = gamma.diagonal()
         else:
-            jacobian, spread, own = jacobian @ change, spread @ change, diagonal(congruence(gamma, transpose(change)))
+            jacobian, carried, own = jacobian @ change, carried @ change, diagonal(congruence(gamma, transpose(change)))
         effect, own = self.bread @ jacobian, own / self.shares[:, None]
-        return own + (effect * (self.meat(gamma) @ effect - 2 * spread)).sum(1), own
+        return own + (effect * (self.meat(gamma) @ effect - 2 * carried)).sum(1), own
 
 
-def block_diagonal(blocks: Array) -> Array:
-    """One matrix from blocks `(groups, a, b)`."""
+def block_diagonal(blocks: Float[Array, "groups a b"]) -> Float[Array, "groups*a groups*b"]:
+    """Return one matrix with these blocks on its diagonal."""
     groups, rows, columns = blocks.shape
     return (blocks[:, :, None] * jnp.eye(groups)[:, None, :, None]).reshape(groups * rows, groups * columns)

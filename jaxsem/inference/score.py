@@ -1,92 +1,171 @@
-"""Score tests: for freeing a fixed parameter, and for releasing a constraint."""
+"""Score tests: modification indices for freeing a fixed parameter, and tests for releasing a constraint."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Bool, Float, Int
 
+from jaxsem.arrays import Array, Rows, Theta, padded_size
 from jaxsem.compilation.kernel import Kernel
-from jaxsem.inference.ingredients import Inference, Method, diagnosed_cases, inference_at
-from jaxsem.linalg.vech import to_vector
+from jaxsem.errors import JaxsemError
+from jaxsem.estimators.base import Likelihood
+from jaxsem.inference.core import Errors, Inference, Method
+from jaxsem.inference.fitted import Fitted, compute
+from jaxsem.inference.references import Verdict, chi_square
+from jaxsem.inference.standardized import standardizing_factors, standardizing_index
 from jaxsem.model.base import ModelArrays
+from jaxsem.model.formulas import constraint_text
+from jaxsem.model.table import ParameterTable, Row
+from jaxsem.model.variants import untied_table
 from jaxsem.moments.observed import Observed
-from jaxsem.pytree import Array
+from jaxsem.pytree import Static
 from jaxsem.solve.problem import pooled
 
 # A direction with less than this share of its information left, given the free parameters, is not identified.
 _IDENTIFIED = 1e-9
+_CANDIDATES_AT_ONCE = 128
 
 
 class Modifications(NamedTuple):
     """For each candidate: its normal-theory index, its index under the fit's own Γ, and its expected change."""
 
-    index: Array
-    robust_index: Array
-    change: Array
+    plain: Float[Array, " k"]
+    robust: Float[Array, " k"]
+    change: Float[Array, " k"]
 
 
-def _score(inference: Inference, directions: Array) -> Array:
-    """The score a case. lavaan divides that of least squares by N, although its groups count n − 1."""
-    observed, score = inference.observed, inference.score(directions)
-    return score if inference.criterion.is_likelihood else score * observed.multiplier / diagnosed_cases(observed)
+def modification_indices(fitted: Fitted) -> tuple[list[Row], dict[str, np.ndarray]]:
+    """Return the parameters that could be freed, and the columns `mi`, `epc`, `sepc_all` and perhaps `mi_robust`."""
+    own, method = fitted.analysis.path_specification("A modification index").layout, fitted.settings.method
+    table = fitted.family.extended(fitted.table)
+    model = fitted.family.layout(table, padded=True, at_least=own).model.without_definitions()
+    numbers = [number for number, row in enumerate(table.rows) if row.index < 0 and not row.given]
+    chunks = padded_size(-(-len(numbers) // _CANDIDATES_AT_ONCE), 1)
+    candidates = np.resize(np.array(numbers or [0], np.int32), (chunks, _CANDIDATES_AT_ONCE))
+    found = _modifications(method, model, fitted.observed, fitted.theta, fitted.active, candidates)
+    usable = np.flatnonzero(np.isfinite(found.plain[: len(numbers)]))
+    rows, (plain, robust, change) = (
+        [table.rows[numbers[k]] for k in usable],
+        (np.asarray(part)[usable] for part in found),
+    )
+    factors = standardizing_factors(fitted.structure.variances, standardizing_index(own, rows=rows))[: len(rows)]
+    columns = {"mi": plain, "epc": change, "sepc_all": change * factors}
+    return rows, columns | {"mi_robust": robust} if method.is_robust else columns
 
 
-def _score_variances(inference: Inference, directions: Array, weighted: Array) -> tuple[Array, Array]:
-    """Σ γ of rows times the scores' covariance, under normal theory and under the fit's own assumptions."""
-    plain = weighted if inference.criterion.is_efficient else None
-    weight = inference.expected.weight
-    plain = weight.apply(inference.normal_gamma.apply(weighted)) if plain is None else plain
-    if not inference.method.is_robust:
-        return plain, plain
-    if inference.method.se == "robust.huber.white":
-        return plain, inference.score_covariance(inference.implied).apply(directions)
-    return plain, weight.apply(inference.gamma.apply(weighted))
+def score_tests(fitted: Fitted) -> tuple[list[str], list[Verdict]]:
+    """Return the names of the constraints and then `total`, with their tests: plain ones, and robust ones if it is."""
+    (table, model, theta, ties), method = _untied(fitted), fitted.settings.method
+    binding = fitted.active | ~model.outline.inequality
+    if not ties and not binding.any():
+        raise JaxsemError("The model has no equality or active constraint to release.")
+    ((*padded, slopes),) = compute(
+        Static((_score_parts,)), method, model.without_definitions(), fitted.observed, theta, fitted.active
+    )
+    size = len(table.free_rows)
+    score, information, *covariances = (part[(slice(size),) * part.ndim] for part in padded)
+    identity = np.eye(size)
+    normals = np.vstack([*(identity[a.index] - identity[b.index] for a, b in ties), slopes[binding, :size]])
+    written = [constraint_text(c) for c in table.constraints] or [f"constraint {k + 1}" for k in range(len(binding))]
+    names = [f"{table.name(a)} == {table.name(b)}" for a, b in ties]
+    names += [text for text, binds in zip(written, binding, strict=True) if binds]
+    verdicts = []
+    for covariance in covariances[: 1 + method.is_robust]:
+        each, total, df = _multiplier_tests(score, information, covariance, normals)
+        statistics = fitted.observed.informative_sizes.sum() * np.append(each, total)
+        verdicts.append(chi_square(statistics, np.append(np.ones(len(each), int), df)))
+    return [*names, "total"], verdicts
+
+
+def _untied(fitted: Fitted) -> tuple[ParameterTable, ModelArrays, np.ndarray, list[tuple[Row, Row]]]:
+    """Return the fit with a parameter for each free row, and the pairs of rows that it holds equal."""
+    if not fitted.table.from_text:
+        return fitted.table, fitted.model, fitted.theta, []
+    table, ties = untied_table(fitted.table)
+    model = fitted.family.layout(table, padded=True).model
+    theta, places = np.zeros(len(model.outline.free)), np.array([row.index for row in table.rows])
+    theta[places[places >= 0]] = fitted.values[places >= 0]
+    return table, model, theta, ties
+
+
+def _score(inference: Inference, directions: Rows) -> Float[Array, " k"]:
+    """Return one case's score along changes in the implied moments: minus half the discrepancy's derivative."""
+    observed, slopes = inference.observed, inference.loss.gradient(inference.implied)
+    score = pooled(directions, -slopes[:, None] / 2, observed.weights)[:, 0]
+    if isinstance(inference.estimator, Likelihood):
+        return score
+    # lavaan divides the score of least squares by N, although its groups count n − 1.
+    return score * observed.multiplier / observed.informative_sizes.sum()
+
+
+def _score_covariances(inference: Inference) -> Callable[[Rows, Rows], tuple[Rows, Rows]]:
+    """Return a function that multiplies directions by the scores' covariance: the normal-theory one, and the fit's own.
+
+    It takes the directions, and their products with W.
+    """
+    weight, method = inference.expected.weight, inference.method
+    normal = None if inference.estimator.is_efficient else inference.normal_gamma(inference.implied)
+    scores = inference.score_covariance(inference.implied) if method.se is Errors.HUBER_WHITE else None
+    gamma = inference.gamma if method.se is Errors.SANDWICH else None
+
+    def multiply(directions: Rows, weighted: Rows) -> tuple[Rows, Rows]:
+        plain = weighted if normal is None else weight.apply(normal.apply(weighted))
+        if scores is not None:
+            return plain, scores.apply(directions)
+        return plain, plain if gamma is None else weight.apply(gamma.apply(weighted))
+
+    return multiply
 
 
 @Kernel
-def modifications(
-    method: Method, model: ModelArrays, observed: Observed, theta: Array, active: Array, candidates: Array
+def _modifications(
+    method: Method,
+    model: ModelArrays,
+    observed: Observed,
+    theta: Theta,
+    active: Bool[Array, " r"],
+    candidates: Int[Array, "chunks k"],
 ) -> Modifications:
-    """`candidates` `(chunks, k)` are places among the model's constants."""
-    inference = inference_at(method, model, observed, theta, active)
+    """`candidates` are places among the model's constants."""
+    inference = Inference.at(method, model, observed, theta, active)
     fit, model, shares = inference.expected, inference.model, observed.shares[:, None]
     constants = model.outline.constants
-    _, change_in = jax.linearize(lambda values: to_vector(model.with_constants(values).implied(theta)), constants)
-    # Cached properties must be made outside the loop that uses them.
-    _score_variances(inference, fit.jacobian[:, :1], fit.weighted[:, :1])
-    bread = fit.bread
+    _, change_in = jax.linearize(lambda values: model.with_constants(values).implied(theta).vector(), constants)
+    bread, covariances = fit.bread, _score_covariances(inference)
 
     def of_chunk(places: Array) -> Modifications:
         raw = jax.vmap(change_in, out_axes=1)(jax.nn.one_hot(places, len(constants))) * inference.modelled[:, None]
         directions = raw - pooled(raw, fit.weighted, observed.shares) @ bread @ fit.jacobian
         weighted = fit.weight.apply(directions)
 
-        def form(left: Array, right: Array) -> Array:
+        def form(left: Rows, right: Rows) -> Float[Array, " k"]:
             return (shares * (left * right).sum(-1)).sum(0)
 
         left = form(weighted, directions)
         score = jnp.where(left > _IDENTIFIED * form(fit.weight.apply(raw), raw), _score(inference, raw), jnp.nan)
-        plain, robust = (form(rows, directions) for rows in _score_variances(inference, directions, weighted))
-        squared = diagnosed_cases(observed) * score**2
+        plain, robust = (form(rows, directions) for rows in covariances(directions, weighted))
+        squared = observed.informative_sizes.sum() * score**2
         return Modifications(squared / plain, squared / robust, score / left)
 
     return jax.tree.map(jnp.ravel, lax.map(of_chunk, candidates))
 
 
-def score_parts(inference: Inference) -> tuple[Array, ...]:
+def _score_parts(inference: Inference) -> tuple[Array, ...]:
     """The score in θ, the information, the score's covariance under normal theory and as the fit assumes, and ḣ."""
     fit = inference.expected
-    covariances = _score_variances(inference, fit.jacobian, fit.weighted)
+    covariances = _score_covariances(inference)(fit.jacobian, fit.weighted)
     plain, robust = (pooled(rows, fit.jacobian, fit.shares) for rows in covariances)
     return _score(inference, fit.jacobian), fit.information, plain, robust, inference.normals
 
 
-def multiplier_tests(
+def _multiplier_tests(
     score: np.ndarray, information: np.ndarray, covariance: np.ndarray, normals: np.ndarray
 ) -> tuple[np.ndarray, float, int]:
-    """The statistic, a case, for releasing each constraint alone; then for all together, with its df.
+    """Return the statistic over N for releasing each constraint alone, and then for all together, with its df.
 
     A constraint that follows from the others, or that only identifies the model, has none.
     """
@@ -96,12 +175,12 @@ def multiplier_tests(
     size = len(normals)
     bordered = np.block([[information * np.outer(scale, scale), normals.T], [normals, np.zeros((size, size))]])
     to_multipliers = np.linalg.pinv(bordered, rcond=1e-12, hermitian=True)[len(score) :, : len(score)] * scale
-    multipliers, spread = to_multipliers @ score, to_multipliers @ covariance @ to_multipliers.T
+    multipliers, variances = to_multipliers @ score, to_multipliers @ covariance @ to_multipliers.T
     natural = to_multipliers @ information @ to_multipliers.T
     alone = np.diag(normals @ np.linalg.pinv(normals, rcond=1e-9)) > 1 - 1e-6
     testable = alone & (natural.diagonal() > _IDENTIFIED)
-    each = multipliers**2 / np.where(testable, spread.diagonal(), np.nan)
+    each = multipliers**2 / np.where(testable, variances.diagonal(), np.nan)
     values, vectors = np.linalg.eigh(natural)
     basis = vectors[:, values > _IDENTIFIED]
     reduced = basis.T @ multipliers
-    return each, float(reduced @ np.linalg.pinv(basis.T @ spread @ basis) @ reduced), basis.shape[1]
+    return each, float(reduced @ np.linalg.pinv(basis.T @ variances @ basis) @ reduced), basis.shape[1]

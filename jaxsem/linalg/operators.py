@@ -4,18 +4,18 @@ Weights W and asymptotic covariances Γ are both of this kind. At 100 variables 
 so the formulas ask only for products and traces.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxsem.arrays import Array, Covariances, MomentMask, MomentMatrices, Rows, Scalar, Vectors
 from jaxsem.linalg.products import diagonal, matvec, outer, pick, transpose
 from jaxsem.linalg.spectral import root
-from jaxsem.linalg.vech import MeanCov, from_vector, moment_count, multiplicity, to_vector, vech_indices
+from jaxsem.linalg.vech import MeanCov, moment_count, multiplicity, vech_indices
 from jaxsem.pytree import pytree
 
 # Up to this many variables one product with the written-out matrix beats two small ones for each row.
@@ -138,6 +138,16 @@ def from_rows(rows: Rows) -> Operator:
     return Dense(LowRank(rows).dense())
 
 
+def joined(parts: Sequence[Operator], order: Int[np.ndarray, " groups"]) -> Operator:
+    """Join the matrices of several sets of groups, and put the groups in `order`."""
+    if all(isinstance(part, LowRank) for part in parts):
+        roots = [part.root() for part in parts]
+        most = max(rows.shape[1] for rows in roots)
+        padded = [jnp.pad(rows, ((0, 0), (0, most - rows.shape[1]), (0, 0))) for rows in roots]
+        return LowRank(jnp.concatenate(padded)[order])
+    return Dense(jnp.concatenate([part.dense() for part in parts])[order])
+
+
 @dataclass(frozen=True)
 class Implicit(Operator):
     """Matrices that are never stored, and known only by a function that multiplies by them."""
@@ -169,8 +179,8 @@ def _kronecker(matrix: Covariances, scale: Float[np.ndarray, " pairs"]) -> Opera
     outward = np.concatenate([np.ones(size), scale])
 
     def of_row(row: Vectors) -> Vectors:
-        mean, cov = from_vector(row * inward)
-        return to_vector(MeanCov(matvec(matrix, mean), matrix @ cov @ matrix)) * outward
+        mean, cov = MeanCov.from_vector(row * inward)
+        return MeanCov(matvec(matrix, mean), matrix @ cov @ matrix).vector() * outward
 
     def multiply(rows: Rows) -> Rows:
         # A row at a time, whose matrices stay in the processor's cache.
@@ -191,9 +201,9 @@ def normal_gamma(cov: Covariances) -> Operator:
 
 def recentre(rows: Rows, shift: Float[Array, "groups p"]) -> Rows:
     """Turn changes in the central moments into changes in the moments about the point `mean - shift`."""
-    mean, cov = from_vector(rows)
+    mean, cov = MeanCov.from_vector(rows)
     cross = outer(mean, shift[:, None])
-    return to_vector(MeanCov(mean, cov + cross + transpose(cross)))
+    return MeanCov(mean, cov + cross + transpose(cross)).vector()
 
 
 def recentring(shift: Float[Array, "groups p"]) -> MomentMatrices:

@@ -4,10 +4,11 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float, Int, Shaped
 
-from jaxsem.arrays import Array
+from jaxsem.arrays import Array, namespace
 
 # Below this many multiplications a fused loop beats a call into a matrix library.
 _SMALL_PRODUCT = 2000
@@ -41,9 +42,11 @@ def diagonal(matrix: Float[Array, "*batch k k"]) -> Float[jax.Array, "*batch k"]
     return jnp.where(jnp.eye(matrix.shape[-1], dtype=bool), matrix, 0.0).sum(-1)
 
 
-def pick(values: Shaped[Array, "..."], index: Int[Array, "..."], axis: int = -1) -> Shaped[jax.Array, "..."]:
+def pick(values: Shaped[Array, "..."], index: Int[Array, "..."], axis: int = -1) -> Shaped[Array, "..."]:
     """Index one axis as `take` does, but without bounds checks. It is for indices that the library made itself."""
     where = (slice(None),) * (axis % values.ndim) + (index,)
+    if namespace(values, index) is np:
+        return values[where]
     return jnp.asarray(values).at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

@@ -6,7 +6,7 @@ from jaxtyping import Float
 from jaxsem.arrays import Array
 
 
-def spreads(cov: Float[Array, "*batch p p"]) -> Float[np.ndarray, "*batch p"]:
+def standard_deviations(cov: Float[Array, "*batch p p"]) -> Float[np.ndarray, "*batch p"]:
     """Return the standard deviations."""
     return np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1))
 
@@ -18,4 +18,4 @@ def in_units(matrix: Float[Array, "*batch p p"], units: Float[Array, "*batch p"]
 
 def correlations(cov: Float[Array, "*batch p p"]) -> Float[np.ndarray, "*batch p p"]:
     """Return the correlation matrices."""
-    return in_units(cov, spreads(cov))
+    return in_units(cov, standard_deviations(cov))

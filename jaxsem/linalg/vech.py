@@ -1,15 +1,37 @@
-"""The moment vector: means first, then the lower triangle of the covariance matrix by columns."""
+"""The moment vector t. For means and covariances it has the means, and then the lower triangle by columns."""
 
+from collections.abc import Sequence
 from functools import cache
 from math import isqrt
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self, TypeVar
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxsem.arrays import Array
+from jaxsem.arrays import Array, ByGroup, namespace
 from jaxsem.linalg.products import diagonal, outer, pick
+
+
+class MomentArrays(Protocol):
+    """The moments of one family of data, as a pytree. The solver and the statistics see only their vector.
+
+    The methods work in NumPy as well as inside a compiled program, and keep any leading axes.
+    """
+
+    def vector(self) -> Float[Array, "*batch t"]:
+        """Return the moment vector."""
+
+    def from_vector(self, vector: Float[Array, "*batch t"]) -> Self:
+        """Return the moments, of the same kind as these, that have this vector."""
+
+    def units(self) -> Float[Array, "*batch t"]:
+        """Return the natural unit of each element of the vector."""
+
+    def rescaled(self, factors: ByGroup, present: Bool[Array, "groups p"]) -> Self:
+        """Return the moments for a divisor that is smaller by `factors`. `present` marks each group's variables."""
+
+
+M = TypeVar("M", bound=MomentArrays)
 
 
 class MeanCov(NamedTuple):
@@ -17,6 +39,24 @@ class MeanCov(NamedTuple):
 
     mean: Float[Array, "*batch p"]
     cov: Float[Array, "*batch p p"]
+
+    def vector(self) -> Float[Array, "*batch t"]:
+        return namespace(*self).concatenate([self.mean, vech(self.cov)], axis=-1)
+
+    @staticmethod
+    def from_vector(vector: Float[Array, "*batch t"]) -> "MeanCov":
+        size = variable_count(vector.shape[-1])
+        return MeanCov(vector[..., :size], pick(vector, size + vech_positions(size)))
+
+    def units(self) -> Float[Array, "*batch t"]:
+        """Return the natural unit of each moment: a standard deviation, or the product of two."""
+        xp = namespace(self.cov)
+        deviations = xp.sqrt(np.diagonal(self.cov, 0, -2, -1) if xp is np else diagonal(self.cov))
+        return MeanCov(deviations, outer(deviations, deviations)).vector()
+
+    def rescaled(self, factors: ByGroup, present: Bool[Array, "groups p"]) -> "MeanCov":
+        # A variable that a group lacks keeps its unit variance.
+        return MeanCov(self.mean, self.cov * (1 + (factors[:, None, None] - 1) * present[:, None]))
 
 
 def moment_count(variables: int) -> int:
@@ -58,23 +98,18 @@ def vech(matrix: Shaped[Array, "*batch p p"]) -> Shaped[Array, "*batch pairs"]:
     return pick(matrix.reshape(*matrix.shape[:-2], size * size), rows * size + columns)
 
 
-def to_vector(moments: MeanCov) -> Float[Array, "*batch t"]:
-    """Stack the means and the distinct covariances into the moment vector."""
-    return jnp.concatenate([moments.mean, vech(moments.cov)], axis=-1)
-
-
-def from_vector(vector: Float[Array, "*batch t"]) -> MeanCov:
-    """Split a moment vector into the means and the covariance matrix."""
-    size = variable_count(vector.shape[-1])
-    return MeanCov(vector[..., :size], pick(vector, size + vech_positions(size)))
-
-
 def moments_among(variables: Bool[Array, "*batch p"]) -> Bool[Array, "*batch t"]:
     """Mark the moments that involve only the marked variables."""
-    return to_vector(MeanCov(variables, variables[..., :, None] & variables[..., None, :]))
+    return MeanCov(variables, outer(variables, variables)).vector()
 
 
-def moment_units(cov: Float[Array, "*batch p p"]) -> Float[Array, "*batch t"]:
-    """Return the natural unit of each moment: a standard deviation, or the product of two."""
-    deviations = jnp.sqrt(diagonal(cov))
-    return to_vector(MeanCov(deviations, outer(deviations, deviations)))
+def moment_names(names: Sequence[str]) -> list[str]:
+    """Name the means and covariances in their order: `x1~1`, ..., and then `x1~~x1`, `x1~~x2`, ..."""
+    rows, columns = vech_indices(len(names))
+    return [f"{name}~1" for name in names] + [f"{names[j]}~~{names[i]}" for i, j in zip(rows, columns, strict=True)]
+
+
+def moment_places(places: Sequence[int], size: int) -> Int[np.ndarray, " t"]:
+    """Return where the moments of the variables at `places` stand in the moment vector of `size` variables."""
+    among, (rows, columns) = np.array(places), vech_indices(len(places))
+    return np.concatenate([among, size + vech_positions(size)[among[rows], among[columns]]])

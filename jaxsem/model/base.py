@@ -1,15 +1,15 @@
 """What the solver and the statistics see of a model."""
 
 from dataclasses import replace
-from typing import ClassVar, Self
+from typing import ClassVar, Generic, Self
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Bool, Float, Int
 
-from jaxsem.arrays import Array, Flag, MomentMask, Theta
+from jaxsem.arrays import Array, Flag, MomentMask, Theta, namespace
 from jaxsem.linalg.products import pick
-from jaxsem.linalg.vech import MeanCov, moments_among
+from jaxsem.linalg.vech import M
 from jaxsem.pytree import pytree
 
 
@@ -23,7 +23,8 @@ class Outline:
     source: Int[Array, " rows"]
     #: The fixed values, and the sample moments that the model takes as given.
     constants: Float[Array, " constants"]
-    has_means: Flag
+    #: The moments that the model tries to explain.
+    modelled: MomentMask
     #: The variables that each group has.
     present: Bool[Array, "groups p"]
     #: Each group's fixed covariates. It may be None if there are none.
@@ -33,26 +34,19 @@ class Outline:
     #: Each row marks parameters whose signs can change together with no effect on the fit.
     reflections: Bool[Array, "k q"]
 
-    @property
-    def modelled(self) -> MomentMask:
-        """The moments that the model tries to explain."""
-        kept = moments_among(self.present)
-        kept &= self.has_means | (jnp.arange(kept.shape[-1]) >= self.present.shape[-1])
-        return kept if self.exogenous is None else kept & ~moments_among(self.exogenous)
 
-
-class ModelArrays:
+class ModelArrays(Generic[M]):
     """The base class of the models. Each is a pytree, so it can be an argument of a compiled program."""
 
     outline: Outline
     #: How many natural units a parameter may move from its start before it counts as diverged.
     reach: ClassVar[float] = 1e4
 
-    def given(self, sample: MeanCov) -> Self:
+    def given(self, sample: M) -> Self:
         """Return the model with the sample's values for the moments that it does not explain."""
         raise NotImplementedError
 
-    def implied(self, theta: Theta) -> MeanCov:
+    def implied(self, theta: Theta) -> M:
         """Return the implied moments δ(θ) of all groups."""
         raise NotImplementedError
 
@@ -68,7 +62,7 @@ class ModelArrays:
         """Tell whether the model's own covariance matrices are positive semi-definite."""
         return jnp.array(True)
 
-    def for_solver(self) -> Self:
+    def without_definitions(self) -> Self:
         """Return the model without its defined parameters.
 
         The solver does not need them, so adding a `:=` line then causes no new compilation.
@@ -81,7 +75,8 @@ class ModelArrays:
 
     def values(self, theta: Theta) -> Float[Array, " rows"]:
         """Return the value of each row of the parameter table, free or fixed."""
-        return pick(jnp.concatenate([theta, self.outline.constants]), self.outline.source)
+        constants = self.outline.constants
+        return pick(namespace(theta, constants).concatenate([theta, constants]), self.outline.source)
 
     def aligned(self, theta: Theta, reference: Theta) -> Theta:
         """Reflect each factor whose sign is arbitrary, so that its loadings agree in sign with `reference`.

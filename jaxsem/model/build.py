@@ -1,15 +1,19 @@
 """Parsed model text to a parameter table."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 from jaxsem.errors import JaxsemError, listing, warn
+from jaxsem.limits import check_variables
 from jaxsem.model.defaults import ModelOptions, Roles, complete_rows, fix_unidentified_means
 from jaxsem.model.equalities import number_parameters
 from jaxsem.model.formulas import check_formulas, constrained_parameters
 from jaxsem.model.table import Key, ParameterTable, Row, key_of
-from jaxsem.sizes import check_variables
-from jaxsem.syntax import FREE, Block, ModelText, Modifiers, Relation
+from jaxsem.syntax import FREE, Block, ModelText, Modifiers, Relation, parse
+
+#: A study or an invariance test builds many tables from one text.
+parsed = lru_cache(maxsize=8)(parse)
 
 
 def build_table(text: ModelText, labels: Sequence[Any], options: ModelOptions) -> ParameterTable:

@@ -12,12 +12,12 @@ from jaxtyping import Float, Int, PyTree
 
 from jaxsem.arrays import Array, Theta
 from jaxsem.errors import JaxsemError, listing
+from jaxsem.limits import check_size
 from jaxsem.linalg.products import pick, transpose
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.model.base import ModelArrays, Outline
 from jaxsem.model.table import ParameterTable, Row, Variables
 from jaxsem.pytree import pytree, static
-from jaxsem.sizes import check_size
 from jaxsem.syntax import Definition, Number
 from jaxsem.tracing import as_traced, shape_text, trace_once
 
@@ -126,7 +126,7 @@ def _by_group(result: Any, labels: tuple[Any, ...]) -> list[Any]:
 
 
 @pytree
-class FunctionModel(ModelArrays):
+class FunctionModel(ModelArrays[MeanCov]):
     """A `Model` bound to the groups of a sample. Its constants are the sample means."""
 
     outline: Outline
@@ -206,8 +206,8 @@ def bind(model: Model, labels: Sequence[Any], order: Sequence[str] = ()) -> tupl
         free=np.ones(len(rows), bool),
         source=np.arange(len(rows), dtype=np.int32),
         constants=np.zeros(len(labels) * size),
-        has_means=np.array(has_means),
-        present=np.ones((len(labels), size), bool),
+        modelled=table.modelled,
+        present=table.present,
         exogenous=None,
         inequality=np.repeat([False, True], counts),
         reflections=np.zeros((0, len(rows)), bool),

@@ -7,29 +7,30 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool
 
+from jaxsem.arrays import padded_size
+from jaxsem.limits import check_size
 from jaxsem.linalg.vech import moment_count, vech_positions
 from jaxsem.model.base import Outline
 from jaxsem.model.equalities import Partition
 from jaxsem.model.formulas import compile_formulas, constrained_parameters, defined_names, slack
 from jaxsem.model.structure import Matrices, PathModel
 from jaxsem.model.table import ParameterTable, Row
-from jaxsem.sizes import check_size, padded_size
 
 
 class Layout:
     """The place of each variable and each row of a parameter table in the model's arrays.
 
-    A `roomy` layout is padded, so that an edited model reuses the compiled programs. Otherwise it has no spare
+    A `padded` layout is padded, so that an edited model reuses the compiled programs. Otherwise it has no spare
     element, which is faster in a batch. `at_least` pads it to the sizes of another layout.
     """
 
-    def __init__(self, table: ParameterTable, *, roomy: bool, at_least: "Layout | None" = None) -> None:
-        self.table, self.roomy = table, roomy
+    def __init__(self, table: ParameterTable, *, padded: bool, at_least: "Layout | None" = None) -> None:
+        self.table, self.padded = table, padded
         self.observed = {name: place for place, name in enumerate(table.observed)}
         self.structural = {name: place for place, name in enumerate((*table.latent, *_promoted(table)))}
         sizes = [len(table.free_rows), len(self.structural), len(table.rows)]
         check_size(sizes[0], len(table.groups), len(table.observed))
-        if roomy:
+        if padded:
             # Room for a loading, a variance and an intercept for each variable, and for half as many paths again.
             parameters = padded_size(sizes[0], max(32, min(7 * len(table.observed) * len(table.groups) // 2, 128)))
             sizes = [parameters, padded_size(sizes[1], 6), padded_size(sizes[2], 2 * parameters)]
@@ -61,32 +62,30 @@ class Layout:
                 from_sample[number] = row.group * moment_count(p) + moment
             self._place(cells, row, source[number])
 
-        present = np.array([[name in group.observed for name in table.observed] for group in table.groups])
         for name in self.structural.keys() & self.observed.keys():
             loadings[:, self.observed[name], self.structural[name]] = one
-        absent_group, absent = np.nonzero(~present)
+        absent_group, absent = np.nonzero(~table.present)
         residual_cov[absent_group, absent, absent] = one
         if not table.has_means:
             intercepts[:] = q + sample_means
-        chain = None if self.roomy else longest_chain([row for row in table.rows if self._is_regression(row)])
+        chain = None if self.padded else longest_chain([row for row in table.rows if self._is_regression(row)])
         if chain == 0:
             cells = cells._replace(regressions=None)
-        if not (self.roomy or table.has_means):
+        if not (self.padded or table.has_means):
             cells = cells._replace(latent_means=None)
-        covariates = np.array([[name in group.covariates for name in table.observed] for group in table.groups])
         outline = Outline(
             free=np.arange(q) < len(table.free_rows),
             source=source,
             constants=constants,
-            has_means=np.array(table.has_means),
-            present=present,
-            exogenous=covariates & table.fixed_x if table.fixed_x or self.roomy else None,
+            modelled=table.modelled,
+            present=table.present,
+            exogenous=table.exogenous if table.fixed_x or self.padded else None,
             inequality=np.array([constraint.op != "==" for constraint in table.constraints], bool),
             reflections=self._reflections(),
         )
         constraints = compile_formulas(table, [slack(constraint) for constraint in table.constraints])
         defined = compile_formulas(table, defined_names(table))
-        return PathModel(outline, cells, from_sample, self._origins(), constraints, defined, chain)
+        return PathModel(outline, cells, from_sample, self._origins(), constraints, defined, None, chain)
 
     def node(self, name: str) -> int:
         """Return a variable's place among η followed by the observed variables."""
@@ -120,7 +119,7 @@ class Layout:
 
     def _reflections(self) -> Bool[np.ndarray, "k q"]:
         sets = reflection_sets(self.table)
-        masks = np.zeros((len(self.table.groups) * self.sizes[1] if self.roomy else len(sets), self.sizes[0]), bool)
+        masks = np.zeros((len(self.table.groups) * self.sizes[1] if self.padded else len(sets), self.sizes[0]), bool)
         for mask, indices in zip(masks, sets, strict=False):
             mask[indices] = True
         return masks

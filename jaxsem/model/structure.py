@@ -7,16 +7,16 @@ index arrays, so models of one size share a compiled program.
 """
 
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxsem.arrays import Array, Flag, Theta
+from jaxsem.arrays import Array, Flag, Theta, namespace
 from jaxsem.linalg.inverse import general_inverse, sweep
 from jaxsem.linalg.products import diagonal, matmul, matvec, pick, pick_joined, transpose
-from jaxsem.linalg.vech import MeanCov, to_vector
+from jaxsem.linalg.vech import M, MeanCov
 from jaxsem.model.base import ModelArrays, Outline
 from jaxsem.model.formulas import NO_FORMULAS, Formulas
 from jaxsem.pytree import pytree, static
@@ -37,8 +37,8 @@ class Matrices(NamedTuple):
 
 
 @pytree
-class PathModel(ModelArrays):
-    """A model written as text, in the form of index arrays."""
+class PathModel(ModelArrays[M]):
+    """A model written as text, in the form of index arrays. Another family of data overrides `implied`."""
 
     outline: Outline
     #: The place of each matrix element in θ followed by the constants.
@@ -49,14 +49,18 @@ class PathModel(ModelArrays):
     origins: Bool[Array, "groups m+p"]
     constraint_formulas: Formulas
     defined_formulas: Formulas
+    #: The standard deviations that standardize each row. Only the programs that standardize are given them.
+    standardizing: Int[Array, "3 rows"] | None
     #: The number of paths in the longest chain of regressions, or None if they may form a loop.
     longest_chain: int | None = static()
 
-    def given(self, sample: MeanCov) -> Self:
-        taken = pick(to_vector(sample).ravel(), jnp.maximum(self.from_sample, 0))
-        return self.with_constants(jnp.where(self.from_sample >= 0, taken, self.outline.constants))
+    def given(self, sample: M) -> Self:
+        vector = sample.vector().ravel()
+        xp = namespace(vector, self.from_sample)
+        taken = pick(vector, xp.maximum(self.from_sample, 0))
+        return self.with_constants(xp.where(self.from_sample >= 0, taken, self.outline.constants))
 
-    def for_solver(self) -> Self:
+    def without_definitions(self) -> Self:
         return replace(self, defined_formulas=NO_FORMULAS)
 
     def matrices(self, theta: Theta) -> Matrices:
@@ -84,7 +88,11 @@ class PathModel(ModelArrays):
         """Return the total effects Λ(I − B)⁻¹ of ζ on y."""
         return matrices.loadings if matrices.regressions is None else matmul(matrices.loadings, self.reduced(matrices))
 
-    def implied(self, theta: Theta) -> MeanCov:
+    def implied(self, theta: Theta) -> M:
+        return cast(M, self.mean_cov(theta))
+
+    def mean_cov(self, theta: Theta) -> MeanCov:
+        """Return the means and covariances of y."""
         matrices = self.matrices(theta)
         effects = self.effects(matrices)
         cov = matmul(matmul(effects, matrices.latent_cov), transpose(effects)) + matrices.residual_cov
@@ -108,7 +116,7 @@ class PathModel(ModelArrays):
     def admissible(self, theta: Theta) -> Flag:
         matrices = self.matrices(theta)
         latent = _semi_definite(matrices.latent_cov, diagonal(self.structural_moments(theta).cov))
-        return latent & _semi_definite(matrices.residual_cov, diagonal(self.implied(theta).cov))
+        return latent & _semi_definite(matrices.residual_cov, diagonal(self.mean_cov(theta).cov))
 
 
 def _semi_definite(cov: Float[Array, "groups k k"], totals: Float[Array, "groups k"]) -> Flag:

@@ -1,8 +1,13 @@
 """The parameter table: a row for each parameter in each group, free or fixed."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
+from jaxtyping import Bool
+
+from jaxsem.linalg.vech import moments_among
 from jaxsem.syntax import Constraint, Definition, Position
 
 Key = tuple[str, str, str]
@@ -113,13 +118,26 @@ class ParameterTable:
         numbered = {f".p{number + 1}.": number for number in range(len(self.rows))}
         return numbered | {row.label: number for number, row in reversed(list(enumerate(self.rows))) if row.label}
 
-    def moments_of(self, group: Variables) -> int:
-        """Count the moments of a group that the model tries to explain."""
+    def has(self, variables: Callable[[Variables], tuple[str, ...]]) -> Bool[np.ndarray, "groups p"]:
+        """Mark each group's `variables` among the observed ones."""
+        return np.array([[name in variables(group) for name in self.observed] for group in self.groups])
 
-        def count(variables: int) -> int:
-            return variables * (variables + 1) // 2 + self.has_means * variables
+    @cached_property
+    def present(self) -> Bool[np.ndarray, "groups p"]:
+        """The variables that each group has."""
+        return self.has(lambda group: group.observed)
 
-        return count(len(group.observed)) - self.fixed_x * count(len(group.covariates))
+    @cached_property
+    def exogenous(self) -> Bool[np.ndarray, "groups p"]:
+        """The covariates whose moments are fixed at the sample's."""
+        return self.has(lambda group: group.covariates) & self.fixed_x
+
+    @property
+    def modelled(self) -> Bool[np.ndarray, "groups t"]:
+        """The means and covariances that the model tries to explain."""
+        kept = np.asarray(moments_among(self.present) & ~moments_among(self.exogenous))
+        kept[:, : len(self.observed)] &= self.has_means
+        return kept
 
     def name(self, row: Row) -> str:
         """Return a row's name among all groups, as lavaan spells it: `visual=~x2`, then `visual=~x2.g2`."""

@@ -1,6 +1,6 @@
 """Tables made from a model's own: its baseline, and those that relax it."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from itertools import combinations, permutations, product
 
@@ -34,6 +34,16 @@ def untied_table(table: ParameterTable) -> tuple[ParameterTable, list[tuple[Row,
     for extra, (_, row) in enumerate(ties):
         row.index = len(first) + extra
     return replace(table, rows=rows), ties
+
+
+def with_free_means(table: ParameterTable, names: Collection[str]) -> ParameterTable | None:
+    """Free those of the named latent means that a default fixed, or return None if there is no such mean."""
+    rows = [replace(row) for row in table.rows]
+    means = [row for row in rows if row.op == "~1" and row.lhs in table.latent and row.group and row.position is None]
+    fixed = [row for row in means if row.index < 0 and table.name(row) in names]
+    for index, row in enumerate(fixed, len(table.free_rows)):
+        row.value, row.index = None, index
+    return replace(table, rows=rows) if fixed else None
 
 
 def extended_table(table: ParameterTable) -> ParameterTable:

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
+from jaxsem.arrays import Array, Count, Flag, Scalar
 from jaxsem.linalg.inverse import sweep
 from jaxsem.linalg.products import diagonal, matvec
-from jaxsem.linalg.vech import MeanCov, from_vector, moment_units, to_vector
+from jaxsem.linalg.vech import MeanCov
 from jaxsem.moments.base import MomentFit, is_positive_definite
-from jaxsem.pytree import Array, select
+from jaxsem.pytree import select
 from jaxsem.status import Status
 
 MAX_ITERATIONS = 3000
@@ -24,23 +26,23 @@ _COLLAPSED_PIVOT = 1e-9
 
 
 class _State(NamedTuple):
-    point: Array
-    extrapolated: Array
-    image: Array
-    residual: Array
-    change: Array
-    image_changes: Array
-    residual_changes: Array
-    iterations: Array
+    point: Float[Array, " t"]
+    extrapolated: Flag
+    image: Float[Array, " t"]
+    residual: Float[Array, " t"]
+    change: Scalar
+    image_changes: Float[Array, "memory t"]
+    residual_changes: Float[Array, "memory t"]
+    iterations: Count
 
 
-def fixed_point(step: Callable[[MeanCov], MeanCov], start: MeanCov) -> MomentFit:
+def fixed_point(step: Callable[[MeanCov], MeanCov], start: MeanCov) -> MomentFit[MeanCov]:
     """Iterate `step`, on standardized variables, until it stands still. It returns NaN outside its domain."""
 
     def advance(state: _State) -> _State:
-        moved = step(from_vector(state.point))
-        image = to_vector(moved)
-        residual = (image - state.point) / moment_units(moved.cov)
+        moved = step(MeanCov.from_vector(state.point))
+        image = moved.vector()
+        residual = (image - state.point) / moved.units()
         sound = jnp.isfinite(residual.sum()) & (diagonal(moved.cov).min() > _COLLAPSED_VARIANCE)
         change = jnp.where(sound, jnp.abs(residual).max(), jnp.nan)
 
@@ -55,17 +57,17 @@ def fixed_point(step: Callable[[MeanCov], MeanCov], start: MeanCov) -> MomentFit
 
         # An extrapolation that left the domain or lost ground gives way to the plain step that it replaced.
         empty = jnp.zeros_like(images)
-        retreat = _State(state.image, False, state.image, state.residual, state.change, empty, empty, count)
+        retreat = _State(state.image, jnp.array(False), state.image, state.residual, state.change, empty, empty, count)
         return select(state.extrapolated & ~(change < 2 * state.change), retreat, accepted)
 
-    point = to_vector(start)
+    point = start.vector()
     history = jnp.zeros((_MEMORY, len(point)))
     end = lax.while_loop(
         lambda state: (state.change > TOLERANCE) & (state.iterations < MAX_ITERATIONS),
         advance,
         _State(point, jnp.array(False), point, point, jnp.array(jnp.inf), history, history, jnp.array(0)),
     )
-    moments = from_vector(end.image)
+    moments = MeanCov.from_vector(end.image)
     collapsed = jnp.isnan(end.change) | ~is_positive_definite(moments.cov, _COLLAPSED_PIVOT)
     status = jnp.where(end.change <= TOLERANCE, Status.CONVERGED, Status.MOMENTS_NOT_CONVERGED)
     return MomentFit(moments, jnp.where(collapsed, Status.SINGULAR_MOMENTS, status), end.iterations)

@@ -1,82 +1,103 @@
 """What every estimator of moments provides."""
 
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
 
+from jaxsem.arrays import Array, Flag
+from jaxsem.errors import JaxsemError
 from jaxsem.linalg.inverse import sweep
-from jaxsem.linalg.operators import Operator, from_rows
+from jaxsem.linalg.operators import Operator
 from jaxsem.linalg.products import diagonal
-from jaxsem.linalg.vech import MeanCov, moment_count, moments_among
-from jaxsem.pytree import Array
-from jaxsem.sample.cases import Cases
+from jaxsem.linalg.vech import M, moments_among
+from jaxsem.pytree import Choice
+from jaxsem.sample.cases import Cases, GroupedCases
 
 
-class MomentFit(NamedTuple):
-    """Estimated moments (divisor n), a `Status` code and the iterations that they took."""
+class MomentFit(NamedTuple, Generic[M]):
+    """Estimated moments with divisor n, the number of a `Status`, and the iterations that they took."""
 
-    moments: MeanCov
-    status: Array
-    iterations: Array
+    moments: M
+    status: Int[Array, "..."]
+    iterations: Int[Array, "..."]
 
 
-class MomentEstimator:
-    """Base of the values of `moments=`. The methods take one group unless they say otherwise."""
+class MomentEstimator(Choice, Generic[M]):
+    """Base of the values of `moments=`. A subclass gives `fit` and `influence`, each for one group."""
 
-    #: Whether rows with holes are used.
+    #: Whether rows with missing values are used.
     uses_incomplete_rows: ClassVar[bool] = True
-    #: Whether the scatter matrix estimates the covariance matrix itself, and not a multiple of it.
+    #: Whether it estimates the population's moments themselves, and not a multiple of the covariance matrix.
     estimates_covariance: ClassVar[bool] = False
+    #: Whether `fit` is a formula, which JAX can differentiate as it stands, and not an iteration.
+    closed_form: ClassVar[bool] = False
+    #: Whether the groups must be taken one by one, since a user's function may factorize matrices.
+    looped: ClassVar[bool] = False
 
-    def fit(self, cases: Cases) -> MomentFit:
+    def fit(self, cases: Cases) -> MomentFit[M]:
         """Estimate the moments."""
         raise NotImplementedError
 
-    def equation(self, cases: Cases, moments: MeanCov) -> Array:
-        """Each case's term `(p*, n)` of the estimating equation that `fit` solves."""
+    def influence(self, cases: Cases, moments: M) -> Float[Array, "n t"]:
+        """Return each case's influence on the moment vector: n times its derivative in the case's count."""
         raise NotImplementedError
 
-    def influence(self, cases: Cases, moments: MeanCov) -> Array:
-        """Each case's influence `(n, p*)` on the moments: n times the derivative in its count."""
+    def equation(self, cases: Cases, moments: M) -> Float[Array, "t n"]:
+        """Return each case's term of the estimating equation that an iterative `fit` solves."""
         raise NotImplementedError
 
-    def settled(self, cases: Cases, moments: MeanCov) -> "MomentEstimator":
-        """The estimator with any tuning constant that it chose from all groups' data held at that choice."""
+    def checked(self, rows: np.ndarray) -> Self:
+        """Try any function of the user's on one group's rows, and return the estimator with that function's trace."""
         return self
 
-    def fit_groups(self, cases: Cases) -> MomentFit:
-        """`fit` for all groups."""
-        return jax.vmap(self.fit)(cases)
+    def settled(self, cases: GroupedCases, moments: M) -> "MomentEstimator[M]":
+        """Return the estimator with any tuning constant that it chose from all groups' data held at that choice."""
+        return self
 
-    def influence_groups(self, cases: Cases, moments: MeanCov) -> Array:
-        """`influence` for all groups."""
-        return jax.vmap(self.influence)(cases, moments)
+    def failure(self, singular: bool, where: str) -> str:
+        """Say why `fit` failed in the group that `where` names."""
+        if singular:
+            return (
+                f"Under {self} the covariance matrix{where} collapses to a singular one. Most cases are tied or lie "
+                "in a plane, or too few have the variables together. Downweight less, or drop a variable."
+            )
+        return (
+            f"The iteration for the moments{where} under {self} did not converge. Most cases may be tied, or too much "
+            "may be missing."
+        )
 
-    def asymptotic_covariance(self, cases: Cases, moments: MeanCov, variables: int) -> Operator:
-        """Γ of all groups, for the moments of the first `variables`."""
-        kept = leading_moments(cases.values.shape[-2], variables)
-        return covariance_of(self.influence_groups(cases, moments)[..., kept], cases)
+    def fit_groups(self, cases: GroupedCases) -> MomentFit[M]:
+        """Estimate the moments of all groups."""
+        return cases.map(self.fit, looped=self.looped)
+
+    def asymptotic_covariance(
+        self, cases: GroupedCases, moments: M, auxiliary: int = 0, exogenous: Bool[Array, "groups p"] | None = None
+    ) -> Operator:
+        """Return Γ of all groups, without the moments of the last `auxiliary` variables.
+
+        An estimator that can hold covariates fixed gives Γ conditional on the `exogenous` ones.
+        """
+        kept = without_auxiliary(cases.variables, auxiliary)
+        return cases.covariance(lambda own, at: self.influence(own, at)[:, kept], moments, looped=self.looped)
 
 
-def covariance_of(influence: Array, cases: Cases) -> Operator:
-    """The mean outer product of casewise rows `(groups, n, p*)`."""
-    counted = cases.count > 0
-    # The square root has no derivative at the padding's count of zero.
-    return from_rows(
-        influence * (counted * jnp.sqrt(jnp.where(counted, cases.count, 1.0) / cases.size[:, None]))[..., None]
-    )
+def require_estimator(name: str, value: object) -> MomentEstimator:
+    """Refuse an option's value that is no estimator of moments."""
+    if not isinstance(value, MomentEstimator):
+        raise JaxsemError(
+            f"{name} takes an estimator such as js.Huber(0.05), js.StudentT(4) or js.NormalEM(); got {value!r}."
+        )
+    return value
 
 
-def leading_moments(size: int, variables: int) -> Array:
-    """Where the moments of the first `variables` stand in the moment vector of `size` variables."""
-    if variables == size:
-        return slice(None)
-    inside = jnp.arange(size) < variables
-    return jnp.flatnonzero(moments_among(inside), size=moment_count(variables))
+def without_auxiliary(variables: int, auxiliary: int) -> slice | np.ndarray:
+    """Return the places, in the vector of means and covariances, that involve no auxiliary variable."""
+    return np.flatnonzero(moments_among(np.arange(variables) < variables - auxiliary)) if auxiliary else slice(None)
 
 
-def is_positive_definite(cov: Array, tolerance: float = 1e-12) -> Array:
+def is_positive_definite(cov: Float[Array, "p p"], tolerance: float = 1e-12) -> Flag:
     """Whether every variable keeps more than `tolerance` of its variance, given the ones before it."""
     variances = diagonal(cov)
-    return ((sweep(cov)[1] > tolerance * variances) & (variances > 0)).all()
+    return jnp.all((sweep(cov)[1] > tolerance * variances) & (variances > 0))

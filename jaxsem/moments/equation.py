@@ -13,40 +13,41 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
+from jaxsem.arrays import Array, Scalar
 from jaxsem.linalg.inverse import invert_many
 from jaxsem.linalg.products import matmul, matvec, pick
 from jaxsem.linalg.vech import MeanCov, multiplicity, vech_indices, vech_positions
-from jaxsem.pytree import Array
 from jaxsem.sample.cases import Cases
 
 
 class Weights(NamedTuple):
     """Each case's weight in the mean, u1, and in the scatter matrix, u2."""
 
-    mean: Array
-    scatter: Array
+    mean: Float[Array, " n"]
+    scatter: Float[Array, " n"]
 
 
-WeightFunction = Callable[[Array, Array], Weights]
+WeightFunction = Callable[[Float[Array, " n"], Float[Array, " n"]], Weights]
 
 
 class Geometry(NamedTuple):
-    """The cases seen from (μ, Σ): P `(p, p, k)` and the pivots `(p, k)` by pattern; v `(p, n)`, d² and p_i by case."""
+    """The cases as seen from (μ, Σ). P and its pivots go by pattern; v, d² and the number of values go by case."""
 
-    precision: Array
-    pivots: Array
-    direction: Array
-    squared_distance: Array
-    n_observed: Array
+    precision: Float[Array, "p p k"]
+    pivots: Float[Array, "p k"]
+    direction: Float[Array, "p n"]
+    squared_distance: Float[Array, " n"]
+    n_observed: Float[Array, " n"]
 
     @property
-    def logdet(self) -> Array:
+    def logdet(self) -> Float[Array, " k"]:
         """log|Σ| of each pattern."""
         return jnp.log(self.pivots).sum(0)
 
 
-def unit_weights(squared_distance: Array, n_observed: Array) -> Weights:
+def unit_weights(squared_distance: Float[Array, " n"], n_observed: Float[Array, " n"]) -> Weights:
     """The weights of the normal likelihood."""
     return Weights(jnp.ones_like(squared_distance), jnp.ones_like(squared_distance))
 
@@ -70,7 +71,7 @@ def geometry(cases: Cases, moments: MeanCov) -> Geometry:
 
 def mean_equation(cases: Cases, view: Geometry, weights: Weights) -> MeanCov:
     """The means over the cases of u1 v and of u2 vv' − P."""
-    share = cases.count / cases.size
+    share = cases.share
     scatter = (view.direction * (share * weights.scatter)) @ view.direction.T
     precision = (view.precision * cases.by_pattern(share)).sum(-1)
     return MeanCov(matvec(view.direction, share * weights.mean), (scatter + scatter.T) / 2 - precision)
@@ -81,39 +82,39 @@ def em_step(cases: Cases, moments: MeanCov, weigh: WeightFunction) -> MeanCov:
     view = geometry(cases, moments)
     weights = weigh(view.squared_distance, view.n_observed)
     location, scatter = mean_equation(cases, view, weights)
-    mean_weight = (cases.count * weights.mean).sum() / cases.size
+    mean_weight = (cases.share * weights.mean).sum()
     change = matmul(matmul(moments.cov, scatter), moments.cov)
     mean = moments.mean + matvec(moments.cov, location) / mean_weight
     return MeanCov(jnp.where((view.pivots > 0).all(), mean, jnp.nan), moments.cov + (change + change.T) / 2)
 
 
-def _pairs(direction: Array) -> Array:
+def _pairs(direction: Float[Array, "p n"]) -> Float[Array, "vech n"]:
     rows, columns = vech_indices(len(direction))
     return pick(direction, rows, 0) * pick(direction, columns, 0)
 
 
-def _vech_by_pattern(matrices: Array) -> Array:
+def _vech_by_pattern(matrices: Float[Array, "p p k"]) -> Float[Array, "vech k"]:
     size = len(matrices)
     rows, columns = vech_indices(size)
     return pick(matrices.reshape(size * size, -1), rows * size + columns, 0)
 
 
-def case_terms(cases: Cases, view: Geometry, weigh: WeightFunction) -> Array:
-    """Each case's term of the equation, `(p*, n)`."""
+def case_terms(cases: Cases, view: Geometry, weigh: WeightFunction) -> Float[Array, "t n"]:
+    """Return each case's term of the equation."""
     weights = weigh(view.squared_distance, view.n_observed)
     scatter = weights.scatter * _pairs(view.direction) - cases.by_case(_vech_by_pattern(view.precision))
     return jnp.concatenate([weights.mean * view.direction, multiplicity(len(view.direction))[:, None] / 2 * scatter])
 
 
-def sensitivity(cases: Cases, view: Geometry, weigh: WeightFunction) -> Array:
-    """−H, the negative mean derivative of the equation in the moment vector.
+def sensitivity(cases: Cases, view: Geometry, weigh: WeightFunction) -> Float[Array, "t t"]:
+    """Return −H, the negative mean derivative of the equation in the moment vector.
 
     The weights are differentiated by autodiff. The rest is written out, since summing within patterns first
     costs p⁴ a pattern where autodiff costs p⁵.
     """
     size = len(view.direction)
     half = multiplicity(size) / 2
-    share = cases.count / cases.size
+    share = cases.share
     weights, slopes = jax.jvp(
         lambda d2: weigh(d2, view.n_observed), (view.squared_distance,), (jnp.ones_like(view.squared_distance),)
     )
@@ -133,16 +134,16 @@ def sensitivity(cases: Cases, view: Geometry, weigh: WeightFunction) -> Array:
     return fixed_weights + (terms * share) @ distance_gradient.T
 
 
-def expected_information(cases: Cases, view: Geometry) -> Array:
-    """The normal information in the moment vector, given the patterns."""
+def expected_information(cases: Cases, view: Geometry) -> Float[Array, "t t"]:
+    """Return the normal information in the moment vector, given the patterns."""
     size = len(view.direction)
-    half, share = multiplicity(size) / 2, cases.by_pattern(cases.count / cases.size)
+    half, share = multiplicity(size) / 2, cases.by_pattern(cases.share)
     precision = _vech_by_pattern(view.precision)
     covariances = _covariance_block(precision @ (share * precision / 2).T, size) * jnp.outer(half, half)
     return jax.scipy.linalg.block_diag((view.precision * share).sum(-1), covariances)
 
 
-def _mixed_block(sums: Array) -> Array:
+def _mixed_block(sums: Float[Array, "vech p"]) -> Float[Array, "vech p"]:
     """From Σ P[ab] m[c] as `(vech, p)`, the matrix Σ P[ik] m[j] + P[jk] m[i] at (ij, k)."""
     size = sums.shape[1]
     (i, j), position = vech_indices(size), vech_positions(size)
@@ -150,7 +151,7 @@ def _mixed_block(sums: Array) -> Array:
     return pick(flat, position[i] * size + j[:, None]) + pick(flat, position[j] * size + i[:, None])
 
 
-def _covariance_block(sums: Array, size: int) -> Array:
+def _covariance_block(sums: Float[Array, "vech vech"], size: int) -> Float[Array, "vech vech"]:
     """From Σ P[ab] R[cd] as `(vech, vech)`, the symmetrised Σ P[ik] R[jl] + P[il] R[jk] at (ij, kl)."""
     (i, j), position = vech_indices(size), vech_positions(size)
     flat = (sums + sums.T).ravel()
@@ -158,21 +159,21 @@ def _covariance_block(sums: Array, size: int) -> Array:
     return pick(flat, pick(first, i) + pick(second, j)) + pick(flat, pick(first, j) + pick(second, i))
 
 
-def _deviance(cases: Cases, view: Geometry) -> Array:
-    return (cases.count * (cases.by_case(view.logdet) + view.squared_distance)).sum() / cases.size
+def _deviance(cases: Cases, view: Geometry) -> Scalar:
+    return (cases.share * (cases.by_case(view.logdet) + view.squared_distance)).sum()
 
 
 @jax.custom_jvp
-def normal_deviance(cases: Cases, moments: MeanCov) -> Array:
-    """The mean of log|Σ_i| + d²: −2 log likelihood a case, without its constant."""
+def normal_deviance(cases: Cases, moments: MeanCov) -> Scalar:
+    """Return the mean of log|Σ_i| + d², which is −2 times the log likelihood of a case, without its constant."""
     return _deviance(cases, geometry(cases, moments))
 
 
 @normal_deviance.defjvp
-def _normal_deviance_jvp(primals: tuple[Cases, MeanCov], tangents: tuple[Cases, MeanCov]) -> tuple[Array, Array]:
+def _normal_deviance_jvp(primals: tuple[Cases, MeanCov], tangents: tuple[Cases, MeanCov]) -> tuple[Scalar, Scalar]:
     (cases, moments), (case_change, change) = primals, tangents
     view = geometry(cases, moments)
     location, scatter = mean_equation(cases, view, unit_weights(view.squared_distance, view.n_observed))
     value, by_counts = jax.jvp(lambda n: _deviance(replace(cases, count=n), view), (cases.count,), (case_change.count,))
-    by_values = 2 * (view.direction * case_change.values * cases.count).sum() / cases.size
+    by_values = 2 * (view.direction * case_change.values * cases.share).sum()
     return value, by_counts + by_values - 2 * (location * change.mean).sum() - (scatter * change.cov).sum()

@@ -1,7 +1,7 @@
-"""Huber's, the normal and Student's weights, and a user's own."""
+"""Huber's weights, and those of the normal and Student's t likelihoods."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass
 from math import isfinite, lgamma, log, pi
 from numbers import Real
 from typing import Any, ClassVar
@@ -10,19 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Bool, Float
 
+from jaxsem.arrays import Array, Count, Scalar
 from jaxsem.errors import JaxsemError
-from jaxsem.linalg.mapping import map_safely
 from jaxsem.linalg.operators import Operator
 from jaxsem.linalg.products import pick
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.moments.base import MomentFit
 from jaxsem.moments.equation import WeightFunction, Weights, geometry, unit_weights
 from jaxsem.moments.weighted import WeightedEstimator
-from jaxsem.pytree import Array
-from jaxsem.sample.cases import Cases
+from jaxsem.sample.cases import Cases, GroupedCases
 from jaxsem.status import Status
-from jaxsem.tracing import as_traced
 
 
 def _is_number(value: object) -> bool:
@@ -55,7 +54,7 @@ class Huber(WeightedEstimator):
         squared_radius = chdtri(dimension, self.alpha)
         consistency = chdtr(dimension + 2, squared_radius) + self.alpha * squared_radius / dimension
 
-        def weights(squared_distance: Array, n_observed: Array) -> Weights:
+        def weights(squared_distance: Float[Array, " n"], n_observed: Float[Array, " n"]) -> Weights:
             index = n_observed.astype(jnp.int32) - 1
             limit = pick(squared_radius, index)
             shrink = limit / jnp.maximum(squared_distance, limit)
@@ -73,10 +72,16 @@ class _Likelihood(WeightedEstimator):
         if self.gamma not in ("sandwich", "information"):
             raise JaxsemError(f"gamma is 'sandwich' or 'information'; got {self.gamma!r}.")
 
-    def asymptotic_covariance(self, cases: Cases, moments: MeanCov, variables: int) -> Operator:
+    def asymptotic_covariance(
+        self,
+        cases: GroupedCases,
+        moments: MeanCov,
+        auxiliary: int = 0,
+        exogenous: Bool[Array, "groups p"] | None = None,
+    ) -> Operator:
         if self.gamma == "information":
-            return self.inverse_information(cases, moments, variables)
-        return super().asymptotic_covariance(cases, moments, variables)
+            return self.inverse_information(cases, moments, auxiliary)
+        return super().asymptotic_covariance(cases, moments, auxiliary)
 
 
 @dataclass(frozen=True)
@@ -85,8 +90,8 @@ class NormalEM(_Likelihood):
 
     Γ is the sandwich, or with `gamma="information"` the inverse observed information.
 
-    >>> holes = js.datasets.load("holzinger_swineford_missing")[["x1", "x2", "x3"]]
-    >>> js.estimate_moments(holes, js.NormalEM()).n
+    >>> incomplete = js.datasets.load("holzinger_swineford_missing")[["x1", "x2", "x3"]]
+    >>> js.estimate_moments(incomplete, js.NormalEM()).n
     301
     """
 
@@ -126,7 +131,7 @@ class StudentT(_Likelihood):
     def weight_function(self, variables: int) -> WeightFunction:
         return _StudentWeights(self.df).weight_function(variables)
 
-    def fit_groups(self, cases: Cases) -> MomentFit:
+    def fit_groups(self, cases: GroupedCases) -> MomentFit[MeanCov]:
         if not isinstance(self.df, tuple):
             return super().fit_groups(cases)
         fits = lax.map(lambda df: _StudentWeights(df).fit_groups(cases), np.array(self.df))
@@ -134,67 +139,46 @@ class StudentT(_Likelihood):
         best = jnp.argmax(jnp.where((fits.status == Status.CONVERGED).all(-1), likelihoods, -jnp.inf))
         return jax.tree.map(lambda leaf: leaf[best], fits)
 
-    def chosen_df(self, cases: Cases, moments: MeanCov) -> Array:
+    def chosen_df(self, cases: GroupedCases, moments: MeanCov) -> Scalar:
         """Which of several `df` gave `moments`: at the joint maximum, it is the best one for these moments too."""
         likelihoods = lax.map(lambda index: self._loglikelihood(cases, moments, index), np.arange(len(self.df)))
         return pick(np.array(self.df), jnp.argmax(likelihoods))
 
-    def settled(self, cases: Cases, moments: MeanCov) -> WeightedEstimator:
+    def settled(self, cases: GroupedCases, moments: MeanCov) -> WeightedEstimator:
         return _StudentWeights(self.chosen_df(cases, moments) if isinstance(self.df, tuple) else self.df, self.gamma)
 
-    def asymptotic_covariance(self, cases: Cases, moments: MeanCov, variables: int) -> Operator:
-        return self.settled(cases, moments).asymptotic_covariance(cases, moments, variables)
+    def asymptotic_covariance(
+        self,
+        cases: GroupedCases,
+        moments: MeanCov,
+        auxiliary: int = 0,
+        exogenous: Bool[Array, "groups p"] | None = None,
+    ) -> Operator:
+        return self.settled(cases, moments).asymptotic_covariance(cases, moments, auxiliary)
 
-    def _loglikelihood(self, cases: Cases, moments: MeanCov, index: Array) -> Array:
-        dimensions = range(cases.values.shape[-2] + 1)
+    def _loglikelihood(self, cases: GroupedCases, moments: MeanCov, index: Count) -> Scalar:
+        dimensions = range(cases.variables + 1)
         table = [[lgamma((df + p) / 2) - lgamma(df / 2) - p * log(df * pi) / 2 for p in dimensions] for df in self.df]
         df, constants = pick(np.array(self.df), index), pick(np.array(table), index, 0)
 
-        def of_group(cases: Cases, moments: MeanCov) -> Array:
+        def of_group(cases: Cases, moments: MeanCov) -> Scalar:
             view = geometry(cases, moments)
             kernel = cases.by_case(view.logdet) + (df + view.n_observed) * jnp.log1p(view.squared_distance / df)
-            return (cases.count * (pick(constants, view.n_observed.astype(jnp.int32)) - kernel / 2)).sum()
+            return cases.size * (cases.share * (pick(constants, view.n_observed.astype(jnp.int32)) - kernel / 2)).sum()
 
-        return jax.vmap(of_group)(cases, moments).sum()
+        return cases.map(of_group, moments).sum()
 
 
 @dataclass(frozen=True)
 class _StudentWeights(_Likelihood):
     """Student's weights for one `df`, which may be traced."""
 
-    df: Array
+    df: Scalar | float
     gamma: str = "sandwich"
 
     def weight_function(self, variables: int) -> WeightFunction:
-        def weights(squared_distance: Array, n_observed: Array) -> Weights:
+        def weights(squared_distance: Float[Array, " n"], n_observed: Float[Array, " n"]) -> Weights:
             weight = (self.df + n_observed) / (self.df + squared_distance)
             return Weights(mean=weight, scatter=weight)
 
         return weights
-
-
-@dataclass(frozen=True)
-class MEstimator(WeightedEstimator):
-    """Your own weights (Maronna, 1976): `weights(d2, p)` returns `(u1, u2)` for one case.
-
-    `d2` is its squared Mahalanobis distance and `p` its number of observed values. Write it with `jax.numpy`.
-
-    >>> cauchy = js.MEstimator(lambda d2, p: ((1 + p) / (1 + d2),) * 2)
-    >>> js.estimate_moments(js.datasets.load("cloud_cover"), cauchy).gamma.shape
-    (9, 9)
-    """
-
-    weights: Callable[[Array, Array], tuple[Array, Array]]
-    #: Tells apart two uses of a function whose global variables have changed in between.
-    _traced: str = field(default="", repr=False, kw_only=True)
-
-    def __post_init__(self) -> None:
-        if not callable(self.weights):
-            raise JaxsemError("MEstimator takes a function weights(d2, p) that returns (u1, u2).")
-
-    def weight_function(self, variables: int) -> WeightFunction:
-        def of_case(squared_distance: Array, n_observed: Array) -> Weights:
-            weights = as_traced(self.weights, self._traced)(squared_distance, n_observed)
-            return Weights(*(jnp.asarray(weight, float) for weight in weights))
-
-        return lambda squared_distance, n_observed: map_safely(of_case, squared_distance, n_observed)

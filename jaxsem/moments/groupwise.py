@@ -1,22 +1,26 @@
 """A different estimator for each group."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool
 
+from jaxsem.arrays import Array
 from jaxsem.linalg.operators import Dense, Operator
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.moments.base import MomentEstimator, MomentFit
-from jaxsem.pytree import T
-from jaxsem.sample.cases import Cases
+from jaxsem.pytree import take
+from jaxsem.sample.cases import GroupedCases
 
 
 @dataclass(frozen=True)
-class Groupwise(MomentEstimator):
+class Groupwise(MomentEstimator[MeanCov]):
     """`estimators` are in the order of the groups."""
 
-    estimators: tuple[MomentEstimator, ...]
+    estimators: tuple[MomentEstimator[MeanCov], ...]
 
     @property
     def uses_incomplete_rows(self) -> bool:  # type: ignore[override]
@@ -26,18 +30,27 @@ class Groupwise(MomentEstimator):
     def estimates_covariance(self) -> bool:  # type: ignore[override]
         return all(estimator.estimates_covariance for estimator in self.estimators)
 
-    def fit_groups(self, cases: Cases) -> MomentFit:
-        fits = [estimator.fit_groups(one_group(cases, g)) for g, estimator in enumerate(self.estimators)]
+    def checked(self, rows: np.ndarray) -> Self:
+        return type(self)(tuple(estimator.checked(rows) for estimator in self.estimators))
+
+    def fit_groups(self, cases: GroupedCases) -> MomentFit[MeanCov]:
+        fits = [estimator.fit_groups(cases.group(g)) for g, estimator in enumerate(self.estimators)]
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), *fits)
 
-    def asymptotic_covariance(self, cases: Cases, moments: MeanCov, variables: int) -> Operator:
+    def asymptotic_covariance(
+        self,
+        cases: GroupedCases,
+        moments: MeanCov,
+        auxiliary: int = 0,
+        exogenous: Bool[Array, "groups p"] | None = None,
+    ) -> Operator:
         blocks = [
-            estimator.asymptotic_covariance(one_group(cases, g), one_group(moments, g), variables).dense()
+            estimator.asymptotic_covariance(cases.group(g), take(moments, slice(g, g + 1)), auxiliary).dense()
             for g, estimator in enumerate(self.estimators)
         ]
         return Dense(jnp.concatenate(blocks))
 
 
-def one_group(grouped: T, group: int) -> T:
-    """A pytree with its group axis cut to one group."""
-    return jax.tree.map(lambda leaf: leaf[group : group + 1], grouped)
+def of_group(estimator: MomentEstimator, group: int) -> MomentEstimator:
+    """Return the estimator that one group uses."""
+    return estimator.estimators[group] if isinstance(estimator, Groupwise) else estimator

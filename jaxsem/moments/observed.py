@@ -1,81 +1,135 @@
-"""A sample as the fit sees it: moments t, sizes n, and what Γ is made from."""
+"""A sample as a fit sees it: the moments t, the sizes n, and what Γ is made from."""
 
-from dataclasses import replace
+from dataclasses import field, replace
+from typing import Generic, Self
 
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
 
-from jaxsem.linalg.operators import Dense, Operator
-from jaxsem.linalg.vech import MeanCov
+from jaxsem.arrays import Array, ByGroup, Scalar, Vectors
+from jaxsem.linalg.operators import Dense, Operator, congruence, recentring, with_mean_block
+from jaxsem.linalg.products import outer, transpose
+from jaxsem.linalg.vech import M, MeanCov, MomentArrays
 from jaxsem.moments.base import MomentEstimator
-from jaxsem.moments.sample import Sample, conditional_gamma
-from jaxsem.pytree import Array, pytree, static
-from jaxsem.sample.cases import Cases
+from jaxsem.pytree import pytree, static
+from jaxsem.sample.cases import GroupedCases
 
 
 @pytree
-class Observed:
-    """All groups' data.
+class Conventions:
+    """Which divisor a fit uses, and whether it follows LISREL's treatment of a matrix of means and covariances."""
 
-    `estimated` has divisor n; the model's `variables` come first in it, then the auxiliary ones. `lost` is 1 where
-    the fit's divisor is n − 1, and else 0. `sizes_less_one` is 1 where LISREL's n − 1 also weighs the groups'
-    information. Γ comes from `cases`, or is `given_gamma`. `given_weight` is the user's W.
-    """
-
-    estimated: MeanCov
-    size: Array
-    lost: Array
-    sizes_less_one: Array
-    variables: int = static()
-    estimator: MomentEstimator | None = static(default=None)
-    cases: Cases | None = None
-    given_gamma: Array | None = None
-    given_weight: Array = None
+    #: 1 where the divisor is n − 1, and 0 where it is n.
+    unbiased: Scalar = field(default_factory=lambda: np.array(0.0))
+    lisrel: bool = static(default=False)
+    #: Whether the augmented moment matrix is fitted, whose second moments are about zero.
+    augmented: bool = static(default=False)
 
     @property
-    def unscaled(self) -> MeanCov:
+    def independent_means(self) -> bool:
+        """Whether means and covariances are taken as independent, as in LISREL's (40) to (46)."""
+        return self.lisrel and not self.augmented
+
+    def residual(self, sample: MomentArrays, implied: MomentArrays) -> Vectors:
+        """Return t − δ(θ̂). The augmented matrix has its second moments about the fitted mean here."""
+        if self.augmented:
+            assert isinstance(sample, MeanCov) and isinstance(implied, MeanCov)  # noqa: PT018
+            shift = sample.mean - implied.mean
+            sample = MeanCov(sample.mean, sample.cov + outer(shift, shift))
+        return sample.vector() - implied.vector()
+
+    def gamma(self, gamma: Operator, sample: MomentArrays, implied: MomentArrays) -> Operator:
+        """Turn the sample's Γ into that of `residual`."""
+        if not (self.lisrel or self.augmented):
+            return gamma
+        assert isinstance(sample, MeanCov) and isinstance(implied, MeanCov)  # noqa: PT018
+        if self.augmented:
+            return Dense(congruence(gamma, transpose(recentring(sample.mean - implied.mean))))
+        return Dense(with_mean_block(gamma, implied.cov).dense())
+
+
+@pytree
+class Observed(Generic[M]):
+    """The data of all groups. Γ comes from `cases` and their `estimator`, or is `given_gamma`."""
+
+    #: With divisor n. The model's variables come first, and then the `auxiliary` ones.
+    estimated: M
+    size: ByGroup
+    conventions: Conventions
+    auxiliary: int = static(default=0)
+    estimator: MomentEstimator[M] | None = None
+    cases: GroupedCases | None = None
+    given_gamma: Float[Array, "groups t t"] | None = None
+    #: The user's weight matrix W.
+    given_weight: Float[Array, "groups t t"] | None = None
+
+    @property
+    def unscaled(self) -> M:
         """The moments of the model's variables, with divisor n."""
-        kept = self.variables
-        return MeanCov(self.estimated.mean[:, :kept], self.estimated.cov[:, :kept, :kept])
+        if not self.auxiliary:
+            return self.estimated
+        assert isinstance(self.estimated, MeanCov)
+        (mean, cov), kept = self.estimated, slice(-self.auxiliary)
+        return MeanCov(mean[:, kept], cov[:, kept, kept])  # type: ignore[return-value]
 
-    def moments(self, present: Array) -> MeanCov:
-        """The moments to fit. A variable that is not `present` keeps its unit variance."""
-        mean, cov = self.unscaled
-        factor = (self.size / (self.size - self.lost))[:, None, None]
-        return MeanCov(mean, cov * (1 + (factor - 1) * present[:, None]))
+    def moments(self, present: Bool[Array, "groups p"]) -> M:
+        """Return the moments to fit, with the fit's divisor. `present` marks each group's variables."""
+        return self.unscaled.rescaled(self.size / self.divisors, present)
 
     @property
-    def multiplier(self) -> Array:
+    def divisors(self) -> ByGroup:
+        return self.size - self.conventions.unbiased
+
+    @property
+    def multiplier(self) -> Scalar:
         """What turns the discrepancy into the test statistic: N, or N less the number of groups."""
-        return (self.size - self.lost).sum()
+        return self.divisors.sum()
 
     @property
-    def weights(self) -> Array:
+    def weights(self) -> ByGroup:
         """Each group's share of the discrepancy."""
-        return (self.size - self.lost) / self.multiplier
+        return self.divisors / self.multiplier
 
     @property
-    def shares(self) -> Array:
+    def informative_sizes(self) -> ByGroup:
+        """The sizes that weigh the groups' information: n as in lavaan, whatever the divisor, or LISREL's own."""
+        return self.divisors if self.conventions.lisrel else self.size
+
+    @property
+    def shares(self) -> ByGroup:
         """Each group's share γ of the information."""
-        return (self.size - self.sizes_less_one) / (self.size - self.sizes_less_one).sum()
+        return self.informative_sizes / self.informative_sizes.sum()
 
     @property
     def has_gamma(self) -> bool:
         return self.cases is not None or self.given_gamma is not None
 
-    def gamma(self, exogenous: Array | None) -> Operator:
-        """Γ, given the `exogenous` covariates where the moments are the sample's own."""
+    @property
+    def rows(self) -> GroupedCases:
+        """The `cases`, for the methods that are allowed only with raw data."""
+        assert self.cases is not None
+        return self.cases
+
+    def gamma(self, exogenous: Bool[Array, "groups p"] | None) -> Operator:
+        """Return Γ, conditional on the `exogenous` covariates if the estimator of moments can hold them fixed."""
         if self.given_gamma is not None:
             return Dense(jnp.asarray(self.given_gamma))
-        assert self.cases is not None
         assert self.estimator is not None
-        if exogenous is not None and isinstance(self.estimator, Sample):
-            return conditional_gamma(self.cases.leading(self.variables), self.unscaled, exogenous)
-        return self.estimator.asymptotic_covariance(self.cases, self.estimated, self.variables)
+        return self.estimator.asymptotic_covariance(self.rows, self.estimated, self.auxiliary, exogenous)
 
-    def moments_only(self) -> "Observed":
-        """Without the cases, so that a program that needs none serves every sample size and estimator."""
-        return replace(self, estimated=self.unscaled, estimator=None, cases=None, given_gamma=None)
+    def of_cases(self, cases: GroupedCases, estimated: M) -> Self:
+        """Return another sample that is treated as this one is."""
+        return replace(self, estimated=estimated, size=cases.size, cases=cases)
 
-    def template(self) -> "Observed":
-        """What the samples of a batch share: all but the moments, sizes and cases."""
+    def moments_only(self) -> Self:
+        """Return it without the cases, so that a program that needs none serves every sample size and estimator."""
+        return replace(self, estimated=self.unscaled, auxiliary=0, estimator=None, cases=None, given_gamma=None)
+
+    def exactly(self, moments: M) -> "Observed[M]":
+        """Return groups of the same sizes that have exactly these moments, with no convention applied to them."""
+        return Observed(moments, self.size, Conventions())
+
+    def template(self) -> Self:
+        """Return what the samples of a batch share, which is all but the moments, sizes and cases."""
         return replace(self, estimated=None, size=None, cases=None)  # type: ignore[arg-type]

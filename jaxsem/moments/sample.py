@@ -5,19 +5,20 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Bool, Float
 
+from jaxsem.arrays import Array
 from jaxsem.linalg.inverse import masked_inverse
 from jaxsem.linalg.operators import Implicit, Operator, normal_gamma
-from jaxsem.linalg.products import diagonal, matmul, pick
+from jaxsem.linalg.products import diagonal, matmul, outer, pick
 from jaxsem.linalg.vech import MeanCov, vech, vech_indices
-from jaxsem.moments.base import MomentEstimator, MomentFit, covariance_of, is_positive_definite
-from jaxsem.pytree import Array
-from jaxsem.sample.cases import Cases
+from jaxsem.moments.base import MomentEstimator, MomentFit, is_positive_definite
+from jaxsem.sample.cases import Cases, GroupedCases
 from jaxsem.status import Status
 
 
 @dataclass(frozen=True)
-class Sample(MomentEstimator):
+class Sample(MomentEstimator[MeanCov]):
     """The sample mean and covariance matrix of the complete rows, with divisor n.
 
     Γ is the covariance of the casewise terms (z, vech zz') of the centred rows z, third-order block included
@@ -29,9 +30,10 @@ class Sample(MomentEstimator):
 
     uses_incomplete_rows: ClassVar[bool] = False
     estimates_covariance: ClassVar[bool] = True
+    closed_form: ClassVar[bool] = True
 
-    def fit(self, cases: Cases) -> MomentFit:
-        share = cases.count / cases.size
+    def fit(self, cases: Cases) -> MomentFit[MeanCov]:
+        share = cases.share
         mean = (cases.values * share).sum(-1)
         centred = cases.values - mean[:, None]
         # A variable that the group lacks gets unit variance, here and in the model, and so adds nothing.
@@ -39,39 +41,43 @@ class Sample(MomentEstimator):
         cov = (cov + cov.T) / 2
         # Rounding gives a constant column a tiny variance in place of none.
         regular = is_positive_definite(cov) & (diagonal(cov) > 1e-26 * mean**2).all()
-        return MomentFit(MeanCov(mean, cov), jnp.where(regular, Status.CONVERGED, Status.SINGULAR_MOMENTS), 0)
+        status = jnp.where(regular, Status.CONVERGED, Status.SINGULAR_MOMENTS)
+        return MomentFit(MeanCov(mean, cov), status, jnp.array(0))
 
-    def equation(self, cases: Cases, moments: MeanCov) -> Array:
+    def influence(self, cases: Cases, moments: MeanCov) -> Float[Array, "n t"]:
         present = cases.patterns[:, 0]
-        return _terms(cases.values - moments.mean[:, None], moments.cov * jnp.outer(present, present))
+        return _terms(cases.values - moments.mean[:, None], moments.cov * outer(present, present))
 
-    def influence(self, cases: Cases, moments: MeanCov) -> Array:
-        return self.equation(cases, moments).T
+    def asymptotic_covariance(
+        self,
+        cases: GroupedCases,
+        moments: MeanCov,
+        auxiliary: int = 0,
+        exogenous: Bool[Array, "groups p"] | None = None,
+    ) -> Operator:
+        """Given covariates, Γ is that of (z − ẑ, vech(zz' − ẑẑ')), where ẑ is the regression of z on them."""
+        if exogenous is None:
+            return super().asymptotic_covariance(cases, moments, auxiliary)
+
+        def conditional(own: Cases, at: MeanCov, covariates: Bool[Array, " p"]) -> Float[Array, "n t"]:
+            slopes = _regression_on(covariates, at.cov)
+            return self.influence(own, at) - _terms(slopes @ (own.values - at.mean[:, None]), matmul(slopes, at.cov))
+
+        return cases.covariance(conditional, moments, exogenous)
 
 
-def _terms(centred: Array, cov: Array) -> Array:
+def _terms(centred: Float[Array, "p n"], cov: Float[Array, "p p"]) -> Float[Array, "n t"]:
     rows, columns = vech_indices(len(cov))
-    return jnp.concatenate([centred, pick(centred, rows, 0) * pick(centred, columns, 0) - vech(cov)[:, None]])
+    return jnp.concatenate([centred, pick(centred, rows, 0) * pick(centred, columns, 0) - vech(cov)[:, None]]).T
 
 
-def _regression_on(exogenous: Array, cov: Array) -> Array:
-    """The matrix that turns centred rows into their regression on the exogenous covariates."""
+def _regression_on(exogenous: Bool[Array, " p"], cov: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    """Return the matrix that turns centred rows into their regression on the exogenous covariates."""
     return matmul(cov, masked_inverse(cov, exogenous))
 
 
-def conditional_gamma(cases: Cases, moments: MeanCov, exogenous: Array) -> Operator:
-    """The sample Γ of all groups given their covariates: that of (z − ẑ, vech(zz' − ẑẑ'))."""
-
-    def influence(cases: Cases, moments: MeanCov, exogenous: Array) -> Array:
-        slopes = _regression_on(exogenous, moments.cov)
-        predicted = slopes @ (cases.values - moments.mean[:, None])
-        return (Sample().equation(cases, moments) - _terms(predicted, matmul(slopes, moments.cov))).T
-
-    return covariance_of(jax.vmap(influence)(cases, moments, exogenous), cases)
-
-
-def normal_theory_gamma(cov: Array, exogenous: Array | None) -> Operator:
-    """Γ of all groups under normality, given the covariates where there are any."""
+def normal_theory_gamma(cov: Float[Array, "groups p p"], exogenous: Bool[Array, "groups p"] | None) -> Operator:
+    """Return Γ of all groups under normality, given the covariates where there are any."""
     whole = normal_gamma(cov)
     if exogenous is None:
         return whole

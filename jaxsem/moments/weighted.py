@@ -2,84 +2,91 @@
 
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
+from jaxtyping import Bool, Float
 
+from jaxsem.arrays import Array
 from jaxsem.linalg.inverse import general_inverse, unit_scale
 from jaxsem.linalg.operators import Dense, Operator
 from jaxsem.linalg.products import diagonal, outer
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.moments.acceleration import fixed_point
-from jaxsem.moments.base import MomentEstimator, MomentFit, leading_moments
+from jaxsem.moments.base import MomentEstimator, MomentFit, without_auxiliary
 from jaxsem.moments.equation import WeightFunction, case_terms, em_step, geometry, sensitivity, unit_weights
-from jaxsem.pytree import Array, select
-from jaxsem.sample.cases import Cases
+from jaxsem.pytree import select
+from jaxsem.sample.cases import Cases, GroupedCases
+from jaxsem.status import Status
 
 # Values beyond this many standard deviations have no say in the start.
 _FAR_OUT = 6.0
 
 
-class WeightedEstimator(MomentEstimator):
+class WeightedEstimator(MomentEstimator[MeanCov]):
     """Solves the common estimating equation with the weights of a subclass. Γ = H⁻¹BH⁻ᵀ."""
 
     def weight_function(self, variables: int) -> WeightFunction:
-        """The weights as a function of d² and the number of observed values, for cases on `variables`."""
+        """Return the weights as a function of d² and the number of observed values, for cases on `variables`."""
         raise NotImplementedError
 
-    def fit(self, cases: Cases) -> MomentFit:
+    def fit(self, cases: Cases) -> MomentFit[MeanCov]:
+        """Iterate on standardized variables. After a failure the moments are the start, which is positive definite."""
         size = len(cases.values)
         weigh = self.weight_function(size)
-        centre, spread, usual = _standardization(cases, trim=weigh is not unit_weights)
-        standardized = replace(cases, values=jnp.where(cases.observed, cases.values - centre, 0.0) / spread)
-        # Filling the holes with means gives a positive definite start.
+        centre, deviation, usual = _standardization(cases, trim=weigh is not unit_weights)
+        # A variable that the group lacks keeps unit variance. One that does not vary in this sample is a failure.
+        varies = deviation > 1e-13 * jnp.abs(centre)
+        singular, deviation = (cases.patterns.any(-1, keepdims=True) & ~varies).any(), jnp.where(varies, deviation, 1.0)
+        standardized = replace(cases, values=jnp.where(cases.observed, cases.values - centre, 0.0) / deviation)
+        # Filling the missing values with means gives a positive definite start.
         filled = jnp.where(usual, standardized.values, 0.0)
-        start = (filled * (cases.count / cases.size)) @ filled.T
-        start = jnp.where(jnp.eye(size, dtype=bool), 1.0, (start + start.T) / 2)
-        found = fixed_point(lambda moments: em_step(standardized, moments, weigh), MeanCov(jnp.zeros(size), start))
-        (mean, cov), centre, spread = found.moments, centre[:, 0], spread[:, 0]
-        return found._replace(moments=MeanCov(centre + spread * mean, cov * outer(spread, spread)))
+        products = (filled * cases.share) @ filled.T
+        start = MeanCov(jnp.zeros(size), jnp.where(jnp.eye(size, dtype=bool), 1.0, (products + products.T) / 2))
+        found = fixed_point(lambda moments: em_step(standardized, moments, weigh), start)
+        found = found._replace(status=jnp.where(singular, Status.SINGULAR_MOMENTS, found.status))
+        mean, cov = select(found.status == Status.CONVERGED, found.moments, start)
+        centre, deviation = centre[:, 0], deviation[:, 0]
+        return found._replace(moments=MeanCov(centre + deviation * mean, cov * outer(deviation, deviation)))
 
-    def equation(self, cases: Cases, moments: MeanCov) -> Array:
+    def equation(self, cases: Cases, moments: MeanCov) -> Float[Array, "t n"]:
         return case_terms(cases, geometry(cases, moments), self.weight_function(len(cases.values)))
 
-    def inverse_sensitivity(self, cases: Cases, moments: MeanCov) -> Array:
-        """−H⁻¹: for a likelihood, the inverse observed information."""
+    def inverse_sensitivity(self, cases: Cases, moments: MeanCov) -> Float[Array, "t t"]:
+        """Return −H⁻¹, which for a likelihood is the inverse observed information."""
         matrix = sensitivity(cases, geometry(cases, moments), self.weight_function(len(cases.values)))
         return invert_sensitivity(matrix)
 
-    def influence(self, cases: Cases, moments: MeanCov) -> Array:
+    def influence(self, cases: Cases, moments: MeanCov) -> Float[Array, "n t"]:
         return (self.inverse_sensitivity(cases, moments) @ self.equation(cases, moments)).T
 
-    def inverse_information(self, cases: Cases, moments: MeanCov, variables: int) -> Operator:
-        """Γ of all groups where the likelihood is taken to be true."""
-        kept = leading_moments(cases.values.shape[-2], variables)
-        return Dense(jax.vmap(self.inverse_sensitivity)(cases, moments)[:, kept][:, :, kept])
+    def inverse_information(self, cases: GroupedCases, moments: MeanCov, auxiliary: int) -> Operator:
+        """Return Γ of all groups where the likelihood is taken to be true."""
+        kept = without_auxiliary(cases.variables, auxiliary)
+        return Dense(cases.map(self.inverse_sensitivity, moments)[:, kept][:, :, kept])
 
 
-def _centre_and_spread(cases: Cases, used: Array) -> tuple[Array, Array]:
-    counts = cases.count * used
+def _centre_and_deviation(cases: Cases, used: Bool[Array, "p n"]) -> tuple[Float[Array, "p 1"], Float[Array, "p 1"]]:
+    counts = cases.share * used
     totals = jnp.maximum(counts.sum(-1, keepdims=True), 1e-300)
     centre = (counts * cases.values).sum(-1, keepdims=True) / totals
     return centre, jnp.sqrt((counts * (cases.values - centre) ** 2).sum(-1, keepdims=True) / totals)
 
 
 def _standardization(cases: Cases, *, trim: bool) -> tuple[Array, Array, Array]:
-    """Each variable's centre and spread `(p, 1)`, and which values they come from.
+    """Return each variable's mean and standard deviation `(p, 1)`, and which values they come from.
 
     Without trimming, one gross outlier would make the start singular and round the other cases away.
     """
     usual = cases.observed
-    centre, spread = _centre_and_spread(cases, usual)
+    centre, deviation = _centre_and_deviation(cases, usual)
     if trim:
-        near = usual & (jnp.abs(cases.values - centre) <= _FAR_OUT * spread)
-        near_centre, near_spread = _centre_and_spread(cases, near)
-        varies = near_spread > 1e-12 * jnp.abs(near_centre)
-        centre, spread, usual = select(varies, (near_centre, near_spread, near), (centre, spread, usual))
-    # A variable that the group lacks keeps unit variance; one that this draw lacks fails as singular.
-    return centre, jnp.where(cases.patterns.any(-1, keepdims=True), spread, 1.0), usual
+        near = usual & (jnp.abs(cases.values - centre) <= _FAR_OUT * deviation)
+        near_centre, near_deviation = _centre_and_deviation(cases, near)
+        varies = near_deviation > 1e-12 * jnp.abs(near_centre)
+        centre, deviation, usual = select(varies, (near_centre, near_deviation, near), (centre, deviation, usual))
+    return centre, deviation, usual
 
 
-def invert_sensitivity(matrix: Array) -> Array:
+def invert_sensitivity(matrix: Float[Array, "t t"]) -> Float[Array, "t t"]:
     """Invert ±H whatever the units. Moments about which no case says anything get zeros."""
     silent = diagonal(matrix) == 0
     scales = outer(unit_scale(matrix), unit_scale(matrix))

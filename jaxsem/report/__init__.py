@@ -3,7 +3,7 @@
 from jaxsem.report.blocks import Block, Facts, Heading, Note, Parameters, Picture, Table
 from jaxsem.report.diagram.dot import path_dot
 from jaxsem.report.diagram.drawing import path_diagram
-from jaxsem.report.document import Document, Summary, rewording_notes
+from jaxsem.report.document import Displayed, Document, Summary, rewording_notes
 from jaxsem.report.export import export_table
 from jaxsem.report.plots.diagnostics import missing_patterns_plot, residual_heatmap, weights_plot
 from jaxsem.report.plots.penalty import penalty_path_plot
@@ -11,6 +11,7 @@ from jaxsem.report.plots.sampling import bootstrap_plot, rejection_plot, statist
 
 __all__ = [
     "Block",
+    "Displayed",
     "Document",
     "Facts",
     "Heading",

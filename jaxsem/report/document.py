@@ -69,3 +69,16 @@ class Summary(str):
 
     def _repr_html_(self) -> str:
         return self.document.html()
+
+
+class Displayed:
+    """A result that prints as text and shows as tables in a notebook."""
+
+    def _document(self) -> Document:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._document().text()
+
+    def _repr_html_(self) -> str:
+        return self._document().html()

@@ -1,61 +1,186 @@
-"""The rows of a group as arrays of a fixed size."""
+"""The rows of the groups as arrays of a fixed size."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Bool, Float, Int
 
+from jaxsem.arrays import Array, ByGroup, namespace, padded_size
+from jaxsem.limits import MAX_PATTERN_ELEMENTS, check_limit
+from jaxsem.linalg.operators import Operator, from_rows, joined
 from jaxsem.linalg.products import pick
-from jaxsem.pytree import Array, pytree
-from jaxsem.sizes import padded_size
+from jaxsem.pytree import pytree, static, take
+from jaxsem.sample.design import Design, Independent
+
+Result = TypeVar("Result")
+
+# Up to this many rows, padding included, all groups share one stack whatever their sizes.
+_FEW_ROWS = 20_000
 
 
 @pytree
 class Cases:
-    """One group's rows, or with a leading axis all groups'. Cases go last, where the arithmetic vectorises.
+    """One group's rows, or with a leading axis a stack of groups. Cases go last, where the arithmetic vectorises."""
 
-    `values` `(p, n)` is zero where missing. `count` `(n,)` says how often each case occurs: zero for padding,
-    any whole number in a bootstrap draw. `patterns` `(p, k)` marks the observed variables of each pattern, and
-    `pattern` `(n,)` gives each case's; it is None where there is one pattern, or one for each case.
-    """
-
-    values: Array
-    count: Array
-    patterns: Array
-    pattern: Array | None = None
+    #: Zero where a value is missing.
+    values: Float[Array, "... p n"]
+    #: How often each case occurs: zero for padding, and any whole number in a bootstrap draw.
+    count: Float[Array, "... n"]
+    #: The observed variables of each missing-value pattern.
+    patterns: Bool[Array, "... p k"]
+    #: Each case's pattern. It is None where there is one pattern, or one for each case.
+    pattern: Int[Array, "... n"] | None = None
+    design: Design = Independent()
 
     @property
-    def size(self) -> Array:
+    def size(self) -> Float[Array, "..."]:
         """The number of cases."""
         return self.count.sum(-1)
 
     @property
-    def observed(self) -> Array:
-        """The mask `(p, n)` of observed values."""
+    def share(self) -> Float[Array, "... n"]:
+        """Each case's share in a mean over the group."""
+        weights = self.design.weights(self.count)
+        return weights / weights.sum(-1, keepdims=True)
+
+    @property
+    def observed(self) -> Bool[Array, "p n"]:
+        """Which values of one group are observed."""
         return jnp.broadcast_to(self.by_case(self.patterns), self.values.shape)
 
-    def by_case(self, by_pattern: Array) -> Array:
-        """Spread `(..., k)` over the cases; one pattern is left to broadcast."""
+    def by_case(self, by_pattern: Float[Array, "... k"]) -> Float[Array, "... n"]:
+        """Give each case its pattern's element. A single pattern is left to broadcast."""
         return by_pattern if self.pattern is None else pick(by_pattern, self.pattern)
 
-    def by_pattern(self, by_case: Array) -> Array:
-        """Sum `(..., n)` within the patterns."""
+    def by_pattern(self, by_case: Float[Array, "... n"]) -> Float[Array, "... k"]:
+        """Sum over the cases of each pattern."""
         patterns = self.patterns.shape[-1]
         if self.pattern is None:
             return by_case.sum(-1, keepdims=True) if patterns == 1 else by_case
         return jnp.moveaxis(jax.ops.segment_sum(jnp.moveaxis(by_case, -1, 0), self.pattern, patterns), 0, -1)
 
-    def leading(self, variables: int) -> "Cases":
-        """The same cases on their first variables."""
-        return replace(self, values=self.values[..., :variables, :], patterns=self.patterns[..., :variables, :])
+
+@pytree
+class GroupedCases:
+    """The cases of all groups. Groups of about one size share a stack, so that padding never outgrows the data."""
+
+    stacks: tuple[Cases, ...]
+    #: The groups in each stack, where there are several stacks.
+    members: tuple[tuple[int, ...], ...] = static(default=())
+
+    @property
+    def size(self) -> ByGroup:
+        """Each group's number of cases."""
+        return self._in_order([stack.size for stack in self.stacks])
+
+    @property
+    def variables(self) -> int:
+        return self.stacks[0].values.shape[1]
+
+    @property
+    def longest(self) -> int:
+        """The padded length of the largest group."""
+        return max(stack.count.shape[1] for stack in self.stacks)
+
+    @property
+    def padded_rows(self) -> int:
+        return sum(stack.count.size for stack in self.stacks)
+
+    def map(self, function: Callable[..., Result], *by_group: Any, looped: bool = False) -> Result:
+        """Call `function(cases, *own)` for each group, with its own part of `by_group`, and stack the results.
+
+        With `looped` the groups are taken one by one, which keeps the factorizations in a user's function unbatched.
+        """
+        return self._in_order([results for _, results in self._mapped(function, by_group, looped)])
+
+    def covariance(self, terms: Callable[..., Float[Array, "n t"]], *by_group: Any, looped: bool = False) -> Operator:
+        """Return n times the covariance matrix of the mean of casewise `terms`, which are called as in `map`."""
+        mapped = self._mapped(terms, by_group, looped)
+        parts = [from_rows(stack.design.totals(rows, stack.count)) for stack, rows in mapped]
+        return joined(parts, self._order) if self.members else parts[0]
+
+    def with_counts(self, counts: Float[Array, "groups longest"]) -> Self:
+        """Return the same cases, counted otherwise."""
+        return self._changed(lambda stack, own: replace(stack, count=own[:, : stack.count.shape[1]]), counts)
+
+    def with_values(self, rows: Float[Array, "groups n p"]) -> Self:
+        """Return other values with the same missing-value patterns."""
+
+        def filled(stack: Cases, own: Array) -> Cases:
+            kept, length = jax.vmap(lambda cases: cases.observed)(stack), stack.count.shape[1]
+            values = jnp.pad(own[:, :length], ((0, 0), (0, max(length - own.shape[1], 0)), (0, 0))).swapaxes(1, 2)
+            return replace(stack, values=jnp.where(kept & (stack.count > 0)[:, None], values, 0.0))
+
+        return self._changed(filled, rows)
+
+    def leading(self, variables: int) -> Self:
+        """Return the same cases on their first variables."""
+        return self._changed(
+            lambda stack: replace(stack, values=stack.values[:, :variables], patterns=stack.patterns[:, :variables])
+        )
+
+    def group(self, group: int) -> "GroupedCases":
+        """Return one group alone."""
+        stack, place = self.locate(group)
+        return GroupedCases((take(self.stacks[stack], slice(place, place + 1)),))
+
+    def locate(self, group: int) -> tuple[int, int]:
+        """Return the number of a group's stack, and its place in that."""
+        return next(((k, own.index(group)) for k, own in enumerate(self.members) if group in own), (0, group))
+
+    @property
+    def _order(self) -> np.ndarray:
+        return np.argsort(np.concatenate(self.members))
+
+    def _split(self, by_group: tuple[Any, ...]) -> Iterator[tuple[Cases, tuple[Any, ...]]]:
+        parts = [take(by_group, np.array(own)) for own in self.members] or [by_group]
+        return zip(self.stacks, parts, strict=True)
+
+    def _mapped(
+        self, function: Callable[..., Result], by_group: tuple[Any, ...], looped: bool
+    ) -> Iterator[tuple[Cases, Result]]:
+        def of_group(arguments: tuple[Any, ...]) -> Result:
+            return function(*arguments)
+
+        for stack, own in self._split(by_group):
+            yield stack, lax.map(of_group, (stack, *own)) if looped else jax.vmap(of_group)((stack, *own))
+
+    def _changed(self, change: Callable[..., Cases], *by_group: Any) -> Self:
+        return replace(self, stacks=tuple(change(stack, *own) for stack, own in self._split(by_group)))
+
+    def _in_order(self, parts: list[Result]) -> Result:
+        if not self.members:
+            return parts[0]
+        return jax.tree.map(lambda *leaves: namespace(*leaves).concatenate(leaves)[self._order], *parts)
 
 
-def pack_cases(groups: Sequence[np.ndarray], *, incomplete: bool, pad: bool = True) -> Cases:
-    """Stack each group's rows `(n, p)`, NaN where missing. Complete rows may still lack a whole variable."""
-    length = max(len(rows) for rows in groups)
-    length = padded_size(length, 128) if pad else length
+def pack_cases(groups: Sequence[np.ndarray], *, incomplete: bool) -> GroupedCases:
+    """Pack each group's rows `(n, p)`, which are NaN where missing. Complete rows may still lack a whole variable."""
+    sizes = [len(rows) for rows in groups]
+    if len(sizes) * max(sizes) <= max(2 * sum(sizes), _FEW_ROWS):
+        cases = GroupedCases((_stack(groups, incomplete),))
+    else:
+        # Groups in one stack differ in size by less than a factor of four.
+        by_size = defaultdict(list)
+        for group, size in enumerate(sizes):
+            by_size[max(size, 128).bit_length() // 2].append(group)
+        members = tuple(map(tuple, by_size.values()))
+        cases = GroupedCases(tuple(_stack([groups[g] for g in own], incomplete) for own in members), members)
+    if incomplete:
+        elements = sum(stack.patterns.size for stack in cases.stacks) * cases.variables
+        cause = "Too many missing-data patterns: their number times the squared number of variables is"
+        check_limit(elements, MAX_PATTERN_ELEMENTS, cause, "Use fewer variables.")
+    return cases
+
+
+def _stack(groups: Sequence[np.ndarray], incomplete: bool) -> Cases:
+    length = padded_size(max(len(rows) for rows in groups), 128)
     values = np.zeros((len(groups), groups[0].shape[1], length))
     count = np.zeros((len(groups), length))
     for g, rows in enumerate(groups):
@@ -63,9 +188,8 @@ def pack_cases(groups: Sequence[np.ndarray], *, incomplete: bool, pad: bool = Tr
         count[g, : len(rows)] = 1.0
     if not incomplete:
         return Cases(values, count, np.stack([~np.isnan(rows[0]) for rows in groups])[..., None])
-    found = [_distinct_rows(~np.isnan(rows)) for rows in groups]
-    most = max(len(distinct) for distinct, _ in found)
-    patterns = np.zeros((*values.shape[:2], padded_size(most, 32) if pad else most), bool)
+    found = [distinct_patterns(rows) for rows in groups]
+    patterns = np.zeros((*values.shape[:2], padded_size(max(len(distinct) for distinct, _ in found), 32)), bool)
     pattern = np.zeros(count.shape, np.int32)
     for g, (distinct, index) in enumerate(found):
         patterns[g, :, : len(distinct)] = distinct.T
@@ -73,14 +197,16 @@ def pack_cases(groups: Sequence[np.ndarray], *, incomplete: bool, pad: bool = Tr
     return Cases(values, count, patterns, pattern)
 
 
-def _distinct_rows(observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def distinct_patterns(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the observed variables of each missing-value pattern in `rows`, and each row's pattern."""
+    observed = ~np.isnan(rows)
     packed = np.ascontiguousarray(np.packbits(observed, axis=1))
     _, first, index = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True)
     return observed[first], index
 
 
-def traced_cases(rows: Array, count: Array, observed: Array | None = None) -> Cases:
-    """One group's rows `(n, p)` whose holes are not known until the program runs."""
-    if observed is None:
-        return Cases(rows.T, count, jnp.ones((rows.shape[1], 1), bool))
-    return Cases(jnp.where(observed, rows, 0.0).T, count * observed.any(1), observed.T)
+def rows_by_pattern(rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield each missing-value pattern's observed variables, and the numbers of its rows."""
+    patterns, index = distinct_patterns(rows)
+    numbers = np.split(np.argsort(index, kind="stable"), np.cumsum(np.bincount(index))[:-1])
+    return zip(patterns, numbers, strict=True)

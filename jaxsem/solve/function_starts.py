@@ -9,8 +9,8 @@ from jaxsem.arrays import Array, Float, Theta
 from jaxsem.compilation.kernel import Kernel
 from jaxsem.errors import JaxsemError
 from jaxsem.linalg.mapping import jacobian_rows
-from jaxsem.linalg.units import in_units, spreads
-from jaxsem.linalg.vech import MeanCov, moment_units
+from jaxsem.linalg.units import in_units, standard_deviations
+from jaxsem.linalg.vech import MeanCov
 from jaxsem.model.function import FunctionModel
 from jaxsem.solve.problem import Start, implied_jacobian
 from jaxsem.tracing import is_finite
@@ -24,7 +24,7 @@ def _probe(
 ) -> tuple[MeanCov, Theta, tuple[Float[Array, " r"], Float[Array, "q r"]]]:
     """Return the moments, each parameter's largest effect on them in the sample's units, and the constraints."""
     model = model.given(sample)
-    effects = jnp.abs(implied_jacobian(model, theta) / moment_units(sample.cov)[:, None]).max((0, 2))
+    effects = jnp.abs(implied_jacobian(model, theta) / sample.units()[:, None]).max((0, 2))
     return model.unsymmetrised(theta), effects, (model.constraints(theta), jacobian_rows(model.constraints, theta))
 
 
@@ -94,4 +94,4 @@ def _least_eigenvalue(cov: Float[Array, "groups p p"]) -> float:
 
 
 def _standardized(cov: Float[Array, "groups p p"]) -> Float[np.ndarray, "groups p p"]:
-    return in_units(np.asarray(cov), spreads(np.abs(cov)) + 1e-300)
+    return in_units(np.asarray(cov), standard_deviations(np.abs(cov)) + 1e-300)

@@ -5,21 +5,21 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float, Int
 
+from jaxsem.arrays import Array, Theta
 from jaxsem.linalg.inverse import general_inverse
 from jaxsem.linalg.mapping import jacobian_rows, map_safely
 from jaxsem.linalg.rank import row_basis
-from jaxsem.linalg.vech import MeanCov, from_vector, moment_units, to_vector
+from jaxsem.linalg.vech import M
 from jaxsem.moments.base import MomentEstimator
-from jaxsem.moments.sample import Sample
-from jaxsem.pytree import Array
-from jaxsem.sample.cases import Cases
+from jaxsem.sample.cases import Cases, GroupedCases
 from jaxsem.solve.problem import Problem
 from jaxsem.solve.solver import Solution
 
 
 def _root_with_derivative(equation: Callable[[Array], Array], root: Array, units: Array) -> Array:
-    """`root` itself, but differentiable in whatever `equation` closes over."""
+    """Return `root` itself, but differentiable in whatever `equation` closes over."""
     root, units = lax.stop_gradient((root, units))
 
     def solve_linear(linear: Callable[[Array], Array], target: Array) -> Array:
@@ -33,26 +33,24 @@ def _root_with_derivative(equation: Callable[[Array], Array], root: Array, units
     return lax.custom_root(equation, root, lambda _, guess: guess, solve_linear)
 
 
-def differentiable_moments(estimator: MomentEstimator, cases: Cases) -> tuple[MeanCov, Array]:
-    """All groups' moments, differentiable in the cases' values and counts, and their status codes."""
-    if isinstance(estimator, Sample):
+def differentiable_moments(estimator: MomentEstimator[M], cases: GroupedCases) -> tuple[M, Int[Array, " groups"]]:
+    """Return all groups' moments, differentiable in the cases' values and counts, and their status codes."""
+    if estimator.closed_form:
         return estimator.fit_groups(cases)[:2]
     found = estimator.fit_groups(lax.stop_gradient(cases))
     settled = estimator.settled(lax.stop_gradient(cases), found.moments)
 
-    def of_group(group: tuple[Cases, MeanCov]) -> MeanCov:
-        cases, moments = group
+    def of_group(own: Cases, moments: M) -> M:
+        def equation(vector: Float[Array, " t"]) -> Float[Array, " t"]:
+            return settled.equation(own, moments.from_vector(vector)) @ own.share
 
-        def equation(vector: Array) -> Array:
-            return settled.equation(cases, from_vector(vector)) @ cases.count
+        return moments.from_vector(_root_with_derivative(equation, moments.vector(), moments.units()))
 
-        return from_vector(_root_with_derivative(equation, to_vector(moments), moment_units(moments.cov)))
-
-    return lax.map(of_group, (cases, found.moments)), found.status
+    return cases.map(of_group, found.moments, looped=True), found.status
 
 
-def differentiable_theta(problem: Problem, solution: Solution, scale: Array) -> Array:
-    """θ̂, differentiable in all that `problem` holds. The conditions of Karush, Kuhn and Tucker define it."""
+def differentiable_theta(problem: Problem, solution: Solution, scale: Theta) -> Theta:
+    """Return θ̂, differentiable in all that `problem` holds. The conditions of Karush, Kuhn and Tucker define it."""
     theta, multipliers = lax.stop_gradient((solution.theta, solution.multipliers))
     size = len(theta)
     binding, units = solution.active, jnp.ones_like(multipliers)

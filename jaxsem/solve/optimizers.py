@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
+from jaxsem.arrays import Array, Count, Scalar, Theta
 from jaxsem.errors import JaxsemError
 from jaxsem.linalg.products import matvec
-from jaxsem.pytree import Array
 from jaxsem.solve.descent import Metric, evaluate, is_feasible, newton_step, step_size
 from jaxsem.solve.problem import Problem, Start
 from jaxsem.solve.solver import Solution, metric_from, solution_at
@@ -32,18 +33,18 @@ _KEYWORD_SETS = (
 
 
 class _Inner(NamedTuple):
-    offset: Array
+    offset: Theta
     state: Any
-    size: Array
-    steps: Array
+    size: Scalar
+    steps: Count
 
 
 class _Outer(NamedTuple):
-    theta: Array
-    multipliers: Array
-    status: Array
-    steps: Array
-    count: Array
+    theta: Theta
+    multipliers: Float[Array, " r"]
+    status: Count
+    steps: Count
+    rounds: Count
 
 
 def minimize_with(optimizer: Any, problem: Problem, start: Start) -> Solution:
@@ -51,10 +52,10 @@ def minimize_with(optimizer: Any, problem: Problem, start: Start) -> Solution:
 
     def one_round(outer: _Outer) -> _Outer:
         current = problem.anchored(outer.theta)
-        metric = metric_from(current, current.metric(outer.theta), outer.theta, start.scale, outer.count == 0)
+        metric = metric_from(current, current.metric(outer.theta), outer.theta, start.scale, outer.rounds == 0)
         point = evaluate(current, outer.theta)
         direction, exact = newton_step(current, point, metric.inverse, outer.multipliers)
-        done = (outer.count > 0) & (step_size(direction, outer.theta, start) <= TOLERANCE)
+        done = (outer.rounds > 0) & (step_size(direction, outer.theta, start) <= TOLERANCE)
         stiffness = 3 / jnp.maximum(((point.normals @ metric.inverse) * point.normals).sum(-1), 1e-300)
 
         def objective(theta: Array) -> Array:
@@ -70,11 +71,11 @@ def minimize_with(optimizer: Any, problem: Problem, start: Start) -> Solution:
         verdict = jnp.where(is_feasible(current, point, start), Status.CONVERGED, Status.INFEASIBLE)
         status = jnp.where(done, verdict, status)
         status = jnp.where(jnp.isfinite(point.value), status, Status.BAD_START)
-        return _Outer(theta, exact, status.astype(int), outer.steps + steps, outer.count + 1)
+        return _Outer(theta, exact, status.astype(int), outer.steps + steps, outer.rounds + 1)
 
     running, zero = jnp.array(int(Status.RUNNING)), jnp.array(0)
     end = lax.while_loop(
-        lambda outer: (outer.status == Status.RUNNING) & (outer.count < _MOST_ROUNDS),
+        lambda outer: (outer.status == Status.RUNNING) & (outer.rounds < _MOST_ROUNDS),
         one_round,
         _Outer(jnp.asarray(start.theta), jnp.zeros_like(problem.bounds[0]), running, zero, zero),
     )
@@ -132,7 +133,7 @@ def _adapted(optimizer: Any, objective: Callable[[Array], Array], zeros: Array) 
     looks_ahead = any(map(is_lookahead, nodes))
 
     def step(keywords: tuple[str, ...], point: Array, value: Array, gradient: Array, state: Any) -> tuple[Array, Any]:
-        offered = {"value": value, "grad": gradient, "value_fn": objective, "obj_fn": objective}
+        offered: dict[str, Any] = {"value": value, "grad": gradient, "value_fn": objective, "obj_fn": objective}
         offered["grad_fn"] = lambda at, _: jax.grad(objective)(at)
         inner, slow = state
         parameters = optax.LookaheadParams(point, slow) if looks_ahead else point

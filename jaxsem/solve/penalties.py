@@ -11,8 +11,8 @@ import numpy as np
 from jaxsem.errors import JaxsemError
 from jaxsem.model.base import ModelArrays
 from jaxsem.model.equalities import find_row
+from jaxsem.model.table import ParameterTable
 from jaxsem.solve.problem import PenaltyTerms
-from jaxsem.solve.specification import Specification
 
 
 def checked_strength(value: object) -> float:
@@ -37,9 +37,8 @@ class Penalty:
             checked_strength(self.strength)
         object.__setattr__(self, "parameters", tuple(dict.fromkeys(names)))
 
-    def _places(self, specification: Specification) -> list[int]:
-        """Among the table's rows followed by its definitions."""
-        table = specification.table
+    def _places(self, table: ParameterTable) -> list[int]:
+        """Return where the parameters stand among the table's rows followed by its definitions."""
         defined = {definition.name: len(table.rows) + k for k, definition in enumerate(table.definitions)}
         places = []
         for name in self.parameters:
@@ -52,12 +51,12 @@ class Penalty:
             places += found
         return list(dict.fromkeys(places))
 
-    def _terms(self, specification: Specification, model: ModelArrays | None = None) -> PenaltyTerms:
-        """For the roomy arrays, or for `model`."""
+    def _terms(self, table: ParameterTable, model: ModelArrays) -> PenaltyTerms:
+        """Return the penalty as arrays, for a `model` that is made from the table."""
         if self.strength is None:
             raise JaxsemError("The penalty has no strength. Give one, or let js.penalty_path choose it.")
-        rows, padded = len(specification.table.rows), len((model or specification.roomy).outline.source)
-        places = [place if place < rows else place - rows + padded for place in self._places(specification)]
+        rows, padded = len(table.rows), len(model.outline.source)
+        places = [place if place < rows else place - rows + padded for place in self._places(table)]
         return PenaltyTerms(np.array(places, np.int32), np.array(float(self.strength)), self._lasso)
 
 

@@ -10,13 +10,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from jaxsem.arrays import Array, Bool, Flag, Float, Theta
-from jaxsem.compilation.kernel import Kernel
-from jaxsem.estimators.criterion import Criterion
-from jaxsem.model.base import ModelArrays
-from jaxsem.moments.observed import Observed
-from jaxsem.solve.optimizers import minimize_with
-from jaxsem.solve.problem import PenaltyTerms, Problem, Start
-from jaxsem.solve.solver import SAME_POINT, Solution, minimize, off_zero
+from jaxsem.solve.problem import Start
+from jaxsem.solve.solver import SAME_POINT, Solution
 from jaxsem.status import Status
 
 # How many random starts follow a failure, and an inadmissible solution.
@@ -25,8 +20,6 @@ _AFTER_FAILURE, _AFTER_INADMISSIBLE = 8, 2
 _ENOUGH_AGREEING, _FOR_SEVERAL_MINIMA = 6, 24
 # Nearly all starts that converge do so in this many rounds, and one that diverges uses all that it is given.
 _RANDOM_ROUNDS = 6
-# From here on the solver's time is in matrix products, and optimizing the rest costs more than a few fits gain by it.
-_MANY_VARIABLES = 64
 
 
 class StartValues(Protocol):
@@ -239,46 +232,3 @@ def padded(start: Start, size: int) -> Start:
     for whole, part in zip((theta, scale, reference), start[:3], strict=True):
         whole[: len(part)] = part[:size]
     return start._replace(theta=theta, scale=scale, reference=reference)
-
-
-def pose(criterion: Criterion, model: ModelArrays, observed: Observed, penalty: PenaltyTerms | None = None) -> Problem:
-    """Return the problem of fitting a model to a sample."""
-    loss = criterion.loss(observed, model.outline)
-    return Problem(model.given(loss.sample), loss, observed.weights, penalty)
-
-
-def solve_cold(criterion: Criterion, problem: Problem, start: Start) -> Solution:
-    """Solve from one start, with the built-in solver or the user's optimizer."""
-    if criterion.optimizer is None:
-        return minimize(problem, start)
-    return minimize_with(criterion.optimizer, problem, start._replace(theta=off_zero(problem, start)))
-
-
-@Kernel
-def solve(
-    criterion: Criterion, model: ModelArrays, observed: Observed, start: Start, penalty: PenaltyTerms | None
-) -> Solution:
-    """Return the solution from one start."""
-    return solve_cold(criterion, pose(criterion, model, observed, penalty), start)
-
-
-_solve_unoptimized = Kernel(solve.function, optimized=False)
-
-
-def search_sample(
-    criterion: Criterion,
-    model: ModelArrays,
-    observed: Observed,
-    starts: StartValues,
-    penalty: PenaltyTerms | None = None,
-) -> Outcome:
-    """Run `search` with the compiled solver for this model and sample."""
-    model = model.for_solver() if penalty is None else model
-    observed = criterion.needed(observed)
-    in_products = observed.variables >= _MANY_VARIABLES and not criterion.needs_cases and criterion.optimizer is None
-    program = _solve_unoptimized if in_products else solve
-
-    def attempt(start: Start) -> Solution:
-        return program(criterion, model, observed, padded(start, len(model.outline.free)), penalty)
-
-    return search(starts, attempt, second_start=not criterion.is_likelihood, sparing=criterion.optimizer is not None)

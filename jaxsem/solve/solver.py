@@ -173,7 +173,8 @@ def solution_at(
 ) -> Solution:
     """Complete a solution: align the factors' signs, and make exact the zeros that a lasso has chosen."""
     lower, upper = problem.bounds
-    active, penalty = (multipliers > lower) & (multipliers < upper), jnp.array(0.0)
+    active = (multipliers > lower) & (multipliers < upper)
+    penalty: Scalar = jnp.array(0.0)
     if problem.penalty is not None and problem.penalty.lasso:
         source, terms = jnp.asarray(problem.model.outline.source), problem.penalty.terms
         zeroed = active[len(active) - len(terms) :] & (terms < len(source))

@@ -1,1 +1,1 @@
-"""The stored formats. Their names are frozen here, apart from the classes that use them."""
+"""The stored formats: saved results, and what identifies a checkpoint. Their names never change."""

@@ -15,17 +15,21 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from jaxsem.batch import generators
-from jaxsem.batch.generators.base import Distribution, Missingness
-from jaxsem.estimators.criterion import Discrepancy
-from jaxsem.linalg.vech import MeanCov
+from jaxsem.batch.population import PopulationSource
+from jaxsem.batch.study import StudyDesign
+from jaxsem.estimators.discrepancy import Discrepancy
+from jaxsem.estimators.least_squares import DWLS, GLS, ULS, WLS, GivenWeights
+from jaxsem.estimators.likelihood import FIML, ML
+from jaxsem.families.continuous import Continuous
+from jaxsem.inference.analysis import Analysis
+from jaxsem.inference.catalogue import canonical
 from jaxsem.model.formulas import constraint_text
 from jaxsem.model.table import ParameterTable
-from jaxsem.moments.base import MomentEstimator
-from jaxsem.moments.custom import EstimatingEquation
-from jaxsem.moments.estimators import Huber, MEstimator, NormalEM, StudentT
+from jaxsem.moments.custom import EstimatingEquation, MEstimator
+from jaxsem.moments.estimators import Huber, NormalEM, StudentT
 from jaxsem.moments.groupwise import Groupwise
 from jaxsem.moments.sample import Sample
-from jaxsem.solve.penalties import Lasso, Penalty, Ridge
+from jaxsem.solve.penalties import Lasso, Ridge
 from jaxsem.syntax import format_expression
 
 #: The parts of a design by name, as JSON values. A refusal names the parts that differ.
@@ -54,16 +58,25 @@ _STORED_CLASSES: dict[type, tuple[str, Callable[[Any], tuple[object, ...]]]] = {
     generators.MCAR: ("MCAR", lambda one: (one.rate, one.variables)),
     generators.MAR: ("MAR", lambda one: (one.rate, one.given, one.variables, one.strength)),
 }
-
-
-def digest(*values: object) -> str:
-    """Return a short hash of the values that is the same in every process and every release."""
-    return hashlib.sha256(repr(_as_text(values)).encode()).hexdigest()[:32]
+_STORED_ESTIMATORS = {
+    ML: "ml",
+    FIML: "fiml",
+    GLS: "gls",
+    ULS: "uls",
+    DWLS: "dwls",
+    WLS: "wls",
+    GivenWeights: "weighted",
+}
 
 
 def _stored_part(function_digest: str) -> str:
     """Return the part of a function's digest that the first release had. A checkpoint compares the whole separately."""
     return function_digest.partition(":")[0]
+
+
+def digest(*values: object) -> str:
+    """Return a short hash of the values that is the same in every process and every release."""
+    return hashlib.sha256(repr(_as_text(values)).encode()).hexdigest()[:32]
 
 
 def _as_text(value: Any) -> object:
@@ -90,33 +103,23 @@ def model_digest(table: ParameterTable) -> str:
     return digest(rows, [*definitions, *map(constraint_text, table.constraints)], table.observed, "")
 
 
-def analysis_identity(
-    table: ParameterTable,
-    *,
-    estimator: str | Discrepancy,
-    mimics_lisrel: bool,
-    augmented: bool,
-    se: str,
-    formula_se: str,
-    information: str,
-    structured: bool,
-    wishart: bool,
-    keeps_incomplete_rows: bool,
-    auxiliary: Sequence[str],
-    moment_estimator: MomentEstimator | None,
-    weight_matrix: np.ndarray | None,
-    penalty: Penalty | None,
-) -> Identity:
-    """Return the identity of a model and of the method that fits it, with all presets and defaults filled in.
-
-    `estimator` is ml, fiml, gls, uls, dwls, wls, weighted (for the user's `weight_matrix`) or a `Discrepancy`.
-    `se` is the option's value. `formula_se` is the same, except that it is the estimator's default in place of
-    bootstrap and none. `information` is expected, observed or first.order, and `structured` is `h1_information`.
-    `moment_estimator` is None where there are no cases, and `weight_matrix` has the groups first.
-    """
-    fitting = (estimator, mimics_lisrel, augmented, formula_se, information)
-    sampling = (structured, wishart, keeps_incomplete_rows, auxiliary, se)
-    return {"model": model_digest(table), "method": digest(fitting, sampling, moment_estimator, weight_matrix, penalty)}
+def analysis_identity(analysis: Analysis) -> Identity:
+    """Return the identity of a model and of the method that fits it, with all presets and defaults filled in."""
+    settings, method, conventions = analysis.settings, analysis.settings.method, analysis.settings.conventions
+    estimator = _STORED_ESTIMATORS.get(type(method.estimator), method.estimator)
+    fitting = (estimator, conventions.lisrel, conventions.augmented, method.se.value, method.information.value)
+    sampling = (
+        method.structured,
+        bool(conventions.unbiased),
+        settings.keep_incomplete,
+        settings.auxiliary,
+        settings.se.value,
+    )
+    choices = digest(fitting, sampling, analysis.observed.estimator, analysis.observed.given_weight, settings.penalty)
+    family = None if settings.family == Continuous() else settings.family
+    return {"model": model_digest(analysis.table), "method": choices} | later_choices(
+        rstarts=settings.random_starts or None, family=family
+    )
 
 
 def later_choices(**choices: object) -> Identity:
@@ -128,49 +131,33 @@ def later_choices(**choices: object) -> Identity:
     return {name: digest(value) for name, value in choices.items() if value is not None}
 
 
-def bootstrap_identity(kind: str, data: Sequence[np.ndarray] | tuple[MeanCov, np.ndarray]) -> Identity:
-    """Return the identity of a bootstrap, apart from its analysis.
-
-    `data` has each group's used rows in the order of the model's variables and then the auxiliary ones, with NaN for
-    missing values. Without rows it is the moments and the groups' sizes, as floats.
-    """
-    return {"kind": kind, "data": digest(data)}
+def bootstrap_identity(kind: str, analysis: Analysis) -> Identity:
+    """Return the identity of a bootstrap. Its data are the rows that are used, or else the moments and sizes."""
+    observed = analysis.observed
+    data = analysis.stage.selection.rows if analysis.stage else (observed.estimated, observed.size)
+    return {"kind": kind, "data": digest(data)} | analysis_identity(analysis)
 
 
-def study_identity(
-    tests: Sequence[str], statistics: Sequence[str], against: ParameterTable | None, scaled_test: str | None
-) -> Identity:
-    """Return the identity of what a study records, apart from its population and its analysis.
-
-    `tests` are canonical names, and `statistics` are the digests of the user's functions. `against` is the wider model
-    of a comparison, whose method the fit's `scaled_test` chooses.
-    """
-    comparison = None if against is None else digest(model_digest(against), scaled_test)
-    return {"kind": "monte_carlo", "tests": digest(tests, list(map(_stored_part, statistics))), "against": comparison}
+def study_identity(design: StudyDesign) -> Identity:
+    """Return the identity of a study: what it records, its population and its analysis."""
+    tests = digest(list(map(canonical, design.test_names)), [_stored_part(own.traced) for own in design.own.values()])
+    # The fit's scaled test chooses the method of a comparison.
+    against = design.wider and digest(model_digest(design.wider.table), design.analysis.settings.scaled_test)
+    recorded: Identity = {"kind": "monte_carlo", "tests": tests, "against": against}
+    return recorded | _population_identity(design.source) | analysis_identity(design.analysis)
 
 
-def population_identity(
-    sizes: Sequence[int],
-    variables: Sequence[str],
-    moments: MeanCov,
-    distributions: Sequence[Distribution],
-    mechanisms: Sequence[Missingness | None],
-    pilot: np.ndarray,
-) -> Identity:
-    """Return the identity of a population. Its lists of floats need only be close to the stored ones.
-
-    `pilot` is one sample from a fixed seed, as groups by cases by variables. Sums over it notice a change in a user's
-    generator.
-    """
-    sample = np.nan_to_num(pilot)
+def _population_identity(source: PopulationSource) -> Identity:
+    """Its lists of floats need only be close. Sums over one sample notice a change in a user's generator."""
+    population, sample = source.population, np.nan_to_num(source.pilot)
     weights = np.cos(np.arange(sample.size)).reshape(sample.shape)
     lower = np.tril_indices(sample.shape[-1])
     return {
-        "sizes": list(sizes),
-        "variables": list(variables),
-        "means": moments.mean.ravel().tolist(),
-        "covariances": moments.cov[:, lower[0], lower[1]].ravel().tolist(),
-        "generators": digest(distributions, mechanisms),
+        "sizes": list(population.sizes),
+        "variables": list(population.table.observed),
+        "means": population.moments.mean.ravel().tolist(),
+        "covariances": population.moments.cov[:, lower[0], lower[1]].ravel().tolist(),
+        "generators": digest(population.distributions, population.mechanisms),
         "samples": [float(np.abs(sample).sum()), float(((sample * weights) ** 2).sum())],
     }
 

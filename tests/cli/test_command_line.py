@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import jaxsem as js
-from jaxsem.api.storage import load
+from jaxsem import load
 from jaxsem.cli import console, main
 
 MODEL = "visual =~ x1 + x2 + x3\ntextual =~ x4 + x5 + x6\nspeed =~ x7 + x8 + x9\n"
@@ -198,13 +198,13 @@ def test_refusals(jaxsem, line, status, message):
 @pytest.fixture
 def stalled(monkeypatch):
     """Makes the solver give up."""
-    from jaxsem.inference import solved
+    from jaxsem.pipeline import fitting
 
-    def search(*arguments, real=solved.search_sample):
+    def search(*arguments, real=fitting.solve):
         outcome = real(*arguments)
         return outcome._replace(solution=outcome.solution._replace(status=np.array(int(js.Status.ITERATION_LIMIT))))
 
-    monkeypatch.setattr(solved, "search_sample", search)
+    monkeypatch.setattr(fitting, "solve", search)
 
 
 def test_a_fit_that_did_not_converge(jaxsem, stalled):

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxsem.data import READ_OPTIONS, group_labels, read_data, split_groups
+from jaxsem.data import READ_OPTIONS, group_labels, read_data
 from jaxsem.errors import JaxsemError, JaxsemWarning
+from jaxsem.sample.selection import select_rows
 
 FRAME = pd.DataFrame({"sex": [2.0, 1, 2, 1, 2, 1], "x": [1.234, 2.5, -999, 4.125, 5.5, 6.75], "town": list("abcabc")})
 
@@ -87,14 +88,14 @@ def test_polars_frames_are_read():
     given = polars.DataFrame({"x": [1, None, 3, 4, 9], "b": [True, False, None, False, True], "g": [*"aabb", None]})
     frame = read_data(given.with_columns(polars.col("g").cast(polars.Categorical)).lazy())
     assert group_labels(frame, "g") == ["a", "b"]
-    assert split_groups(frame, [["x", "b"]]).groups[0].values.tolist() == [[1, 1], [4, 0], [9, 1]]
+    assert select_rows(frame, [["x", "b"]]).groups[0].values.tolist() == [[1, 1], [4, 0], [9, 1]]
 
 
 def test_wide_integers_and_ordered_levels_from_polars():
     polars = pytest.importorskip("polars")
     wide, levels = polars.Series([1, None, 2**70, 4], dtype=polars.Int128), polars.Enum(["low", "high"])
     frame = read_data(polars.DataFrame({"x": wide, "y": polars.Series(["high", "low", None, "low"], dtype=levels)}))
-    assert split_groups(frame, [["x"]]).groups[0].values[:, 0].tolist() == [1, 2.0**70, 4]
+    assert select_rows(frame, [["x"]]).groups[0].values[:, 0].tolist() == [1, 2.0**70, 4]
     assert (frame["y"].cat.ordered, frame["y"].cat.codes.tolist()) == (True, [1, 0, -1, 0])
 
 
@@ -103,7 +104,7 @@ def check_labelled(frame):
     assert frame["sex"].tolist() == FRAME["sex"].tolist()
     assert group_labels(frame, "sex") == ["girl", "boy"]
     assert group_labels(frame, "sex", [1, "girl"]) == group_labels(frame, "sex", ["1", 2.0]) == ["boy", "girl"]
-    data = split_groups(frame, [["x"]] * 2, group="sex", labels=["boy", "girl"])
+    data = select_rows(frame, [["x"]] * 2, group="sex", labels=["boy", "girl"])
     assert [rows.positions.tolist() for rows in data.groups] == [[1, 3, 5], [0, 4]]
 
 
@@ -140,7 +141,7 @@ def test_spss_dates_and_durations(tmp_path):
     assert frame["took"].tolist()[:2] == [datetime.timedelta(hours=26), datetime.timedelta(seconds=90)]
     assert frame.isna().sum().tolist() == [1, 1, 1]
     with pytest.raises(JaxsemError, match="dates or times"):
-        split_groups(frame, [["born"]])
+        select_rows(frame, [["born"]])
 
 
 def test_an_impossible_date_in_stata_spares_the_other_columns(tmp_path):

@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 
 from jaxsem import datasets
-from jaxsem.data import read_data, read_text, split_groups
+from jaxsem.data import read_data, read_text
 from jaxsem.errors import JaxsemError, JaxsemWarning
+from jaxsem.sample.selection import select_rows
 
 CLEAN = "id,school,x1,größe\n1,Zürich,1.5,-2\n2,Bern,,0.25\n3,Bern,2.125,7\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
@@ -215,9 +216,9 @@ def test_codes_apply_before_the_decimal_mark_is_read(saved):
 
 def test_a_duplicated_name_is_refused_only_when_used(saved):
     frame = read_data(saved("a,b,b\n1,2,3\n4,6,5\n"))
-    assert split_groups(frame, [["a"]]).groups[0].values.tolist() == [[1], [4]]
+    assert select_rows(frame, [["a"]]).groups[0].values.tolist() == [[1], [4]]
     with pytest.raises(JaxsemError, match="columns 2, 3"):
-        split_groups(frame, [["b"]])
+        select_rows(frame, [["b"]])
 
 
 def test_a_wrong_path_is_explained(saved, tmp_path, monkeypatch):

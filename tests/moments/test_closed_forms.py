@@ -7,13 +7,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsem as js
-from jaxsem.estimators.losses import Loss, NormalLoss
+from jaxsem.estimators.base import Loss
+from jaxsem.estimators.likelihood import NormalLoss
 from jaxsem.linalg.inverse import general_inverse, inverse_logdet
 from jaxsem.linalg.products import pick_joined
-from jaxsem.linalg.vech import MeanCov, from_vector, to_vector
+from jaxsem.linalg.vech import MeanCov
 from jaxsem.model.function import bind
 from jaxsem.moments import equation
-from jaxsem.sample.cases import Cases, pack_cases
+from jaxsem.sample.cases import Cases, distinct_patterns
 from jaxsem.solve.problem import Problem
 
 GENERATOR = np.random.default_rng(0)
@@ -21,13 +22,18 @@ COV = np.array([[2.0, 0.5, 0.3], [0.5, 1.0, -0.2], [0.3, -0.2, 1.5]])
 AT = MeanCov(np.array([0.1, -0.2, 0.3]), COV)
 ROWS = GENERATOR.standard_t(4, (12, 3))
 ROWS[[0, 1, 2, 2, 5], [0, 1, 1, 2, 0]] = np.nan
-CASES = jax.tree.map(lambda leaf: leaf[0], pack_cases([ROWS], incomplete=True, pad=False))
+PATTERNS, PATTERN = distinct_patterns(ROWS)
+CASES = Cases(np.nan_to_num(ROWS).T, np.ones(len(ROWS)), PATTERNS.T, PATTERN)
 
 
 @pytest.fixture(autouse=True)
 def _float64():
     with jax.enable_x64(True):
         yield
+
+
+def normal_loss(sample):
+    return NormalLoss(sample, jax.vmap(inverse_logdet)(sample.cov)[1] + 3)
 
 
 def assert_same(pair, *arguments):
@@ -41,10 +47,10 @@ def assert_same(pair, *arguments):
 def test_sensitivity_is_the_derivative_of_the_equation(estimator):
     def pair(cases, at):
         def mean_term(vector):
-            return estimator.equation(cases, from_vector(vector)).mean(1)
+            return estimator.equation(cases, MeanCov.from_vector(vector)).mean(1)
 
         closed = equation.sensitivity(cases, equation.geometry(cases, at), estimator.weight_function(3))
-        return closed, -jax.jacfwd(mean_term)(to_vector(at))
+        return closed, -jax.jacfwd(mean_term)(at.vector())
 
     assert_same(pair, CASES, AT)
 
@@ -76,11 +82,11 @@ def test_expected_information_is_the_curvature_of_each_patterns_expected_devianc
         def masked(moments):
             return MeanCov(seen * moments.mean, jnp.where(both, moments.cov, jnp.eye(3)))
 
-        return NormalLoss.of(masked(AT)).values(masked(from_vector(vector))).mean()
+        return normal_loss(masked(AT)).values(masked(MeanCov.from_vector(vector))).mean()
 
     def pair(cases, at):
         closed = equation.expected_information(cases, equation.geometry(cases, at))
-        return closed, jax.hessian(expected_deviance)(to_vector(at)) / 2
+        return closed, jax.hessian(expected_deviance)(at.vector()) / 2
 
     assert_same(pair, CASES, AT)
 
@@ -120,7 +126,7 @@ def test_the_normal_weight_and_the_problems_hessian_equal_autodiff():
     model = bind(js.Model.from_function(curved, theta, ["a", "b", "c"]), [1, 2])[1]
 
     def pair(sample, theta):
-        loss, at = NormalLoss.of(sample), model.implied(theta)
+        loss, at = normal_loss(sample), model.implied(theta)
         problem = Problem(model, loss, jnp.array([0.3, 0.7]))
         closed = loss.weight(at).dense(), problem.hessian(theta)
         return closed, (Loss.weight(loss, at).dense(), jax.hessian(problem.discrepancy)(theta))

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import jaxsem as js
-from jaxsem.api.storage import load, save
+from jaxsem import load
 
 MODEL = "visual =~ x1 + x2 + x3; textual =~ x4 + x5 + x6; speed =~ x7 + x8 + x9"
 SAMPLE = Path(__file__).parent / "version_1" / "covariance.zip"
@@ -141,5 +141,3 @@ def test_damaged_and_foreign_files(tmp_path):
             load(path)
     with pytest.raises(js.JaxsemError, match="Cannot read"):
         load(tmp_path / "absent.zip")
-    with pytest.raises(js.JaxsemError, match="not a dict"):
-        save({}, path)

@@ -10,7 +10,7 @@ import pytest
 
 import jaxsem as js
 from jaxsem import generators
-from jaxsem.api.storage.values import CLASSES, Decoder, Encoder
+from jaxsem.storage.values import CLASSES, Decoder, Encoder
 
 OBJECTS = [
     js.Sample(),

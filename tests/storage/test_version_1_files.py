@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxsem as js
-from jaxsem.api.storage import load
+from jaxsem import load
 
 FILES = Path(__file__).parent / "version_1"
 HALF = {"half": lambda replicate: replicate.chisq / 2}
@@ -28,7 +28,7 @@ def nothing_is_run_again(monkeypatch):
     def refuse(*_, **__):
         raise AssertionError("loading must not fit or resample")
 
-    monkeypatch.setattr("jaxsem.inference.solved.Solved.fit", refuse)
+    monkeypatch.setattr("jaxsem.pipeline.fitting.search", refuse)
     monkeypatch.setattr("jaxsem.batch.job.Job.run", refuse)
 
 

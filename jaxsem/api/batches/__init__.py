@@ -1,1 +1,0 @@
-"""The bootstrap and Monte Carlo studies: their options, designs and results."""

@@ -1,0 +1,185 @@
+"""`Bootstrap`: the draws of a fit, and the intervals and tests made from them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsem.api.analysis import analysis_of
+from jaxsem.api.options import RUNNING_OPTIONS, named_options
+from jaxsem.api.results import Replications, Tables, Test, facts_of, named_test
+from jaxsem.api.running import check_total, running_from, seed_from
+from jaxsem.api.tables import by_parameter
+from jaxsem.batch.bootstrap import SCHEMES, Scheme, raw_data
+from jaxsem.batch.driver import Running, run
+from jaxsem.batch.job import Results
+from jaxsem.data import READ_OPTIONS
+from jaxsem.errors import JaxsemError, suggestion, warn
+from jaxsem.inference import intervals
+from jaxsem.inference.catalogue import BOLLEN_STINE
+from jaxsem.inference.core import Errors
+from jaxsem.inference.fitted import Draws, Fitted
+from jaxsem.moments.estimators import NormalEM
+from jaxsem.option_values import choice, flag, probability, texts
+from jaxsem.pipeline.fitting import fit
+from jaxsem.report import Block, Document, Heading, Note, Parameters, Picture, bootstrap_plot
+from jaxsem.status import Status
+from jaxsem.storage import records
+from jaxsem.storage.identity import bootstrap_identity
+from jaxsem.storage.values import Encoder
+
+_SYNONYMS = {"perc": "percentile", "norm": "normal"}
+_KIND_SYNONYMS = {"ordinary": "cases", "nonparametric": "cases", "robust": "transformed"}
+_MOST_PANELS = 24
+
+
+class Bootstrap(Replications):
+    """The result of `Fit.bootstrap`. Factors whose sign is arbitrary are turned to agree with the fit's."""
+
+    _noun = "draw"
+
+    def __init__(self, fitted: Fitted, draws: Draws) -> None:
+        super().__init__(
+            draws.results, fitted.specification.names, ["standard"] * ("statistic" in draws.results), draws.seed
+        )
+        self._fitted, self._draws = fitted, draws
+        #: `cases`, `bollen.stine`, `parametric` or `transformed`.
+        self.kind = draws.kind
+
+    @cached_property
+    def _scheme(self) -> Scheme:
+        return SCHEMES[self.kind](self._fitted)
+
+    def data(self, draw: int) -> pd.DataFrame:
+        """The rows of one draw, with the index that they have in the data."""
+        return self._scheme.data(self.seed, self._number(draw))
+
+    @cached_property
+    def _jackknife(self) -> tuple[Results, np.ndarray]:
+        if self._scheme.follows_model:
+            raise JaxsemError(
+                f"BCa intervals rest on the jackknife of the cases, so they do not go with kind='{self.kind}'."
+            )
+        job, groups = self._scheme.jackknife()
+        results = run(job, 0, len(groups), Running())
+        if failed := int((results["status"] != Status.CONVERGED).sum()):
+            warn(f"{failed} of {len(groups)} jackknife fits did not converge, and are left out of BCa's acceleration.")
+        return results, groups
+
+    def parameters(
+        self, ci: str = "percentile", level: float = 0.95, standardized: bool = False, admissible_only: bool = False
+    ) -> pd.DataFrame:
+        """The parameter table with the draws' standard errors and intervals: `percentile`, `basic`, `normal`, `bca`.
+
+        The p-value is the level at which that interval would just exclude zero, and no less than 1/(draws + 1)
+        unless `normal`. `standardized` puts the whole table on the `std_all` scale. `draws` counts those used for
+        each row: the converged ones, less any in which a defined parameter is not finite.
+        """
+        kind, level = choice("ci", ci, intervals.KINDS, _SYNONYMS), probability("level", level)
+        name = "standardized" if flag("standardized", standardized) else "estimates"
+        if standardized:
+            self._fitted.analysis.path_specification("The standardized solution")
+        draws = self._results[name][self._used(admissible_only)]
+        accelerations = np.zeros(draws.shape[1])
+        if kind == "bca":
+            left_out, groups = self._jackknife
+            accelerations = intervals.jackknife_acceleration(left_out[name], groups)
+        columns = intervals.bootstrap_columns(
+            self._fitted, draws, kind, level, accelerations, standardized=bool(standardized)
+        )
+        return by_parameter(self._fitted, columns)
+
+    def test(self, admissible_only: bool = False) -> Test:
+        """The share of draws whose statistic reaches the fit's, for the kinds in which the model holds."""
+        self._fitted.require_inference("A test")
+        if self.kind not in (BOLLEN_STINE, "parametric"):
+            raise JaxsemError(
+                "Resampled cases do not follow the model, so they cannot test it. Use kind='bollen_stine'."
+            )
+        statistics = self._results["statistic"][self._used(admissible_only), 0]
+        return named_test(self.kind, intervals.bootstrap_test(self._fitted, statistics))
+
+    def plot(self, parameters: Sequence[str] | None = None, ci: str = "percentile", level: float = 0.95) -> Any:
+        """Histograms of the draws, with estimates and intervals. By default the defined parameters come first."""
+        table = self.parameters(ci, level)[self._fitted.specification.is_estimated].set_axis(self._names)
+        defined_first = np.roll(self._names, len(self._fitted.table.definitions))
+        chosen = list(defined_first[:_MOST_PANELS] if parameters is None else texts("parameters", parameters))
+        if unknown := [name for name in chosen if name not in self._names]:
+            raise JaxsemError(f"There is no parameter '{unknown[0]}'.{suggestion(unknown[0], self._names)}")
+        return bootstrap_plot(self.estimates[chosen], table["est"][chosen], table.loc[chosen, ["ci_lower", "ci_upper"]])
+
+    def _record(self, encoder: Encoder) -> dict[str, Any]:
+        draws = records.draws_record(self._draws, self._fitted, encoder)
+        return {"kind": "bootstrap", "bootstrap": draws, "fit": records.fit_record(self._fitted, encoder)}
+
+    def _tables(self) -> Tables:
+        return {"parameters": self.parameters}
+
+    def _document(self, ci: str = "percentile") -> Document:
+        blocks = list(self._accounting())
+        if self._fitted.settings.penalty is not None:
+            blocks.append(Note("The draws of a penalized fit show how stable it is, but give no valid intervals."))
+        elif self.kind in (BOLLEN_STINE, "parametric"):
+            blocks.append(facts_of([self.test()], "Test of the model"))
+        blocks += [Note(f"The intervals are 95% {ci} intervals."), Parameters(self.parameters(ci).drop(columns="z"))]
+        return Document(f"Bootstrap ({self.kind})", blocks)
+
+    def _report_blocks(self, ci: str) -> Iterator[Block]:
+        document = self._document(ci)
+        yield from (Heading(str(document.title)), *document.blocks)
+        try:
+            yield Picture(self.plot(ci=ci), f"Bootstrap distributions of up to {_MOST_PANELS} parameters")
+        except JaxsemError as error:
+            yield Note(f"A picture is left out. {error}")
+
+
+def run_bootstrap(fitted: Fitted, draws: Any, seed: Any, kind: Any, options: Mapping[str, Any]) -> Bootstrap:
+    kind = choice("kind", kind, SCHEMES, _KIND_SYNONYMS)
+    running = running_from(named_options(options, RUNNING_OPTIONS, "to a bootstrap"))
+    (fitted.require_converged if fitted.settings.penalty else fitted.require_identified)("A bootstrap")
+    total, seed = check_total("draws", draws, 2 * len(fitted.table.rows)), seed_from(seed, running.checkpoint)
+    resampled = _on_transformed_rows(fitted) if kind == "transformed" else fitted
+    job = SCHEMES[kind](resampled).job()
+    if running.checkpoint:
+        running.checkpoint.claim(seed, bootstrap_identity(kind, fitted.analysis))
+    result = Bootstrap(resampled, Draws(kind, seed, run(job, seed, total, running)))
+    if failed := int((~result.converged).sum()):
+        warn(f"{failed} of {total} bootstrap draws did not converge, and are left out of the intervals. See .status.")
+    return result
+
+
+def _on_transformed_rows(fitted: Fitted) -> Fitted:
+    stage, call, settings = raw_data(fitted), fitted.analysis.call, fitted.settings
+    if settings.moments.estimates_covariance:
+        raise JaxsemError(
+            "kind='transformed' takes its weights from the fit, which needs moments= such as js.Huber(0.05)."
+        )
+    replaced = ("moments", "se", "test", "bootstrap", "seed", *READ_OPTIONS)
+    options = {name: value for name, value in call.options.items() if name not in replaced} | {"fixed_x": False}
+    if stage.selection.incomplete or settings.auxiliary:
+        options["moments"] = NormalEM()
+    frame = stage.selection.frame_with(stage.transformed(keep_location=True))
+    again = fit(analysis_of(call.model, frame, options, growth=call.growth))
+    again.require_converged("The bootstrap of the transformed rows")
+    return again
+
+
+def requested(fitted: Fitted, kind: str) -> Bootstrap:
+    """Return the bootstrap of this kind with the fit's own `bootstrap` and `seed`, which is run once."""
+    if kind not in fitted.requested:
+        fitted.requested[kind] = run_bootstrap(fitted, fitted.settings.draws, fitted.settings.seed, kind, {})._draws
+    return Bootstrap(fitted, fitted.requested[kind])
+
+
+def run_requested(fitted: Fitted) -> None:
+    """Run the bootstraps that `se=` and `test=` ask for."""
+    if fitted.has_standard_errors and fitted.settings.se is Errors.BOOTSTRAP and fitted.identified:
+        requested(fitted, "cases")
+    if fitted.converged and BOLLEN_STINE in fitted.settings.tests and can_test(fitted):
+        requested(fitted, BOLLEN_STINE)
+
+
+def can_test(fitted: Fitted) -> bool:
+    return fitted.identified and fitted.analysis.has_saturated

@@ -1,0 +1,204 @@
+"""`simulate`, `population_moments` and `monte_carlo`: samples from a population, and studies of many."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import reduce
+from itertools import product
+from operator import or_
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from jaxsem.api.analysis import ModelArgument, model_source, prepare
+from jaxsem.api.options import FIT_OPTIONS, MODEL_OPTIONS, RUNNING_OPTIONS, StudyOptions, named_options
+from jaxsem.api.running import check_total, running_from, seed_from
+from jaxsem.api.study import Study, StudyGrid
+from jaxsem.batch.checkpoint import Checkpoint
+from jaxsem.batch.driver import Running, run
+from jaxsem.batch.population import PopulationSource, population_of
+from jaxsem.batch.study import StudyDesign
+from jaxsem.errors import JaxsemError
+from jaxsem.option_values import flag, texts
+from jaxsem.storage.identity import grid_identity, study_identity
+
+_SAMPLING = ("population", "n", "distribution", "missingness", "group")
+_ANALYSIS = ("model", "tests", "against", "statistics", "growth", *FIT_OPTIONS)
+
+
+def population_moments(population: ModelArgument, groups: Sequence[Any] | None = None) -> Any:
+    """The `.mean` and `.cov` that a population implies; with groups, a dict of them by label.
+
+    A loading or variance that the text leaves unstated is 1, and a regression, covariance or mean is 0. The variance
+    of a dependent variable is its residual variance.
+
+    >>> float(js.population_moments("f =~ 1*a + 0.5*b + 0.5*c + 1*d").cov.loc["b", "b"])
+    1.25
+    """
+    return population_of(model_source(population), 1 if groups is None else dict.fromkeys(groups, 1)).labelled_moments()
+
+
+def simulate(
+    population: ModelArgument,
+    n: Any,
+    seed: int | None = None,
+    distribution: Any = None,
+    missingness: Any = None,
+    group: str = "group",
+) -> pd.DataFrame:
+    """One sample from a population: model text with values (see `population_moments`), or a `Model` at its start.
+
+    `n` is a number, or one for each group, as a list or a dict by label; the labels go in the column `group`.
+    `distribution` and `missingness` come from `js.generators`, and may be given by group too. The sample is
+    replication 0 of `monte_carlo` with the same seed.
+
+    >>> js.simulate("f =~ 1*a + 0.8*b + 0.6*c + 1*d", 200, seed=1, distribution=js.generators.MultivariateT(5)).shape
+    (200, 4)
+    """
+    found = population_of(model_source(population), n, distribution, missingness, group)
+    return found.frame(found.drawer(), seed_from(seed), 0)
+
+
+def monte_carlo(
+    population: ModelArgument | None = None,
+    model: ModelArgument | None = None,
+    n: Any = None,
+    replications: int = 1000,
+    seed: int | None = None,
+    distribution: Any = None,
+    missingness: Any = None,
+    tests: Sequence[str] | None = None,
+    *,
+    against: Any = None,
+    statistics: Mapping[str, Any] | None = None,
+    methods: Mapping[str, Mapping[str, Any]] | None = None,
+    grid: Mapping[str, Any] | None = None,
+    **options: Unpack[StudyOptions],
+) -> Any:
+    """Generate, fit and test many samples as compiled batches. Replication `i` depends on the seed and `i` alone.
+
+    `population`, `n`, `distribution` and `missingness` are as for `simulate`. `model` is by default the population
+    with its values freed. `options` are those of `sem`, and `growth=True` takes the defaults of `growth`.
+
+    `tests` are the names of `Fit.test`, and `compare` or `compare.<method>` for the test `against` a wider model: its
+    text, or the model options that differ, such as `{"group_equal": []}`. `statistics` maps names to your own
+    functions of a `Replicate`, written with `jax.numpy`.
+
+    The result is a `Study`; or a `StudyGrid` with `methods`, a dict of option dicts that share the same samples, or
+    with `grid`, which maps any argument to a list of its values or a dict of them by label.
+
+    These options set how it runs, and do not change the results: `checkpoint`, a folder to resume from; `executor`,
+    a `dask.distributed.Client`; `threads`; `chunk_size`; and `progress`.
+
+    >>> study = js.monte_carlo("f =~ 1*a + 0.8*b + 0.8*c + 0.8*d", n=200, replications=100, seed=1)
+    >>> study.tests()["used"].to_dict()
+    {'standard': 100}
+    """
+    named = named_options(options, (*FIT_OPTIONS, "group", "growth", *RUNNING_OPTIONS), "to monte_carlo")
+    running = running_from({name: named.pop(name) for name in RUNNING_OPTIONS if name in named})
+    given = {"population": population, "model": model, "n": n, "distribution": distribution, "missingness": missingness}
+    given |= {"tests": tests, "against": against, "statistics": statistics}
+    common = {name: value for name, value in given.items() if value is not None} | named
+    factors = _factors(grid, methods, common)
+    designs = {}
+    for labels in product(*factors.values()):
+        changes = [levels[label] for levels, label in zip(factors.values(), labels, strict=True)]
+        designs[labels] = design_for(reduce(or_, changes, common))
+    widest = max(2 * len(design.analysis.specification.names) + 4 * len(design.columns) for design in designs.values())
+    total, seed = check_total("replications", replications, widest * len(designs)), seed_from(seed, running.checkpoint)
+    # Whatever is refused in any cell is refused before a folder is claimed or a replication is run.
+    jobs = {key: design.job() for key, design in designs.items()}
+    runs = _claimed(running, seed, designs)
+    studies = {key: Study(design, seed, run(jobs[key], seed, total, runs[key])) for key, design in designs.items()}
+    return StudyGrid(list(factors), studies) if factors else studies[()]
+
+
+def _factors(grid: Any, methods: Any, common: Mapping[str, Any]) -> dict[str, dict[Any, dict[str, Any]]]:
+    """Return, for each factor, the arguments that each of its levels sets."""
+    if not all(part is None or (isinstance(part, Mapping) and part) for part in (grid, methods)):
+        raise JaxsemError("grid and methods each take a dict that is not empty.")
+    factors = {}
+    for name, levels in named_options(grid or {}, (*_SAMPLING, *_ANALYSIS), "to grid").items():
+        if name in common:
+            raise JaxsemError(f"'{name}' is given both on its own and in grid. Give it once.")
+        if isinstance(levels, str) or not hasattr(levels, "__len__") or not len(levels):
+            raise JaxsemError(f"grid needs a list of values for '{name}', or a dict of them by label.")
+        if not isinstance(levels, Mapping):
+            labels = list(map(_label, levels))
+            if len(set(labels)) < len(labels):
+                raise JaxsemError(f"grid has a value of '{name}' twice.")
+            levels = dict(zip(labels, levels, strict=True))
+        factors[name] = {label: {name: value} for label, value in levels.items()}
+    if methods:
+        if not all(isinstance(one, Mapping) for one in methods.values()):
+            raise JaxsemError("methods maps each name to a dict of options, as in {'Huber': {'moments': js.Huber()}}.")
+        named = {label: named_options(one, _ANALYSIS, "to a method") for label, one in methods.items()}
+        if clash := [name for one in named.values() for name in one if name in factors]:
+            raise JaxsemError(f"'{clash[0]}' is set both by a method and by grid.")
+        factors["method"] = named
+    return factors
+
+
+def _label(value: Any) -> Any:
+    """A number or a text stands for itself."""
+    if isinstance(value, np.generic):
+        return value.item()
+    return value if isinstance(value, int | float | str) else str(value)
+
+
+def design_for(arguments: Mapping[str, Any]) -> StudyDesign:
+    """Return the design of one cell."""
+    given = {name: value for name, value in arguments.items() if value is not None}
+    if "population" not in given:
+        raise JaxsemError("monte_carlo needs a population: model text with values.")
+    if "n" not in given:
+        raise JaxsemError("monte_carlo needs n, the sample size, or a list or dict of one for each group.")
+    if not isinstance(statistics := given.get("statistics", {}), Mapping):
+        raise JaxsemError("statistics takes a dict of functions by name.")
+    generators, column = (given.get("distribution"), given.get("missingness")), given.get("group", "group")
+    population = population_of(model_source(given["population"]), given["n"], *generators, column)
+    if "group" in given and population.labels == [None]:
+        raise JaxsemError("group names the column of the groups' labels, but there is one group. Give n for each.")
+    options = {name: given[name] for name in FIT_OPTIONS if name in given}
+    tests = texts("tests", given["tests"]) if "tests" in given else None
+    if tests is not None and "test" in options:
+        raise JaxsemError("Give the tests in tests= or in test=, not in both.")
+    growth = flag("growth", given.get("growth", False))
+    source, model = PopulationSource(population), given.get("model")
+    if model is None:
+        model = population.freed(std_lv=flag("std_lv", options.get("std_lv", False)), growth=growth)
+    analysis, wider, against = prepare(model_source(model), source, options, growth=growth), None, given.get("against")
+    if against is not None:
+        against = dict(against) if isinstance(against, Mapping) else {"model": against}
+        against |= {"model": model_source(against["model"])} if "model" in against else {}
+        changes = {name: value for name, value in against.items() if name != "model"}
+        relaxed = options | named_options(changes, MODEL_OPTIONS, "to against")
+        if not relaxed.get("group_equal") and "group_partial" not in changes:
+            relaxed.pop("group_partial", None)
+        wider = prepare(against.get("model", analysis.call.model), source, relaxed, growth=growth)
+    # What a saved study holds: every path has been read, and a freed population is written out.
+    model = analysis.call.model if isinstance(analysis.call.model, str) or "model" in given else None
+    stored = population.arguments() | {
+        "model": model,
+        "tests": None if tests is None else list(tests),
+        "against": against,
+    }
+    stored |= {"statistics": statistics or None, "growth": growth}
+    stored = {name: value for name, value in stored.items() if value is not None} | options
+    return StudyDesign(stored, source, analysis, wider, tests, statistics)
+
+
+def _claimed(running: Running, seed: int, designs: Mapping[tuple[Any, ...], StudyDesign]) -> dict[Any, Running]:
+    """Return how each cell is run. In a grid, each has a folder inside the checkpoint's."""
+    if running.checkpoint is None:
+        return dict.fromkeys(designs, running)
+    if () in designs:
+        running.checkpoint.claim(seed, study_identity(designs[()]))
+        return {(): running}
+    running.checkpoint.claim(seed, grid_identity([study_identity(design) for design in designs.values()]))
+    runs = {}
+    for number, (key, design) in enumerate(designs.items()):
+        checkpoint = Checkpoint(running.checkpoint.folder / f"cell-{number}")
+        checkpoint.claim(seed, study_identity(design))
+        runs[key] = replace(running, checkpoint=checkpoint)
+    return runs

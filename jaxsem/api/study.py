@@ -1,0 +1,182 @@
+"""The results of a Monte Carlo study and of a grid of them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsem.api.results import Replications, Saveable, Tables
+from jaxsem.api.tables import row_columns
+from jaxsem.batch.job import Results
+from jaxsem.batch.study import StudyDesign
+from jaxsem.errors import JaxsemError
+from jaxsem.inference.performance import against_reference, estimator_performance, statistic_performance
+from jaxsem.option_values import choice, probability
+from jaxsem.report import Displayed, Document, Note, Summary, Table, rejection_plot, statistic_plot
+from jaxsem.storage import records
+from jaxsem.storage.values import Encoder
+
+_TEST_COLUMNS = (
+    *("test", "df", "mean", "mean_mcse", "sd", "sd_mcse", "rejection_rate", "rejection_rate_mcse"),
+    *("used", "not_converged", "inadmissible"),
+)
+
+
+class Study(Replications):
+    """The result of `monte_carlo` for one condition and one method."""
+
+    _noun = "replication"
+
+    def __init__(self, design: StudyDesign, seed: int, results: Results) -> None:
+        super().__init__(results, design.analysis.specification.names, design.columns, seed)
+        self._design = design
+
+    @property
+    def standard_errors(self) -> pd.DataFrame:
+        """Laid out as `estimates`."""
+        return self._frame("se", self._names)
+
+    @property
+    def pvalues(self) -> pd.DataFrame:
+        """Laid out as `statistics`."""
+        return self._frame("pvalue", self._tests)
+
+    @property
+    def population(self) -> Any:
+        """The population's `.mean` and `.cov`; with groups, a dict of them by label."""
+        return self._design.population.labelled_moments()
+
+    def data(self, replication: int) -> pd.DataFrame:
+        """The sample of one replication."""
+        return self._design.population.frame(self._design.source.drawer, self.seed, self._number(replication))
+
+    def _counts(self, used: int) -> dict[str, int]:
+        inadmissible = int((self.converged & ~self.admissible).sum())
+        return {"used": used, "not_converged": int((~self.converged).sum()), "inadmissible": inadmissible}
+
+    def parameters(self, level: float = 0.95, admissible_only: bool = False) -> pd.DataFrame:
+        """For each parameter: `mean`, `bias`, `sd`, `mean_se`, `rmse`, `coverage` and `power`, each with its `_mcse`.
+
+        `population` is the parameter's value when the model is fitted to the population's moments. Bias, RMSE and
+        coverage are scored against `target`. That is the same, except that robust moments estimate a multiple of Σ,
+        and so have their own limit, found from very large samples. Replications that did not converge are left out.
+        """
+        design, used = self._design, self._used(admissible_only)
+        level, rows = probability("level", level), []
+        precision = sum(design.population.sizes) / design.limit_cases if design.limit_cases else 0.0
+        for column, target in enumerate(design.limit_values):
+            estimates = self._results["estimates"][used, column]
+            errors = self._results["se"][used, column] if "se" in self._results else estimates * np.nan
+            finite = np.isfinite(estimates)
+            row = {"population": design.population_values[column], "target": target}
+            row |= estimator_performance(estimates[finite], errors[finite], target, level, precision)
+            rows.append(row | self._counts(int(finite.sum())))
+        specification = design.analysis.specification
+        named = pd.DataFrame(row_columns(specification.estimated_rows, design.analysis.labels, specification.table))
+        return pd.concat([named, pd.DataFrame(rows)], axis=1).set_axis(pd.Index(self._names, name="parameter"))
+
+    def tests(self, alpha: float = 0.05, admissible_only: bool = False) -> pd.DataFrame:
+        """For each test: its `df`, and the statistic's `mean`, `sd` and `rejection_rate`, each with its `_mcse`."""
+        alpha, used, rows = probability("alpha", alpha), self._used(admissible_only), []
+        for column, name in enumerate(self._tests):
+            statistics, df, pvalues = (self._results[part][used, column] for part in ("statistic", "df", "pvalue"))
+            row = {"test": name, **statistic_performance(statistics, df, pvalues, alpha)}
+            rows.append(row | self._counts(int(np.isfinite(statistics).sum())))
+        return pd.DataFrame(rows, self._tests, _TEST_COLUMNS)
+
+    def plot(self, kind: str = "statistic", alpha: float = 0.05) -> Any:
+        """Each `statistic` against its reference distribution, or the `rejection` rates."""
+        if not np.isfinite(self._results.get("pvalue", np.nan)).any():
+            raise JaxsemError("The study has no test with a reference distribution.")
+        if choice("kind", kind, ("statistic", "rejection")) == "rejection":
+            return rejection_plot(self.tests(alpha).assign(n=sum(self._design.population.sizes)), ["n"], alpha)
+        statistics, quantiles = {}, {}
+        for column, name in enumerate(self._tests):
+            parts = [self._results[part][:, column] for part in ("statistic", "df", "df2", "pvalue")]
+            if np.isfinite(parts[-1]).any():
+                statistics[name], quantiles[name] = against_reference(*parts)
+        return statistic_plot(pd.DataFrame(statistics), quantiles)
+
+    def _record(self, encoder: Encoder) -> dict[str, Any]:
+        return {"kind": "study", "study": records.study_record(self._design, self.seed, self._results, encoder)}
+
+    def _tables(self) -> Tables:
+        return {"parameters": self.parameters, "tests": lambda: self.tests().reset_index(drop=True)}
+
+    def _document(self) -> Document:
+        blocks = list(self._accounting())
+        if self._tests:
+            tests = self.tests()[["test", "df", "mean", "sd", "rejection_rate", "rejection_rate_mcse"]]
+            blocks.append(Table(tests, "Tests at the 5% level"))
+        shown = ["target", "bias", "bias_mcse", "sd", "mean_se", "rmse", "coverage", "power"]
+        blocks.append(Table(self.parameters()[shown], "Parameters", index=True))
+        return Document("Monte Carlo study", [*blocks, *[_OWN_LIMIT] * bool(self._design.limit_cases)])
+
+
+_OWN_LIMIT = Note(
+    "Robust moments estimate a multiple of the covariance matrix, so bias and coverage are scored against the "
+    "estimator's own limit (target), not the population's value."
+)
+
+
+class StudyGrid(Displayed, Saveable, Mapping[Any, Study]):
+    """The result of `monte_carlo` with `grid` or `methods`: a `Study` for each cell, and tidy tables of them all.
+
+    A cell's key is its value of each of `conditions`, as a tuple if there are several.
+    """
+
+    def __init__(self, conditions: Sequence[str], cells: Mapping[tuple[Any, ...], Study]) -> None:
+        #: The names of the grid's factors, then `method`.
+        self.conditions = list(conditions)
+        self._cells = dict(cells)
+        #: The one seed of all cells, which makes the methods share their samples.
+        self.seed = next(iter(self._cells.values())).seed
+
+    def __getitem__(self, key: Any) -> Study:
+        return self._cells[(key,) if len(self.conditions) == 1 else key]
+
+    def __iter__(self) -> Iterator[Any]:
+        return (key[0] if len(key) == 1 else key for key in self._cells)
+
+    def __len__(self) -> int:
+        return len(self._cells)
+
+    def _stacked(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
+        results = pd.concat(tables, ignore_index=True)
+        keys = [key for key, table in zip(self._cells, tables, strict=True) for _ in table.index]
+        # A factor such as `population` has the name of one of the results.
+        names = [f"{name}_condition" if name in results else name for name in self.conditions]
+        return pd.concat([pd.DataFrame(keys, columns=names), results], axis=1)
+
+    def tests(self, alpha: float = 0.05, admissible_only: bool = False) -> pd.DataFrame:
+        """`Study.tests` of all cells, after a column for each condition."""
+        return self._stacked([study.tests(alpha, admissible_only) for study in self._cells.values()])
+
+    def parameters(self, level: float = 0.95, admissible_only: bool = False) -> pd.DataFrame:
+        """`Study.parameters` of all cells, after a column for each condition."""
+        return self._stacked([study.parameters(level, admissible_only).reset_index() for study in self._cells.values()])
+
+    def plot(self, alpha: float = 0.05) -> Any:
+        """The rejection rates by condition."""
+        table = self.tests(alpha)
+        return rejection_plot(table, list(table.columns[: len(self.conditions)]), alpha)
+
+    def summary(self) -> Summary:
+        """The table of tests, as text that shows as a table in a notebook."""
+        return Summary.of(self._document())
+
+    def _record(self, encoder: Encoder) -> dict[str, Any]:
+        cells = {key: (study._design, study.seed, study._results) for key, study in self._cells.items()}
+        return {"kind": "grid", "grid": records.grid_record(self.conditions, cells, encoder)}
+
+    def _tables(self) -> Tables:
+        return {"parameters": self.parameters, "tests": self.tests}
+
+    def _document(self) -> Document:
+        table = self.tests().drop(columns=["mean_mcse", "sd_mcse"])
+        rule = Note(
+            f"Seed {self.seed}. Replications that did not converge are left out, and inadmissible ones are kept."
+        )
+        robust = any(study._design.limit_cases for study in self._cells.values())
+        return Document("Monte Carlo study", [Table(table, "Tests at the 5% level"), rule, *[_OWN_LIMIT] * robust])

@@ -1,0 +1,83 @@
+"""The results of a fit as labelled frames."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsem.inference import estimates, misfit, score
+from jaxsem.inference.fitted import Fitted
+from jaxsem.model.table import ParameterTable, Row
+from jaxsem.option_values import choice, probability
+from jaxsem.syntax import format_expression
+
+_RESIDUAL_SYNONYMS = {"cor": "correlation", "cor.bollen": "correlation", "z": "standardized"}
+
+
+def row_columns(rows: Sequence[Row], labels: list[Any], table: ParameterTable | None = None) -> dict[str, Any]:
+    """Return the columns `lhs op rhs group label` of some rows, followed by the definitions of `table`."""
+    definitions = table.definitions if table else ()
+    as_text = table is not None and table.from_text
+    return {
+        "lhs": [*(row.lhs for row in rows), *(d.name for d in definitions)],
+        "op": [*(row.op for row in rows), *(":=" for _ in definitions)],
+        "rhs": [*(row.rhs for row in rows), *(format_expression(d.expression) if as_text else "" for d in definitions)],
+        "group": pd.Series(
+            [*(labels[row.group] if row.op else None for row in rows), *(None for _ in definitions)], dtype=object
+        ),
+        "label": [*(row.label for row in rows), *(d.name for d in definitions)],
+    }
+
+
+def by_parameter(fitted: Fitted, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+    """Return a frame with a row for each parameter, fixed and defined ones included."""
+    size = len(fitted.table.rows) + len(fitted.table.definitions)
+    return pd.DataFrame(row_columns(fitted.table.rows, fitted.labels, fitted.table) | columns, pd.RangeIndex(size))
+
+
+def parameters(fitted: Fitted, standardized: bool, level: float = 0.95) -> pd.DataFrame:
+    columns = estimates.wald_columns(fitted.estimates, estimates.row_errors(fitted), probability("level", level))
+    if standardized:
+        columns["std_lv"], columns["std_all"] = (estimates.standardized_estimates(fitted, k)[0] for k in (False, True))
+    return by_parameter(fitted, columns)
+
+
+def r_squared(fitted: Fitted) -> list[pd.Series]:
+    return [pd.Series(shares, dtype=float, name="r_squared") for shares in estimates.r_squared(fitted)]
+
+
+def residuals(fitted: Fitted, kind: str) -> list[Any]:
+    kind = choice("kind", kind, ("raw", "correlation", "standardized"), _RESIDUAL_SYNONYMS)
+    fitted.require_converged("A residual")
+    fitted.require_saturated("A residual")
+    sample, implied = fitted.sample, fitted.implied
+    if kind == "correlation":
+        return fitted.family.labelled(fitted.table, fitted.family.correlation_residuals(sample, implied))
+    if kind == "standardized":
+        fitted.require_identified("A standardized residual")
+    vector = sample.vector() - implied.vector() if kind == "raw" else fitted[misfit.standardized_residuals]
+    return fitted.family.labelled(fitted.table, sample.from_vector(vector))
+
+
+def modification_indices(fitted: Fitted) -> pd.DataFrame:
+    rows, columns = score.modification_indices(fitted)
+    return pd.DataFrame(row_columns(rows, fitted.labels) | columns).drop(columns="label")
+
+
+def score_tests(fitted: Fitted) -> pd.DataFrame:
+    names, verdicts = score.score_tests(fitted)
+    frame = pd.DataFrame({"constraint": names})
+    for suffix, verdict in zip(("", "_robust"), verdicts, strict=False):
+        frame[f"statistic{suffix}"], frame["df"], frame[f"pvalue{suffix}"] = verdict[:3]
+    return frame
+
+
+def case_weights(fitted: Fitted) -> pd.DataFrame:
+    stage = fitted.analysis.rows("A case weight")
+    fitted.analysis.require_normal_theory("A case weight")
+    fitted.require_saturated("A case weight")
+    parts = [pd.DataFrame({"distance": distances, "weight": weights.mean}) for distances, weights in stage.weights()]
+    if fitted.labels != [None]:
+        parts = [part.assign(group=label) for part, label in zip(parts, fitted.labels, strict=True)]
+    return stage.selection.by_case(parts)

@@ -1,0 +1,146 @@
+"""The kinds of bootstrap, as jobs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from jaxsem.batch.chunks import drawn_sample, seed_words
+from jaxsem.batch.generators import Normal
+from jaxsem.batch.job import Job, Recourse
+from jaxsem.batch.null_data import null_moments, null_rows
+from jaxsem.batch.samples import Drawer, Generating, Jackknife, Recounted, Redrawn, Resampling
+from jaxsem.errors import JaxsemError
+from jaxsem.families.specification import PathSpecification
+from jaxsem.inference.catalogue import TESTS
+from jaxsem.inference.core import Method, Statistic
+from jaxsem.inference.fitted import Fitted
+from jaxsem.inference.standard_errors import defined
+from jaxsem.inference.standardized import standardized, with_standardizing
+from jaxsem.limits import MAX_REDRAWN_VALUES, check_limit
+from jaxsem.moments.estimators import Huber
+from jaxsem.moments.first_stage import FirstStage
+from jaxsem.moments.sample import Sample
+from jaxsem.pipeline.fitting import warm_candidate
+from jaxsem.pipeline.run import Plan
+from jaxsem.sample.cases import pack_cases
+from jaxsem.sample.selection import with_columns
+
+_MOST_JACKKNIFE_BLOCKS = 2000
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """How the draws of one kind of bootstrap are made."""
+
+    #: The fit that the draws vary around.
+    fitted: Fitted
+    #: Each group's rows as they are resampled. Where values are drawn anew, only their missing values matter.
+    rows: list[np.ndarray]
+    drawer: Drawer
+    #: Whether the model holds in what is drawn from, so that the draws can test it.
+    follows_model: bool = False
+
+    def job(self) -> Job:
+        fitted, stage, settings = self.fitted, self.fitted.analysis.stage, self.fitted.settings
+        cases = pack_cases(self.rows, incomplete=stage is not None and stage.selection.incomplete)
+        # Each draw chooses among several tuning constants for itself.
+        template = replace(fitted.observed.template(), estimator=stage.estimator if stage else Sample())
+        candidate = warm_candidate(fitted)
+        wanted: tuple[Statistic, ...] = (defined,)
+        if isinstance(fitted.specification, PathSpecification):
+            candidate = candidate._replace(model=with_standardizing(fitted.specification.tight_layout))
+            wanted += (standardized,)
+        plan = Plan(Method(settings.estimator), (candidate,), wanted, settings.optimizer)
+        recounts = isinstance(self.drawer, Resampling)
+        reader = Recounted(cases) if recounts else Redrawn(cases)
+        numbers = len(self.rows) * cases.longest * (1 if recounts else cases.variables)
+        size = 8 * (numbers + 4 * fitted.observed.estimated.vector().size)
+        tests = () if settings.penalty else (TESTS["standard"],)
+        return Job(self.drawer, reader, template, plan, settings, (Recourse.of(fitted),), tests, size)
+
+    def jackknife(self) -> tuple[Job, np.ndarray]:
+        """Return the job that leaves out each case, or in large samples each of many blocks, and the blocks' groups."""
+        assert isinstance(self.drawer, Resampling)
+        blocks = np.full((len(self.rows), self.drawer.length), -1)
+        groups: list[int] = []
+        each = -(-sum(map(len, self.rows)) // _MOST_JACKKNIFE_BLOCKS)
+        for g, rows in enumerate(self.rows):
+            count = -(-len(rows) // each)
+            blocks[g, : len(rows)] = len(groups) + np.random.default_rng(0).permutation(len(rows)) % count
+            groups += [g] * count
+        return replace(self.job(), drawer=Jackknife(blocks)), np.array(groups)
+
+    def data(self, seed: int, number: int) -> pd.DataFrame:
+        """Return the rows of one draw, with the index and the other columns that they have in the data."""
+        drawn, analysis, parts = drawn_sample(self.drawer, seed_words(seed), np.array(number)), self.fitted.analysis, []
+        selection = analysis.stage.selection if analysis.stage else None
+        names = selection.names if selection else analysis.table.observed
+        for g, rows in enumerate(self.rows):
+            own = drawn[g, : len(rows)]
+            if isinstance(self.drawer, Resampling):
+                chosen, values = own, rows[own]
+            else:
+                chosen, values = np.arange(len(rows)), np.where(np.isnan(rows), np.nan, own)
+            if selection:
+                part = selection.frame.iloc[selection.groups[g].positions[chosen]]
+            else:
+                part = pd.DataFrame(np.nan, chosen, list(names))
+                if analysis.labels != [None]:
+                    part["group"] = analysis.labels[g]
+            parts.append(with_columns(part, names, values) if self.follows_model else part)
+        return pd.concat(parts)
+
+
+def raw_data(fitted: Fitted) -> FirstStage:
+    """Return the first stage of a fit whose rows are to be resampled."""
+    if fitted.analysis.stage is None:
+        instead = "" if fitted.observed.has_gamma else " A covariance matrix allows kind='parametric'."
+        raise JaxsemError(f"This bootstrap needs raw data; the fit was made from moments.{instead}")
+    return fitted.analysis.stage
+
+
+def _cases(fitted: Fitted) -> Scheme:
+    selection = raw_data(fitted).selection
+    return Scheme(fitted, selection.rows, Resampling(selection.cases.size.astype(int), selection.cases.longest))
+
+
+def _bollen_stine(fitted: Fitted) -> Scheme:
+    fitted.analysis.require_normal_theory("The Bollen-Stine bootstrap")
+    fitted.require_saturated("The Bollen-Stine bootstrap")
+    rows = null_rows(raw_data(fitted), null_moments(fitted, of_sample=True))
+    return replace(_cases(fitted), rows=rows, follows_model=True)
+
+
+def _parametric(fitted: Fitted) -> Scheme:
+    fitted.analysis.require_normal_theory("The parametric bootstrap")
+    stage = fitted.analysis.stage if fitted.observed.given_gamma is None else raw_data(fitted)
+    if not ((estimator := fitted.settings.moments).estimates_covariance or isinstance(estimator, Huber)):
+        raise JaxsemError(
+            f"kind='parametric' draws normal data, whose covariance {estimator} need not estimate, so the draws "
+            "would not centre on the fit. Use kind='bollen_stine' or 'cases'."
+        )
+    names, sizes = stage.selection.names if stage else fitted.table.observed, tuple(map(int, fitted.observed.size))
+    cause = "Each draw of a parametric bootstrap is a whole sample, whose number of values here is"
+    advice = "With so many cases the usual standard errors are as good."
+    check_limit(len(sizes) * max(sizes) * len(names), MAX_REDRAWN_VALUES, cause, advice)
+    samplers = tuple(
+        Normal().prepare(np.asarray(mean), np.asarray(cov), names)
+        for mean, cov in null_moments(fitted, of_sample=False)
+    )
+    drawer = Generating(samplers, (None,) * len(sizes), sizes, (tuple(range(len(names))),) * len(sizes))
+    if stage:
+        return Scheme(fitted, stage.selection.rows, drawer, follows_model=True)
+    lacking = np.where(fitted.table.present, 0.0, np.nan)
+    rows = [np.broadcast_to(row, (size, len(row))) for row, size in zip(lacking, sizes, strict=True)]
+    return Scheme(fitted, rows, drawer, follows_model=True)
+
+
+#: The fit of a transformed bootstrap already has the transformed rows as its data.
+SCHEMES: dict[str, Callable[[Fitted], Scheme]] = {
+    "cases": _cases,
+    "bollen.stine": _bollen_stine,
+    "parametric": _parametric,
+    "transformed": _cases,
+}

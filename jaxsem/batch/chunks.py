@@ -1,0 +1,99 @@
+"""The three compiled programs that a chunk of replications passes through: draw, estimate the moments, and fit.
+
+They are compiled apart, so that one analysis serves every distribution.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int, UInt32
+
+from jaxsem.arrays import Array, ByGroup, Count, Flag, RandomKey
+from jaxsem.batch.generators import random
+from jaxsem.batch.generators.custom import require_functions_unchanged
+from jaxsem.batch.looping import Looping
+from jaxsem.batch.samples import Drawer, Reader, Resampling
+from jaxsem.compilation.kernel import Kernel
+from jaxsem.moments.base import MomentEstimator, MomentFit
+from jaxsem.moments.observed import Observed
+from jaxsem.pipeline.run import Plan, Result, run
+from jaxsem.sample.cases import GroupedCases
+from jaxsem.solve.solver import Solution
+
+Seed = UInt32[Array, " 2"]
+
+
+class Chunk(NamedTuple):
+    """The samples of a chunk, as they were drawn and as moments."""
+
+    drawn: Float[Array, "capacity ..."]
+    moments: MomentFit
+
+
+def seed_words(seed: int) -> Seed:
+    return np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
+
+
+def _key_of(seed: Seed, number: Count) -> RandomKey:
+    """Return a replication's key, which depends on the seed and its number alone."""
+    return random.fold_in(jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32"), number)
+
+
+@Kernel
+def drawn_sample(drawer: Drawer, seed: Seed, number: Count) -> np.ndarray:
+    """Return the numbers of one draw's resampled cases, or one replication's generated rows."""
+    require_functions_unchanged(drawer)
+    key = _key_of(seed, number)
+    return drawer.rows(key) if isinstance(drawer, Resampling) else drawer.draw(key, number)  # type: ignore[return-value]
+
+
+@Kernel
+def read_cases(reader: Reader, drawn: Array) -> GroupedCases:
+    """Return one sample as cases."""
+    return reader.cases(drawn)
+
+
+@Kernel
+def draw_chunk(looping: Looping, drawer: Drawer, seed: Seed, numbers: Int[Array, " capacity"]) -> Array:
+    """Draw the samples of the replications with these numbers, among which −1 marks an empty slot."""
+
+    def draw(shared: tuple[Drawer, Seed], number: Count) -> Array:
+        return shared[0].draw(_key_of(shared[1], number), number)
+
+    return looping.map(draw, (drawer, seed), numbers >= 0, numbers)
+
+
+@Kernel
+def estimate_chunk(
+    looping: Looping, estimator: MomentEstimator, reader: Reader, wanted: Bool[Array, " capacity"], drawn: Array
+) -> MomentFit:
+    """Estimate the samples' moments."""
+
+    def estimate(shared: tuple[MomentEstimator, Reader], one: Array) -> MomentFit:
+        return shared[0].fit_groups(shared[1].cases(one))
+
+    return looping.map(estimate, (estimator, reader), wanted, drawn)
+
+
+@Kernel
+def fit_chunk(
+    looping: Looping,
+    plan: Plan,
+    template: Observed,
+    reader: Reader,
+    wanted: Bool[Array, " capacity"],
+    chunk: Chunk,
+    given: tuple[Solution, ...],
+) -> tuple[Result, Float[Array, "capacity groups"]]:
+    """Run the pipeline on each `wanted` sample. The groups' sizes come back beside the results."""
+
+    def fit(
+        shared: tuple[Plan, Observed, Reader], usable: Flag, one: Chunk, given: tuple[Solution, ...]
+    ) -> tuple[Result, ByGroup]:
+        plan, template, reader = shared
+        observed = template.of_cases(reader.cases(one.drawn), one.moments.moments)
+        return run(plan, observed, usable, given), observed.size
+
+    return looping.map(fit, (plan, template, reader), wanted, wanted, chunk, given)

@@ -1,0 +1,229 @@
+"""A population: its moments, samples from it, and its place as the data of a study."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxsem.arrays import Array, Theta
+from jaxsem.batch.chunks import drawn_sample, read_cases, seed_words
+from jaxsem.batch.generators import Normal
+from jaxsem.batch.generators.base import Distribution, Missingness
+from jaxsem.batch.samples import Generating
+from jaxsem.compilation.kernel import Kernel
+from jaxsem.data.names import in_group
+from jaxsem.errors import JaxsemError, listing, suggestion, warn
+from jaxsem.families.continuous import Continuous
+from jaxsem.inference.settings import ROWS, Settings
+from jaxsem.limits import MAX_GENERATED_VALUES, check_limit
+from jaxsem.linalg.vech import MeanCov
+from jaxsem.model.base import ModelArrays
+from jaxsem.model.build import build_table, parsed
+from jaxsem.model.defaults import ModelOptions
+from jaxsem.model.formulas import constraint_text
+from jaxsem.model.function import Model, bind
+from jaxsem.model.layout import Layout
+from jaxsem.model.table import ParameterTable, Row
+from jaxsem.moments.observed import Observed
+from jaxsem.option_values import count
+from jaxsem.pipeline.sources import Reduced, Source, by_label, required_covariates
+from jaxsem.sample.selection import GeneratedSelection, required_variables
+from jaxsem.solve.function_starts import check_start
+from jaxsem.syntax import ModelText, Modifiers, format_model
+
+# Samples that stand in for the population use a seed of their own, so that nothing depends on the study's.
+PILOT_SEED = seed_words(0x9E3779B97F4A7C15)
+
+
+@Kernel
+def _implied(model: ModelArrays, theta: Theta) -> tuple[MeanCov, Float[Array, " r"]]:
+    return model.implied(theta), model.constraints(theta)
+
+
+def _written_groups(text: ModelText) -> list[Any]:
+    """Return the labels that the text itself calls for."""
+    if text.blocks[0].name is not None:
+        return [int(name) if name.isdecimal() else name for name in (str(block.name) for block in text.blocks)]
+    modifiers = [relation.modifiers for relation in text.blocks[0].relations]
+    most = max((len(vector) for m in modifiers for vector in (m.values, m.labels, m.starts) if vector), default=1)
+    return [None] if most == 1 else list(range(1, most + 1))
+
+
+def _population_value(row: Row) -> float:
+    """What the text leaves unstated is 1 for a loading or a variance, and otherwise 0."""
+    if row.start is not None:
+        return row.start
+    return 1.0 if row.op == "=~" or row.is_variance else 0.0
+
+
+def _from_text(text: ModelText, labels: list[Any]) -> tuple[ParameterTable, MeanCov]:
+    table = build_table(text, labels, ModelOptions(meanstructure=True, fixed_x=False, population=True))
+    for row in table.rows:
+        if row.value is not None and not row.stated and not row.label:
+            row.value = _population_value(row)
+    unstated = [row for row in table.free_rows if row.position and row.start is None]
+    if zeros := [row.text for row in unstated if _population_value(row) == 0]:
+        warn(f"The population gives no value to {listing(dict.fromkeys(zeros))}, which is therefore 0.")
+    model = Layout(table, padded=True).model.without_definitions()
+    theta = np.zeros(len(model.outline.free))
+    theta[: len(table.free_rows)] = list(map(_population_value, table.free_rows))
+    moments, slacks = _implied(model, theta)
+    for constraint, slack in zip(table.constraints, slacks, strict=True):
+        if not (abs(slack) < 1e-8 or (constraint.op != "==" and slack > 0)):
+            raise JaxsemError(f"The population's values do not meet its constraint {constraint_text(constraint)}.")
+    return table, moments
+
+
+def _per_group(name: str, value: Any, labels: list[Any], kind: type) -> list[Any]:
+    if isinstance(value, Mapping) and set(value) == set(labels):
+        values = [value[label] for label in labels]
+    else:
+        values = list(value) if isinstance(value, list | tuple) else [value] * len(labels)
+    if len(values) != len(labels) or not all(one is None or isinstance(one, kind) for one in values):
+        raise JaxsemError(f"{name} takes an object from js.generators, or one for each group; got {value!r}.")
+    return values
+
+
+@dataclass(frozen=True)
+class Population:
+    """`source` is the text or function as given, and `column` names the groups' labels in a sample."""
+
+    source: str | Model
+    labels: list[Any]
+    table: ParameterTable
+    moments: MeanCov
+    sizes: tuple[int, ...]
+    distributions: list[Distribution]
+    mechanisms: list[Missingness | None]
+    column: str
+
+    def drawer(self) -> Generating:
+        samplers, masks, places = [], [], []
+        for g, group in enumerate(self.table.groups):
+            own = [self.table.observed.index(name) for name in group.observed]
+            moments = self.moments.mean[g, own], self.moments.cov[g][np.ix_(own, own)], group.observed
+            mechanism = self.mechanisms[g]
+            try:
+                samplers.append(self.distributions[g].prepare(*moments))
+                masks.append(None if mechanism is None else mechanism.prepare(*moments))
+            except JaxsemError as error:
+                raise JaxsemError(f"Cannot generate the data{in_group(self.labels[g])}. {error}") from None
+            places.append(tuple(own))
+        return Generating(tuple(samplers), tuple(masks), self.sizes, tuple(places))
+
+    def frame(self, drawer: Generating, seed: int, number: int) -> pd.DataFrame:
+        drawn = drawn_sample(drawer, seed_words(seed), np.array(number))
+        frame = pd.DataFrame(
+            np.concatenate([rows[:size] for rows, size in zip(drawn, self.sizes, strict=True)]),
+            columns=list(self.table.observed),
+        )
+        if self.labels != [None]:
+            frame[self.column] = pd.Series(self.labels).repeat(list(self.sizes)).to_numpy()
+        return frame
+
+    def arguments(self) -> dict[str, Any]:
+        """Return the arguments of `simulate` that describe it, or None for those that do not apply."""
+
+        def one_or_each(values: list[Any]) -> Any:
+            return values[0] if all(value is values[0] for value in values) else values
+
+        return {
+            "population": self.source,
+            "n": by_label(self.labels, self.sizes),
+            "group": None if self.labels == [None] else self.column,
+            "distribution": one_or_each(self.distributions),
+            "missingness": one_or_each(self.mechanisms),
+        }
+
+    def labelled_moments(self) -> Any:
+        return by_label(self.labels, Continuous().labelled(replace(self.table, has_means=True), self.moments))
+
+    def freed(self, *, std_lv: bool, growth: bool) -> str | Model:
+        """Return the population as a model to fit, with all values freed but those that set the factors' scales."""
+        if isinstance(self.source, Model):
+            return self.source
+        text, blocks = parsed(self.source), []
+        for block in text.blocks:
+            markers = {r.lhs: r for r in reversed(block.relations) if r.op == "=~"}
+            relations = [
+                r if r.op == "=~" and (growth or (r is markers[r.lhs] and not std_lv))
+                else replace(r, modifiers=Modifiers(labels=r.modifiers.labels, equals=r.modifiers.equals))
+                for r in block.relations
+                if not (r.op == "~1" and (r.lhs in markers) != growth)
+            ]  # fmt: skip
+            blocks.append(replace(block, relations=tuple(relations)))
+        return format_model(replace(text, blocks=tuple(blocks)))
+
+
+def population_of(
+    source: str | Model, n: Any, distribution: Any = None, missingness: Any = None, column: Any = "group"
+) -> Population:
+    """Check the arguments of `simulate`, and return the population that they describe."""
+    written = [None] if isinstance(source, Model) else _written_groups(parsed(source))
+    if isinstance(n, Mapping):
+        labels, given = list(n), list(n.values())
+    elif isinstance(n, Sequence | np.ndarray) and not isinstance(n, str):
+        labels, given = written if len(written) == len(n) else list(range(1, len(n) + 1)), list(n)
+    else:
+        labels, given = written, [n] * len(written)
+    sizes = tuple(count("n", size) for size in given or [None])
+    if isinstance(source, Model):
+        table, model = bind(source, labels)
+        moments = check_start(model, np.array(source._start))
+    else:
+        table, moments = _from_text(parsed(source), labels)
+    check_limit(
+        len(sizes) * max(sizes) * len(table.observed), MAX_GENERATED_VALUES, "The values in one sample would be"
+    )
+    if labels != [None] and (not isinstance(column, str) or column in table.observed):
+        raise JaxsemError(f"The groups' labels cannot go in a column {column!r}; give another name with group=.")
+    distributions = [one or Normal() for one in _per_group("distribution", distribution, labels, Distribution)]
+    mechanisms = _per_group("missingness", missingness, labels, Missingness)
+    return Population(source, labels, table, moments, sizes, distributions, mechanisms, column)
+
+
+class PopulationSource(Source):
+    """A population in the place of data, so that a study is checked as a call of `sem` is.
+
+    It has the population's moments, and the cases of one `pilot` sample.
+    """
+
+    def __init__(self, population: Population) -> None:
+        self.population, self.labels, self.drawer = population, population.labels, population.drawer()
+        self.evidence, self.wants_means = ROWS, len(self.labels) > 1
+        self.pilot = drawn_sample(self.drawer, PILOT_SEED, np.array(0))
+
+    def _check_variables(self, table: ParameterTable, auxiliary: tuple[str, ...]) -> None:
+        population = self.population
+        groups = zip(self.labels, population.sizes, table.groups, population.table.groups, strict=True)
+        for label, size, group, available in groups:
+            for name in (*group.observed, *auxiliary):
+                if name not in available.observed:
+                    hint = suggestion(name, population.table.observed)
+                    raise JaxsemError(f"The population{in_group(label)} has no variable '{name}'.{hint}")
+            if size <= (variables := len(group.observed) + len(auxiliary)):
+                raise JaxsemError(f"{size} cases{in_group(label)} are too few for {variables} variables.")
+        if set(auxiliary) & set(table.observed) or len(set(auxiliary)) < len(auxiliary):
+            raise JaxsemError("An auxiliary variable cannot be in the model too, or be named twice.")
+
+    def reader(self, table: ParameterTable, settings: Settings) -> GeneratedSelection:
+        """Return how the generated rows become the cases of this model."""
+        self._check_variables(table, settings.auxiliary)
+        names = (*table.observed, *settings.auxiliary)
+        columns = np.array([self.population.table.observed.index(name) for name in names], np.int32)
+        present = np.array([np.isin(names, (*group.observed, *settings.auxiliary)) for group in table.groups])
+        required = present & required_variables(names, settings.keep_incomplete, required_covariates(table, settings))
+        incomplete = settings.keep_incomplete and any(self.population.mechanisms)
+        return GeneratedSelection(columns, present, required, incomplete)
+
+    def reduce(self, table: ParameterTable, settings: Settings) -> Reduced:
+        reader, sizes, (mean, cov) = self.reader(table, settings), self.population.sizes, self.population.moments
+        both = reader.present[:, None] & reader.present[..., None]
+        cov = np.where(both, cov[:, reader.columns][:, :, reader.columns], np.eye(len(reader.columns)))
+        moments = settings.family.of_population(MeanCov(mean[:, reader.columns] * reader.present, cov))
+        estimator = settings.moments.checked(self.pilot[0, : sizes[0]][:, reader.columns])
+        cases, auxiliary = read_cases(reader, self.pilot), len(settings.auxiliary)
+        return Reduced(Observed(moments, np.array(sizes, float), settings.conventions, auxiliary, estimator, cases))

@@ -1,0 +1,201 @@
+"""One condition and one method of a Monte Carlo study: what it estimates, and the job that computes it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsem.batch.chunks import draw_chunk, drawn_sample, estimate_chunk
+from jaxsem.batch.job import Job, Recourse
+from jaxsem.batch.looping import Looping
+from jaxsem.batch.own_statistic import OwnStatistic
+from jaxsem.batch.population import PILOT_SEED, PopulationSource
+from jaxsem.errors import JaxsemError
+from jaxsem.inference.analysis import Analysis
+from jaxsem.inference.catalogue import BOLLEN_STINE, Recipe, canonical, recipe_for
+from jaxsem.inference.core import Errors
+from jaxsem.inference.difference import METHODS, Difference, at_restricted_estimate
+from jaxsem.inference.fitted import Fitted
+from jaxsem.inference.mean_structure import MeanStructureStatistic, require_testable
+from jaxsem.inference.standard_errors import defined, standard_errors
+from jaxsem.linalg.vech import M, MomentArrays
+from jaxsem.moments.first_stage import fit_moments
+from jaxsem.option_values import choice
+from jaxsem.pipeline import comparison
+from jaxsem.pipeline.fitting import fit, warm_candidate, with_estimator
+from jaxsem.pipeline.run import Plan
+from jaxsem.pytree import take
+from jaxsem.sample.cases import GroupedCases
+from jaxsem.status import Status
+
+_PILOT_SAMPLES = 32
+_LIMIT_SAMPLES, _LIMIT_SIZE = 10, 40_000
+# A discrepancy below this is the rounding error of a model that holds.
+_EXACT = 1e-12
+
+
+class StudyDesign:
+    """A study whose arguments have been checked. `wider` is the model that `analysis` is compared with, if any."""
+
+    def __init__(
+        self,
+        arguments: Mapping[str, Any],
+        source: PopulationSource,
+        analysis: Analysis,
+        wider: Analysis | None,
+        tests: Sequence[str] | None,
+        statistics: Mapping[str, Callable[..., Any]],
+    ) -> None:
+        #: The arguments of `monte_carlo` that make this design again.
+        self.arguments = arguments
+        self.source, self.population, self.analysis, self.wider = source, source.population, analysis, wider
+        self.reader = source.reader(analysis.table, analysis.settings)
+        self.test_names = self._default_tests() if tests is None else tuple(tests)
+        self._check_tests()
+        rows = source.pilot[..., self.reader.columns[: len(analysis.table.observed)]]
+        self.own = {name: OwnStatistic.checked(name, one, analysis, rows) for name, one in statistics.items()}
+        #: The names of the tests, and then of the user's `own` statistics.
+        self.columns = [*self.test_names, *self.own]
+        if len(set(self.columns)) < len(self.columns):
+            raise JaxsemError("A test or statistic is named twice.")
+        factor = max(_LIMIT_SIZE / sum(self.population.sizes), 1.0)
+        self._large = replace(source.drawer, sizes=tuple(round(size * factor) for size in self.population.sizes))
+        #: How many cases the estimator's own limit is found from, or 0 where that is the population's value.
+        self.limit_cases = (
+            0 if analysis.settings.moments.estimates_covariance else _LIMIT_SAMPLES * sum(self._large.sizes)
+        )
+
+    def _default_tests(self) -> tuple[str, ...]:
+        named = self.analysis.settings.tests
+        of_model = () if self.analysis.settings.penalty or "none" in named else ("standard", *named)
+        return of_model if self.wider is None else (*of_model, "compare")
+
+    def _check_tests(self) -> None:
+        if self.analysis.settings.se is Errors.BOOTSTRAP or BOLLEN_STINE in map(canonical, self.test_names):
+            raise JaxsemError("A bootstrap inside each replication is not supported. Run one on .data(i).")
+        if self.analysis.settings.penalty and self.test_names:
+            raise JaxsemError("A penalized fit has no tests.")
+        of_model = [name for name in self.test_names if _comparison_named(name) is None]
+        if (len(of_model) < len(self.test_names)) != (self.wider is not None):
+            raise JaxsemError("The test 'compare' and against=, the model to compare with, go together.")
+        for name in of_model:
+            self.analysis.check_test(name)
+
+    # The job.
+
+    def job(self) -> Job:
+        """Return the job, or refuse a model that cannot be fitted to the population or compared as asked."""
+        analysis, settings = self.analysis, self.analysis.settings
+        bytes_each = int(self.source.pilot.nbytes + 4 * analysis.observed.estimated.vector().nbytes)
+        moments = self._typical_moments(bytes_each)
+        fits = [_fit_to(analysis, moments)]
+        if self.wider is not None:
+            fits.append(self._fit_wider(self.wider, fits[0], moments))
+        embedded = [comparison.embed(fits[0], general) for general in fits[1:]]
+        tests = (*(self._test(name, fits) for name in self.test_names), *(own.recipe for own in self.own.values()))
+        errors = [standard_errors] * (settings.penalty is None and settings.se is not Errors.NONE)
+        wanted = tuple(dict.fromkeys([defined, *errors, *(need for test in tests for need in test.needs)]))
+        plan = Plan(settings.method, tuple(map(warm_candidate, fits)), wanted, settings.optimizer)
+        if at_restricted_estimate in wanted:
+            plan = replace(plan, embedding=(settings.family.matching, warm_candidate(embedded[0])))
+        template, recourses = analysis.observed.template(), tuple(map(Recourse.of, fits))
+        return Job(self.source.drawer, self.reader, template, plan, settings, recourses, tests, bytes_each)
+
+    def _typical_moments(self, bytes_each: int) -> MomentArrays:
+        """Return what the estimator of moments gives on average, which is the place for each replication to start."""
+        observed = self.analysis.observed
+        if not self.limit_cases:
+            return observed.estimated
+        looping, found = Looping.for_this_machine(bytes_each), []
+        for first in range(0, _PILOT_SAMPLES, looping.capacity):
+            chunk, slots = looping.deal(np.arange(first, min(first + looping.capacity, _PILOT_SAMPLES)))
+            drawn = draw_chunk.on_device(looping, self.source.drawer, PILOT_SEED, chunk)
+            fits = estimate_chunk(looping, observed.estimator, self.reader, chunk >= 0, drawn)
+            found += [take(fits.moments, slot) for slot in slots if not fits.status[slot].any()]
+        return _average(found) if found else observed.estimated
+
+    def _fit_wider(self, wider: Analysis, restricted: Fitted, moments: MomentArrays) -> Fitted:
+        variables = restricted.table.observed
+        if set(wider.table.observed) != set(variables):
+            raise JaxsemError("The model and the one it is compared with must have the same observed variables.")
+        ordered = replace(wider, specification=wider.specification.ordered(variables), observed=self.analysis.observed)
+        general = _fit_to(ordered, moments)
+        if comparison.in_order(restricted, general)[0] is general:
+            raise JaxsemError("against must be the wider model, with fewer degrees of freedom than the model itself.")
+        return general
+
+    def _test(self, name: str, fits: list[Fitted]) -> Recipe | Difference:
+        if (method := _comparison_named(name)) is not None:
+            assert self.wider is not None
+            # The method suits the study's own settings, and not the simpler ones with which the population was fitted.
+            restricted, general = (
+                _with_settings(fitted, analysis)
+                for fitted, analysis in zip(fits, (self.analysis, self.wider), strict=True)
+            )
+            return comparison.difference_for(restricted, general, choice("method", method, METHODS) if method else None)
+        if any(isinstance(need, MeanStructureStatistic) for need in recipe_for(name).needs):
+            origins = self.analysis.path_specification("This test").layout.model.origins
+            require_testable(self.analysis.table.present.sum() - origins.sum())
+        return recipe_for(name)
+
+    # What the estimates are scored against.
+
+    @cached_property
+    def population_values(self) -> np.ndarray:
+        """The free and defined parameters of the model fitted, without any penalty, to the population's moments."""
+        return self._estimates_at(self.analysis.observed.estimated)
+
+    @cached_property
+    def limit_values(self) -> np.ndarray:
+        """The same at the moments that the estimator tends to."""
+        if not self.limit_cases:
+            return self.population_values
+        estimator = self.analysis.observed.estimator
+        fits = [fit_moments(estimator, self._large_sample(number)) for number in range(_LIMIT_SAMPLES)]
+        if any((one.status != Status.CONVERGED).any() for one in fits):
+            raise JaxsemError("The estimator's own limit cannot be found: its moments fail on a large sample.")
+        return self._estimates_at(_average([one.moments for one in fits]))
+
+    def _large_sample(self, number: int) -> GroupedCases:
+        return self.reader.packed(drawn_sample(self._large, PILOT_SEED, np.array(number)))
+
+    def _estimates_at(self, moments: MomentArrays) -> np.ndarray:
+        analysis = replace(self.analysis, settings=replace(self.analysis.settings, penalty=None))
+        fitted = _fit_to(analysis, moments)
+        if fitted.settings.estimator.needs_cases and fitted.outcome.solution.discrepancy > _EXACT:
+            # A wrong model's best values depend on the weights, for which one sample of the study's size is too rough.
+            observed = analysis.observed.of_cases(self._large_sample(0), moments)
+            fitted = _fit_to(replace(analysis, observed=observed), moments)
+        return fitted.estimates[analysis.specification.is_estimated]
+
+
+def _comparison_named(name: str) -> str | None:
+    """Return `mixture` for `compare.mixture`, nothing for `compare`, and None for a test of the model itself."""
+    first, _, method = canonical(name).replace(":", ".").partition(".")
+    return method if first == "compare" else None
+
+
+def _fit_to(analysis: Analysis, moments: MomentArrays) -> Fitted:
+    """Fit the model to moments of no sample in particular, with the simplest inference."""
+    settings = with_estimator(analysis.settings, analysis.settings.estimator.for_moments())
+    conventions = replace(analysis.observed.conventions, unbiased=np.array(0.0))
+    observed = settings.estimator.needed(replace(analysis.observed, estimated=moments, conventions=conventions))
+    fitted = fit(replace(analysis, settings=settings, observed=observed))
+    if not fitted.converged:
+        raise JaxsemError(f"The model cannot be fitted to the population itself. {fitted.failure()}")
+    if settings.penalty is None:
+        fitted.require_identified("A study")
+    return fitted
+
+
+def _with_settings(fitted: Fitted, analysis: Analysis) -> Fitted:
+    again = Fitted(replace(analysis, specification=fitted.specification), fitted.outcome)
+    again.known = fitted.known
+    return again
+
+
+def _average(moments: list[M]) -> M:
+    return jax.tree.map(lambda *parts: np.mean(parts, 0), *moments)

@@ -1,0 +1,121 @@
+"""Maximum likelihood under normality: on the moments of complete rows, and on incomplete rows themselves."""
+
+from dataclasses import dataclass, replace
+from math import log, pi
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Bool
+
+from jaxsem.arrays import Array, ByGroup, Scalar
+from jaxsem.estimators.base import Estimator, Likelihood, Loss
+from jaxsem.linalg.inverse import inverse_logdet, invert_each
+from jaxsem.linalg.operators import Dense, Operator, normal_weight
+from jaxsem.linalg.products import outer
+from jaxsem.linalg.vech import MeanCov
+from jaxsem.model.base import Outline
+from jaxsem.moments.equation import (
+    case_terms,
+    expected_information,
+    geometry,
+    normal_deviance,
+    sensitivity,
+    unit_weights,
+)
+from jaxsem.moments.observed import Observed
+from jaxsem.sample.cases import Cases, GroupedCases
+
+
+class _NormalLikelihood(Likelihood[MeanCov]):
+    def score_covariance(self, observed: Observed[MeanCov], at: MeanCov) -> Operator:
+        return observed.rows.covariance(lambda cases, own: case_terms(cases, geometry(cases, own), unit_weights).T, at)
+
+    def saturated_loglikelihood(self, observed: Observed[MeanCov], outline: Outline) -> Scalar:
+        sample = observed.moments(outline.present)
+        deviance = self._deviance(observed, sample, outline.present)
+        if outline.exogenous is not None:
+            deviance -= self._deviance(observed, sample, outline.exogenous)
+        return -observed.size @ deviance / 2
+
+    def _deviance(self, observed: Observed[MeanCov], sample: MeanCov, kept: Bool[Array, "groups p"]) -> ByGroup:
+        """Return −2 times the mean log likelihood of each group's `kept` variables, at the `sample`'s moments."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class ML(_NormalLikelihood):
+    """F = log|Σ| + tr[(S + dd')Σ⁻¹] − log|S| − p, with d = x̄ − μ (Jöreskog, 1969)."""
+
+    has_normal_weight = True
+
+    def loss(self, observed: Observed[MeanCov], outline: Outline) -> "NormalLoss":
+        sample = observed.moments(outline.present)
+        return NormalLoss(sample, _logdets(sample.cov) + sample.mean.shape[-1])
+
+    def _deviance(self, observed: Observed[MeanCov], sample: MeanCov, kept: Bool[Array, "groups p"]) -> ByGroup:
+        cov = jnp.where(outer(kept, kept), sample.cov, jnp.eye(kept.shape[1]))
+        return _logdets(cov) + kept.sum(1) * (1 + log(2 * pi))
+
+
+@dataclass(frozen=True)
+class FIML(_NormalLikelihood):
+    """F is the mean of log|Σᵢ| + dᵢ² over each case's observed values, less the saturated model's (Arbuckle, 1996)."""
+
+    is_full_information = has_dense_weight = True
+
+    def loss(self, observed: Observed[MeanCov], outline: Outline) -> "CasewiseLoss":
+        sample = observed.moments(outline.present)
+        return CasewiseLoss(sample, observed.rows, observed.rows.map(normal_deviance, sample))
+
+    def for_moments(self) -> Estimator[MeanCov]:
+        return ML()
+
+    def _deviance(self, observed: Observed[MeanCov], sample: MeanCov, kept: Bool[Array, "groups p"]) -> ByGroup:
+        def of_group(cases: Cases, at: MeanCov, variables: Bool[Array, " p"]) -> Scalar:
+            cases = replace(cases, patterns=cases.patterns & variables[:, None])
+            return normal_deviance(cases, at) + log(2 * pi) * (cases.share * cases.observed).sum()
+
+        return observed.rows.map(of_group, sample, kept)
+
+
+def _logdets(cov: Array) -> ByGroup:
+    return jax.vmap(inverse_logdet)(cov)[1]
+
+
+@dataclass(frozen=True)
+class NormalLoss(Loss[MeanCov]):
+    """The discrepancy of `ML`, which is NaN unless Σ is positive definite. `offset` is log|S| + p."""
+
+    sample: MeanCov
+    offset: ByGroup
+
+    def values(self, implied: MeanCov) -> ByGroup:
+        precision, logdet = jax.vmap(inverse_logdet)(implied.cov)
+        shift = self.sample.mean - implied.mean
+        return logdet + (precision * (self.sample.cov + outer(shift, shift))).sum((-2, -1)) - self.offset
+
+    def weight(self, at: MeanCov) -> Operator:
+        return normal_weight(invert_each(at.cov))
+
+
+@dataclass(frozen=True)
+class CasewiseLoss(Loss[MeanCov]):
+    """The discrepancy of `FIML`. The deviance at `sample` only sets its zero, and does not move the estimates."""
+
+    sample: MeanCov
+    cases: GroupedCases
+    saturated: ByGroup
+
+    def values(self, implied: MeanCov) -> ByGroup:
+        # Each pattern's block may be positive definite while Σ is not.
+        outside = 0 * jax.lax.stop_gradient(_logdets(implied.cov))
+        return self.cases.map(normal_deviance, implied) - self.saturated + outside
+
+    def weight(self, at: MeanCov) -> Operator:
+        return Dense(self.cases.map(lambda cases, own: expected_information(cases, geometry(cases, own)), at))
+
+    def metric(self, at: MeanCov) -> Operator:
+        return normal_weight(invert_each(at.cov))
+
+    def curvature(self, implied: MeanCov) -> Operator:
+        return Dense(self.cases.map(lambda cases, own: sensitivity(cases, geometry(cases, own), unit_weights), implied))

@@ -1,0 +1,120 @@
+"""What a family of data provides outside compiled programs.
+
+Inside them a family is present as two pytrees: its moments (`MomentArrays`), and its model (`ModelArrays`).
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic
+
+import numpy as np
+import pandas as pd
+
+from jaxsem.arrays import ByGroup, Theta
+from jaxsem.errors import JaxsemError
+from jaxsem.estimators.base import Estimator
+from jaxsem.estimators.least_squares import DWLS, ULS, WLS
+from jaxsem.linalg.units import in_units, standard_deviations
+from jaxsem.linalg.vech import M, MeanCov
+from jaxsem.model.base import ModelArrays
+from jaxsem.model.build import build_table
+from jaxsem.model.defaults import ModelOptions
+from jaxsem.model.layout import Layout
+from jaxsem.model.table import ParameterTable
+from jaxsem.model.variants import extended_table, independence_table
+from jaxsem.moments.base import MomentEstimator
+from jaxsem.moments.observed import Observed
+from jaxsem.solve.search import StartValues
+from jaxsem.solve.starts import Starts
+from jaxsem.syntax import ModelText
+
+
+@dataclass(frozen=True)
+class Family(Generic[M]):
+    """Base of the families. The defaults suit any moments that derive from a path model's means and covariances."""
+
+    #: What the data are called in a message.
+    title: ClassVar[str]
+    #: The defaults of the options `estimator`, `se`, `test` and `information`, as a user would write them.
+    defaults: ClassVar[Mapping[str, str]] = {"estimator": "wlsmv"}
+    #: Whether t has the means and covariances of the observed variables, for which there is a normal theory.
+    has_normal_theory: ClassVar[bool] = False
+    #: Places each row of a table in the model's arrays. Its `model` says what θ implies for t.
+    layout: ClassVar[type[Layout]] = Layout
+    #: Fits one model to the implied moments of another, to see whether they are nested.
+    matching: ClassVar[Estimator] = ULS()
+
+    # The choices that go with the family.
+
+    def moment_estimator(self, asked: MomentEstimator | None) -> MomentEstimator[M]:
+        """Return the estimator of t, given the one that the options `moments` and `missing` ask for, or refuse it."""
+        raise NotImplementedError
+
+    def estimator(self, asked: Estimator, name: str) -> Estimator[M]:
+        """Return the estimator that the user knows by this `name`, or refuse it."""
+        if not isinstance(asked, ULS | DWLS | WLS):
+            raise JaxsemError(f"The estimator {name} does not apply to {self.title}. Use ULS, DWLS, WLS or their kin.")
+        return asked
+
+    # The model and those made from it.
+
+    def table(self, text: ModelText, labels: Sequence[Any], options: ModelOptions) -> ParameterTable:
+        """Return the parameter table, with the family's default parameters."""
+        return build_table(text, labels, options)
+
+    def starts(self, table: ParameterTable, sample: M, requested: int) -> StartValues:
+        """Return the start values, among them as many random ones as are `requested`."""
+        return Starts(table, self.mean_cov(sample), requested)
+
+    def row_values(self, model: ModelArrays[M], theta: Theta, sample: M) -> np.ndarray:
+        """Return the value of each row of the table, followed by any padding."""
+        return np.asarray(model.given(sample).values(theta))
+
+    def baseline(self, table: ParameterTable) -> ParameterTable:
+        """Return the independence model, against which the comparative fit indices measure a model."""
+        return independence_table(table)
+
+    def baseline_solution(
+        self, table: ParameterTable, estimator: Estimator[M], observed: Observed[M]
+    ) -> tuple[Theta, float] | None:
+        """Return the baseline model's θ̂ and discrepancy if there is a formula for them, and otherwise None."""
+        return None
+
+    def extended(self, table: ParameterTable) -> ParameterTable:
+        """Return the table followed by the parameters that modification indices consider, fixed at zero."""
+        return extended_table(table)
+
+    # The moments.
+
+    def moment_names(self, table: ParameterTable) -> list[str]:
+        """Name the elements of the moment vector."""
+        raise NotImplementedError
+
+    def mean_cov(self, moments: M) -> MeanCov:
+        """Return the means and covariances that stand behind the moments, in NumPy."""
+        raise NotImplementedError
+
+    def of_population(self, population: MeanCov) -> M:
+        """Return the moments of a population that has these means and covariances, in NumPy."""
+        raise NotImplementedError
+
+    def labelled(self, table: ParameterTable, moments: M) -> list[Any]:
+        """Return each group's moments, or residuals, as the user sees them."""
+        return [pd.Series(vector, self.moment_names(table)) for vector in moments.vector()]
+
+    def correlation_residuals(self, sample: M, implied: M) -> M:
+        """Return the residuals in standard units."""
+        return sample.from_vector((sample.vector() - implied.vector()) / sample.units())
+
+    def residual_measures(self, table: ParameterTable, sample: M, implied: M, shares: ByGroup) -> dict[str, float]:
+        """Return the root mean squared residual, raw and in units of the sample's standard deviations."""
+        (mean, cov), (fitted_mean, fitted_cov) = self.mean_cov(sample), self.mean_cov(implied)
+        sizes, deviations = table.present.sum(1), standard_deviations(cov)
+        counts = sizes * (sizes + 1 + 2 * table.has_means) / 2
+
+        def root_mean_square(units: np.ndarray) -> float:
+            squares = (np.tril(in_units(cov - fitted_cov, units)) ** 2).sum((1, 2))
+            squares += table.has_means * (((mean - fitted_mean) / units) ** 2).sum(1)
+            return float(shares @ np.sqrt(squares / counts))
+
+        return {"rmr": root_mean_square(np.ones_like(deviations)), "srmr": root_mean_square(deviations)}

@@ -1,0 +1,83 @@
+"""Continuous variables, whose moments are their means and covariances."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsem.arrays import Theta
+from jaxsem.estimators.base import Estimator
+from jaxsem.estimators.likelihood import ML
+from jaxsem.families.base import Family
+from jaxsem.linalg.products import outer
+from jaxsem.linalg.units import correlations, standard_deviations
+from jaxsem.linalg.vech import MeanCov, moment_names
+from jaxsem.model.table import ParameterTable
+from jaxsem.moments.base import MomentEstimator
+from jaxsem.moments.observed import Observed
+from jaxsem.moments.sample import Sample
+
+
+class LabelledMoments(NamedTuple):
+    """Means, or None without a mean structure, and covariances, labelled by variable."""
+
+    mean: pd.Series | None
+    cov: pd.DataFrame
+
+    def _repr_html_(self) -> str:
+        return self.cov.to_html() + ("" if self.mean is None else self.mean.to_frame("mean").to_html())
+
+
+@dataclass(frozen=True)
+class Continuous(Family[MeanCov]):
+    """t always has the means and then vech Σ. A mask says which of them the model explains."""
+
+    title = "continuous data"
+    defaults: ClassVar[Mapping[str, str]] = {"estimator": "ml"}
+    has_normal_theory = True
+    matching = ML()
+
+    def moment_estimator(self, asked: MomentEstimator | None) -> MomentEstimator[MeanCov]:
+        return asked or Sample()
+
+    def estimator(self, asked: Estimator, name: str) -> Estimator[MeanCov]:
+        return asked
+
+    def baseline_solution(
+        self, table: ParameterTable, estimator: Estimator[MeanCov], observed: Observed[MeanCov]
+    ) -> tuple[Theta, float] | None:
+        """The ML estimates of the independence model are the sample's own moments."""
+        if estimator != ML():
+            return None
+        (mean, cov), place = observed.moments(table.present), {name: k for k, name in enumerate(table.observed)}
+        theta = [
+            cov[row.group, place[row.lhs], place[row.rhs]] if row.rhs else mean[row.group, place[row.lhs]]
+            for row in table.free_rows
+        ]
+        sample, covariates = correlations(cov), table.has(lambda group: group.covariates)
+        implied = np.where(outer(covariates, covariates), sample, np.eye(len(place)))
+        return np.array(theta), float(observed.weights @ (np.linalg.slogdet(implied)[1] - np.linalg.slogdet(sample)[1]))
+
+    def moment_names(self, table: ParameterTable) -> list[str]:
+        return moment_names(table.observed)
+
+    def mean_cov(self, moments: MeanCov) -> MeanCov:
+        return moments
+
+    def of_population(self, population: MeanCov) -> MeanCov:
+        return population
+
+    def labelled(self, table: ParameterTable, moments: MeanCov) -> list[LabelledMoments]:
+        found = []
+        for mean, cov, group in zip(*moments, table.groups, strict=True):
+            names, places = list(group.observed), [table.observed.index(name) for name in group.observed]
+            own_mean = pd.Series(mean[places], names) if table.has_means else None
+            found.append(LabelledMoments(own_mean, pd.DataFrame(cov[np.ix_(places, places)], names, names)))
+        return found
+
+    def correlation_residuals(self, sample: MeanCov, implied: MeanCov) -> MeanCov:
+        """Each matrix is standardized by its own variances, as in Bollen (1989)."""
+        mean = (sample.mean - implied.mean) / standard_deviations(sample.cov)
+        return MeanCov(mean, correlations(sample.cov) - correlations(implied.cov))

@@ -1,0 +1,131 @@
+"""A call of `sem`, resolved into a model, settings and a reduced sample, and what those allow together."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from jaxsem.data.names import in_group
+from jaxsem.errors import JaxsemError
+from jaxsem.families.specification import PathSpecification, Specification
+from jaxsem.inference import misfit
+from jaxsem.inference.catalogue import Requires, recipe_for
+from jaxsem.inference.mean_structure import MeanStructureStatistic
+from jaxsem.inference.settings import Settings
+from jaxsem.limits import check_casewise, check_dense
+from jaxsem.model.formulas import constrained_parameters
+from jaxsem.model.function import Model
+from jaxsem.model.table import ParameterTable
+from jaxsem.moments.first_stage import FirstStage
+from jaxsem.moments.observed import Observed
+from jaxsem.solve.problem import PenaltyTerms
+
+
+@dataclass(frozen=True)
+class Call:
+    """The arguments of `sem`, kept so that a result can be saved or refitted. Any file has been read into `data`."""
+
+    model: str | Model
+    data: Any
+    options: Mapping[str, Any]
+    growth: bool
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """All that is known before a model is solved."""
+
+    call: Call
+    #: The groups' labels, or `[None]` without groups.
+    labels: list[Any]
+    settings: Settings
+    specification: Specification
+    observed: Observed
+    #: How the moments came from rows, or None if there were no rows.
+    stage: FirstStage | None = None
+    #: The number of covariances that no case informs.
+    unobserved: int = 0
+
+    @property
+    def table(self) -> ParameterTable:
+        return self.specification.table
+
+    @property
+    def penalty(self) -> PenaltyTerms | None:
+        """The penalty's terms in the padded model."""
+        penalty = self.settings.penalty
+        return None if penalty is None else penalty._terms(self.table, self.specification.padded)
+
+    @property
+    def has_saturated(self) -> bool:
+        """Whether the saturated model could be estimated. Only a full-information fit goes on without it."""
+        return self.stage is None or self.stage.converged
+
+    def rows(self, subject: str) -> FirstStage:
+        """Return the first stage, for something that needs raw data."""
+        if self.stage is None:
+            raise JaxsemError(f"{subject} needs raw data; this fit was made from moments.")
+        return self.stage
+
+    def path_specification(self, subject: str) -> PathSpecification:
+        if not isinstance(self.specification, PathSpecification):
+            raise JaxsemError(f"{subject} needs a model written as text, which has paths and variances.")
+        return self.specification
+
+    def require_normal_theory(self, subject: str) -> None:
+        """Refuse what is defined only for the means and covariances of continuous variables."""
+        if not self.settings.family.has_normal_theory:
+            raise JaxsemError(f"{subject} is not available for {self.settings.family.title}.")
+
+    def check(self) -> None:
+        """Refuse an analysis that the sample is too small or too large for."""
+        settings = self.settings
+        if settings.method.is_robust or settings.estimator.needs_cases:
+            self._check_casewise()
+        if settings.estimator.inverts_gamma:
+            self._check_enough_cases("WLS (ADF)")
+        for name in settings.formula_tests:
+            self.check_test(name)
+
+    def check_test(self, name: str) -> None:
+        """Refuse a test that this fit cannot have."""
+        self.settings.check_test(name)
+        recipe, subject = recipe_for(name), f"The test '{name}'"
+        groups, moments = self.specification.padded.outline.modelled.shape
+        if recipe.requires is not Requires.NOTHING:
+            self._check_casewise()
+        if misfit.free_residual_form in recipe.needs:
+            self._check_enough_cases(subject)
+            check_dense(groups * moments, subject)
+        if misfit.eigenvalues in recipe.needs:
+            rank = min(moments, int(self.observed.size.max())) if self.observed.given_gamma is None else moments
+            check_dense(groups * rank, subject)
+        if any(isinstance(need, MeanStructureStatistic) for need in recipe.needs):
+            self.check_free_means()
+
+    def check_free_means(self) -> None:
+        """The mean-structure test starts from a path model whose estimates owe nothing to the means."""
+        table = self.table
+        self.require_normal_theory("The mean-structure test")
+        if not isinstance(self.specification, PathSpecification):
+            raise JaxsemError("The mean-structure test needs a model written as text, which has factors and paths.")
+        if not self.settings.evidence.means:
+            raise JaxsemError("The mean-structure test needs the means. Give sample_mean.")
+        rows = [row for row in table.rows if row.op == "~1" and row.lhs in table.observed and not row.given]
+        if len({row.index for row in rows} - {-1} - constrained_parameters(table)) < len(rows):
+            raise JaxsemError(
+                "The mean-structure test asks whether a mean structure can be added, but this model already "
+                "restricts the means. Fit it with free intercepts."
+            )
+
+    def _check_casewise(self) -> None:
+        if self.observed.cases is not None:
+            check_casewise(self.observed.cases.padded_rows, self.observed.estimated.vector().shape[1])
+
+    def _check_enough_cases(self, subject: str) -> None:
+        """ADF inverts Γ, whose rank is below the number of cases."""
+        for label, size, moments in zip(self.labels, self.observed.size, self.specification.moment_counts, strict=True):
+            if size <= moments:
+                raise JaxsemError(
+                    f"{subject} needs more cases than moments: at least {moments + 1}{in_group(label)}, where there "
+                    f"are {int(size)}. Use MLM, DWLS or a rescaled test."
+                )

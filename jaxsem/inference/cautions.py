@@ -1,0 +1,63 @@
+"""What a reader must know about a solution before its numbers."""
+
+from collections.abc import Iterator
+
+from jaxsem.data.names import in_group
+from jaxsem.errors import listing
+from jaxsem.inference import misfit
+from jaxsem.inference.core import Errors
+from jaxsem.inference.fitted import NO_SATURATED_MODEL, Fitted
+from jaxsem.model.formulas import constraint_text
+from jaxsem.solve import search
+
+
+def cautions(fitted: Fitted) -> Iterator[str]:
+    """Yield a sentence or two for each thing that is wrong with the solution."""
+    if not fitted.converged:
+        yield fitted.failure()
+        return
+    settings, table = fitted.settings, fitted.table
+    by_formula = fitted.has_standard_errors and settings.se is not Errors.BOOTSTRAP
+    if settings.penalty is None and not fitted.identified:
+        yield f"{fitted.unidentified()} There are no standard errors or p-values."
+    elif by_formula and not (fitted.vcov.diagonal() >= 0).all():
+        yield "The information matrix is not positive definite: this may be a saddle point and not a minimum."
+    if fitted.singular.any():
+        names = listing(fitted.describe(row) for row in table.free_rows if fitted.singular[row.index])
+        yield (
+            f"The information matrix is singular at the estimate of {names}, as it is where a parameter enters as "
+            "its square and is zero. No standard error is given there, and the chi-square reference may not hold."
+        )
+    if not fitted.admissible:
+        yield f"The solution is not admissible: {_improper(fitted)}."
+    yield from search.cautions(fitted.outcome, float(fitted.observed.multiplier), settings.random_starts > 0)
+    if not fitted.analysis.has_saturated:
+        yield NO_SATURATED_MODEL
+    inequality = fitted.model.outline.inequality
+    if (binding := fitted.active[: len(inequality)] & inequality).any() and settings.penalty is None:
+        texts = [constraint_text(c) for c, binds in zip(table.constraints, binding, strict=False) if binds]
+        yield (
+            f"An inequality is active{': ' + listing(texts) if texts else ''}. Standard errors treat it as an "
+            "equality, the df are unchanged, and the chi-square reference no longer holds."
+        )
+    if settings.estimator.inverts_gamma and (dependent := fitted[misfit.dependent_moments]).any():
+        where = "".join(in_group(label) for label, count in zip(fitted.labels, dependent, strict=True) if count)
+        yield (
+            f"Γ is singular{where}, as it is with a two-valued variable, so WLS uses a generalized inverse. "
+            "The test 'browne.residual.adf' has the df that go with it."
+        )
+
+
+def _improper(fitted: Fitted) -> str:
+    rows = list(zip(fitted.table.rows, fitted.values, strict=True))
+    if negative := [fitted.describe(row) for row, value in rows if row.is_variance and value < 0]:
+        return f"these variances are negative: {listing(negative)}"
+    variances = {(row.group, row.lhs): value for row, value in rows if row.is_variance}
+    beyond = [
+        fitted.describe(row)
+        for row, value in rows
+        if row.op == "~~" and value**2 > variances[row.group, row.lhs] * variances[row.group, row.rhs] * (1 + 1e-9)
+    ]
+    if beyond:
+        return f"these covariances amount to a correlation beyond 1: {listing(beyond)}"
+    return "the covariance matrix of the factors or of the residuals is not positive definite"

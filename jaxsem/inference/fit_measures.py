@@ -1,0 +1,55 @@
+"""The fit measures of a fit, under lavaan's names."""
+
+from math import nan
+
+from jaxsem.errors import warn
+from jaxsem.inference import measures, misfit
+from jaxsem.inference.catalogue import recipe_for
+from jaxsem.inference.fitted import Fitted
+from jaxsem.inference.references import Verdict
+
+_UNKNOWN = Verdict(nan, nan, nan)
+
+
+def fit_measures(fitted: Fitted, baseline: Fitted) -> dict[str, float]:
+    """Return all the measures. Those that need a model that could not be estimated are NaN."""
+    settings, basis, table, saturated = fitted.settings, fitted.basis, fitted.table, fitted.analysis.has_saturated
+    if not baseline.converged:
+        warn("The baseline model did not converge, so the comparative fit measures are missing.")
+    test, null = fitted.verdict(), baseline.verdict() if baseline.converged else _UNKNOWN
+    found = {"npar": fitted.parameter_count, "ntotal": basis.cases}
+    found["fmin"] = float(basis.discrepancy) / 2 if saturated else nan
+    found |= {"chisq": test.statistic, "df": test.df, "pvalue": test.pvalue}
+    found |= {"baseline_chisq": null.statistic, "baseline_df": null.df, "baseline_pvalue": null.pvalue}
+    # Without identification the df are not known.
+    df = test.df if fitted.identified and saturated else nan
+    found |= measures.comparative(test.statistic, df, null.statistic, null.df)
+    found |= measures.rmsea(test.statistic, df, basis.multiplier, basis.groups)
+    if settings.scaled_test:
+        own, null_scaled = (_scaled(one, settings.scaled_test) for one in (fitted, baseline))
+        # On incomplete rows the statistic does not estimate the complete-data misfit that the robust measures need.
+        stage = fitted.analysis.stage
+        robust = not (settings.estimator.is_full_information and stage is not None and stage.selection.incomplete)
+        found |= measures.scaled_measures(
+            test._replace(df=df), own, null, null_scaled, basis.multiplier, basis.groups, robust=robust
+        )
+    shares = fitted.observed.size / basis.cases
+    residual = fitted.family.residual_measures(table, fitted.sample, fitted.implied, shares)
+    found |= residual if saturated and not fitted.analysis.unobserved else dict.fromkeys(residual, nan)
+    found["gfi"] = float(shares @ fitted[misfit.explained_share]) if saturated else nan
+    # The fixed covariates' moments count too.
+    moments = fitted.specification.moment_counts.sum() + sum(row.given for row in table.rows)
+    found["agfi"] = 1 - moments / df * (1 - found["gfi"]) if test.df > 0 or not saturated else 1.0
+    found["ecvi"] = (test.statistic + 2 * fitted.parameter_count) / basis.multiplier
+    if settings.has_likelihood:
+        own_likelihood, unrestricted = fitted[misfit.loglikelihoods]
+        found |= {"logl": own_likelihood, "unrestricted_logl": unrestricted if saturated else nan}
+        found |= measures.information_criteria(own_likelihood, fitted.parameter_count, basis.cases)
+    return found
+
+
+def _scaled(fitted: Fitted, name: str) -> measures.Scaled:
+    if not (fitted.converged and fitted.analysis.has_saturated):
+        return measures.Scaled(_UNKNOWN, nan)
+    recipe = recipe_for(name)
+    return measures.Scaled(fitted.verdict(recipe), float(fitted[recipe.needs[0]]))

@@ -1,0 +1,223 @@
+"""One model fitted to one sample: its solution, and its statistics in NumPy as they are asked for."""
+
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxsem.arrays import Array, Theta
+from jaxsem.compilation.kernel import Kernel
+from jaxsem.data.names import in_group
+from jaxsem.errors import JaxsemError, listing
+from jaxsem.inference import misfit
+from jaxsem.inference import standard_errors as errors
+from jaxsem.inference.analysis import Analysis
+from jaxsem.inference.bordered import IDENTIFIED, singular_parameters
+from jaxsem.inference.catalogue import TESTS, Recipe, recipe_for
+from jaxsem.inference.core import Errors, Inference, Method, Statistic
+from jaxsem.inference.references import Basis, Verdict
+from jaxsem.inference.standardized import Structure, defined_with_slopes, fitted_structure
+from jaxsem.model.base import ModelArrays
+from jaxsem.model.table import Row
+from jaxsem.moments.observed import Observed
+from jaxsem.pytree import Static
+from jaxsem.solve.search import Outcome
+from jaxsem.solve.solver import DRIFT
+from jaxsem.status import Status
+
+T = TypeVar("T")
+
+NO_SATURATED_MODEL = (
+    "The saturated model cannot be estimated, since too few cases have some of the variables together. The estimates "
+    "and their standard errors do not need it, but the test of the model, the fit indices and the residuals do."
+)
+
+
+@Kernel
+def compute(
+    wanted: Static, method: Method, model: ModelArrays, observed: Observed, theta: Theta, active: Bool[Array, " r"]
+) -> list[Any]:
+    """Return the `wanted` statistics of one solution."""
+    inference = Inference.at(method, model, observed, theta, active)
+    return [statistic(inference) for statistic in wanted]
+
+
+class Draws(NamedTuple):
+    """The results of a bootstrap, as arrays with a row for each draw."""
+
+    kind: str
+    seed: int
+    results: dict[str, np.ndarray]
+
+
+class Fitted:
+    """An analysis and the outcome of solving it. `fitted[statistic]` computes a statistic on first use."""
+
+    def __init__(self, analysis: Analysis, outcome: Outcome) -> None:
+        self.analysis, self.outcome = analysis, outcome
+        self.settings, self.labels, self.observed = analysis.settings, analysis.labels, analysis.observed
+        self.specification, self.table = analysis.specification, analysis.table
+        self.family, self.model = analysis.specification.family, analysis.specification.padded
+        self.theta, self.active = np.asarray(outcome.solution.theta), np.asarray(outcome.solution.active)
+        self.status = Status(int(outcome.solution.status))
+        self.converged, self.admissible = outcome.converged, outcome.admissible
+        self.known: dict[Statistic, Any] = {}
+        #: The bootstraps that the options `se` and `test` asked for, by kind.
+        self.requested: dict[str, Draws] = {}
+
+    # Statistics.
+
+    @cached_property
+    def _usual(self) -> tuple[Statistic, ...]:
+        """What a summary needs. These are computed together, so that one program serves them all."""
+        settings = self.settings
+        return (
+            *(misfit.implied, misfit.explained_share, errors.identified, errors.equality_rank),
+            *[errors.vcov] * (settings.se is not Errors.NONE),
+            *(recipe_for(settings.scaled_test).needs if settings.scaled_test else ()),
+            *[misfit.dependent_moments] * settings.estimator.inverts_gamma,
+            *[misfit.loglikelihoods] * settings.has_likelihood,
+        )
+
+    def need(self, *statistics: Statistic) -> dict[Statistic, Any]:
+        """Compute those of the statistics that are not yet known, and return all that are."""
+        missing = tuple(one for one in dict.fromkeys(statistics) if one not in self.known)
+        others = tuple(one for one in missing if one not in self._usual)
+        for wanted in filter(None, (self._usual if others != missing else (), others)):
+            model = self.model.without_definitions()
+            found = compute(Static(wanted), self.settings.method, model, self.observed, self.theta, self.active)
+            self.known |= zip(wanted, found, strict=True)
+        return self.known
+
+    def __getitem__(self, statistic: Statistic[T]) -> T:
+        return self.need(statistic)[statistic]
+
+    @cached_property
+    def sample(self) -> Any:
+        """The moments that the model was fitted to, of its family."""
+        return self.observed.moments(self.model.outline.present)
+
+    @property
+    def implied(self) -> Any:
+        return self[misfit.implied]
+
+    @property
+    def identified(self) -> bool:
+        return bool(self[errors.identified])
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """The value of each row of the table."""
+        return self.family.row_values(self.model, self.theta, self.sample)[: len(self.table.rows)]
+
+    @cached_property
+    def defined(self) -> tuple[np.ndarray, np.ndarray]:
+        """The defined parameters, and their derivatives in θ."""
+        if not self.table.definitions:
+            return np.zeros(0), np.zeros((len(self.theta), 0))
+        values, slopes = map(np.asarray, defined_with_slopes(self.model, self.sample, self.theta))
+        penalty, outline = self.analysis.penalty, self.model.outline
+        if penalty is not None and len(zeroed := self.active[len(outline.inequality) :]):
+            values = np.where(np.isin(len(outline.source) + np.arange(len(values)), penalty.terms[zeroed]), 0.0, values)
+        return values, slopes
+
+    @property
+    def estimates(self) -> np.ndarray:
+        """The values of the rows, followed by those of the defined parameters."""
+        return np.concatenate([self.values, self.defined[0]])
+
+    @cached_property
+    def structure(self) -> Structure:
+        return fitted_structure(self.model.without_definitions(), self.sample, self.theta)
+
+    @property
+    def has_standard_errors(self) -> bool:
+        return self.converged and self.settings.penalty is None and self.settings.se is not Errors.NONE
+
+    @cached_property
+    def vcov(self) -> np.ndarray:
+        """The covariance matrix of the padded θ̂, which is NaN where there is none."""
+        size = len(self.theta)
+        if not self.has_standard_errors:
+            return np.full((size, size), np.nan)
+        if self.settings.se is Errors.BOOTSTRAP and self.identified:
+            results, first = self.requested["cases"].results, np.unique(self.specification.places, return_index=True)[1]
+            draws = results["estimates"][results["status"] == Status.CONVERGED][:, first]
+            found = np.atleast_2d(np.cov(draws.T)) if len(draws) > 1 else np.full((len(first),) * 2, np.nan)
+            return np.pad(found, (0, size - len(first)))
+        return np.asarray(self[errors.vcov])
+
+    @cached_property
+    def units(self) -> np.ndarray:
+        """The natural size of each element of θ at the estimate."""
+        return np.asarray(self.outcome.start.scale + np.abs(self.theta))
+
+    @cached_property
+    def singular(self) -> np.ndarray:
+        """Marks the elements of θ whose standard errors mean nothing, because the information is singular there."""
+        if not self.has_standard_errors or self.settings.se is Errors.BOOTSTRAP:
+            return np.zeros(len(self.theta), bool)
+        cases = float(self.observed.multiplier)
+        return singular_parameters(self.vcov.diagonal(), self.units, cases, lambda: self[errors.information_diagonal])
+
+    @property
+    def parameter_count(self) -> int:
+        """The free parameters, less the independent equalities among them."""
+        return len(self.table.free_rows) - int(self[errors.equality_rank])
+
+    @cached_property
+    def basis(self) -> Basis:
+        df = int(self.specification.moment_counts.sum()) - self.analysis.unobserved - self.parameter_count
+        sizes, multiplier = self.observed.size, float(self.observed.multiplier)
+        efficient = self.settings.estimator.is_efficient
+        return Basis(self.outcome.solution.discrepancy, df, multiplier, float(sizes.sum()), len(sizes), efficient)
+
+    def verdict(self, recipe: Recipe = TESTS["standard"]) -> Verdict:
+        """Return a test in floats. A model that is not identified has no known df, and so no p-value."""
+        if not self.analysis.has_saturated:
+            return Verdict(np.nan, float(self.basis.df), np.nan)
+        found = recipe(self.basis, self.need(*recipe.needs))
+        found = found if self.identified else found._replace(pvalue=np.nan)
+        return Verdict(*(None if value is None else float(value) for value in found))
+
+    # What the solution allows.
+
+    def require_converged(self, subject: str) -> None:
+        if not self.converged:
+            raise JaxsemError(f"{subject} needs a fit that converged. {self.failure()}")
+
+    def require_inference(self, subject: str) -> None:
+        self.require_converged(subject)
+        if self.settings.penalty is not None:
+            raise JaxsemError(f"{subject} is not valid for a penalized fit. Refit the chosen model without a penalty.")
+
+    def require_identified(self, subject: str) -> None:
+        self.require_inference(subject)
+        if not self.identified:
+            raise JaxsemError(f"{subject} needs a model that is identified. {self.unidentified()}")
+
+    def require_saturated(self, subject: str) -> None:
+        if not self.analysis.has_saturated:
+            raise JaxsemError(f"{subject} is not available. {NO_SATURATED_MODEL}")
+
+    def describe(self, row: Row) -> str:
+        """Name a row for a message."""
+        return row.text + in_group(self.labels[row.group] if row.op else None)
+
+    def failure(self) -> str:
+        """Say why the fit did not converge."""
+        text = f"The fit did not converge: {self.status.explanation}."
+        if self.status != Status.DIVERGED:
+            return text
+        start, rows = self.outcome.start, self.table.free_rows
+        travel = (np.abs(self.theta - start.theta) / start.scale)[: len(rows)]
+        far = [index for index in np.argsort(-travel) if travel[index] > min(DRIFT, travel.max() / 2)]
+        return f"{text} They are {listing(self.describe(rows[index]) for index in far)}."
+
+    def unidentified(self) -> str:
+        """Say which parameters are not identified."""
+        values, vectors = np.linalg.eigh(self[errors.tangent_information])
+        involvement = (vectors[:, values <= max(IDENTIFIED, values[0])] ** 2).sum(1)
+        names = [self.describe(row) for row in self.table.free_rows if involvement[row.index] > 1e-8]
+        return f"The model is not identified: the data cannot tell apart the values of {listing(names, 24)}."

@@ -1,0 +1,105 @@
+"""Bootstrap intervals, each with the p-value at which it would just exclude zero (Davison and Hinkley, 1997)."""
+
+from statistics import NormalDist
+
+import numpy as np
+
+from jaxsem.inference.estimates import standardized_estimates
+from jaxsem.inference.fitted import Fitted
+from jaxsem.inference.references import Verdict
+
+# How far the solver may leave a parameter from a constraint, as a share of its natural size.
+_SOLVER_NOISE = 1e-9
+KINDS = ("percentile", "basic", "normal", "bca")
+_NORMAL = NormalDist()
+
+
+def bootstrap_columns(
+    fitted: Fitted, draws: np.ndarray, kind: str, level: float, accelerations: np.ndarray, *, standardized: bool
+) -> dict[str, np.ndarray]:
+    """Return each row's estimate, standard error, test, interval and number of draws used.
+
+    `draws` has a column for each free row and defined parameter, or for every one if they are `standardized`.
+    """
+    estimates = standardized_estimates(fitted)[0] if standardized else fitted.estimates
+    places = np.flatnonzero(fitted.specification.is_estimated | standardized)
+    noise = _SOLVER_NOISE * (np.ones(len(places)) if standardized else _natural_sizes(fitted))
+    found = np.column_stack([np.zeros_like(estimates), estimates * np.nan, estimates, estimates])
+    counts = np.full(len(estimates), len(draws))
+    for column, place in enumerate(places):
+        finite = draws[np.isfinite(draws[:, column]), column]
+        counts[place] = len(finite)
+        found[place] = interval(kind, estimates[place], finite, level, accelerations[column], noise[column])
+    if not fitted.identified or fitted.settings.penalty is not None:
+        found[:] = np.nan
+    errors, pvalues, lower, upper = found.T
+    columns = {"est": estimates, "se": errors, "z": estimates / np.where(errors > 0, errors, np.nan)}
+    return columns | {"pvalue": pvalues, "ci_lower": lower, "ci_upper": upper, "draws": counts}
+
+
+def _natural_sizes(fitted: Fitted) -> np.ndarray:
+    """Return the natural size of each free row and defined parameter, in the variables' units."""
+    scale, slopes = fitted.outcome.start.scale, fitted.defined[1]
+    return np.concatenate(
+        [scale[fitted.specification.places], scale @ np.abs(np.where(np.isfinite(slopes), slopes, 0))]
+    )
+
+
+def bootstrap_test(fitted: Fitted, statistics: np.ndarray) -> Verdict:
+    """Return the share of the draws whose statistic reaches the fit's."""
+    own, statistics = fitted.verdict(), statistics[np.isfinite(statistics)]
+    tested = len(statistics) and own.df > 0 and np.isfinite(own.statistic)
+    return Verdict(own.statistic, own.df, (statistics >= own.statistic).mean() if tested else np.nan)
+
+
+def interval(
+    kind: str, estimate: float, draws: np.ndarray, level: float, acceleration: float = 0.0, noise: float = 0.0
+) -> tuple[float, ...]:
+    """Return the standard error, the p-value, and the ends, from one parameter's finite draws.
+
+    Differences below `noise` are the solver's: a parameter that a constraint holds at zero is never quite zero.
+    """
+    count, tail = len(draws), (1 - level) / 2
+    if count < 2 or not np.isfinite(estimate):
+        return (np.nan,) * 4
+    draws, error = np.sort(np.where(np.abs(draws) < noise, 0.0, draws)), float(draws.std(ddof=1))
+    if error <= max(noise, 1e-12 * abs(estimate)):
+        return 0.0, np.nan, estimate, estimate
+    critical = _NORMAL.inv_cdf(1 - tail)
+    if kind == "normal":
+        centre = 2 * estimate - draws.mean()
+        return error, 2 * _NORMAL.cdf(-abs(centre) / error), centre - critical * error, centre + critical * error
+    if kind == "basic":
+        draws = 2 * estimate - draws[::-1]
+    shares = np.linspace(0, 1, count)
+    # Draws that are exactly zero, as on a bound, count for whichever side makes the p-value larger.
+    below, above = float(np.interp(0.0, draws, shares)), float(np.interp(0.0, -draws[::-1], shares))
+    ends = [tail, 1 - tail]
+    if kind == "bca":
+        bias = _probit((draws < estimate).mean(), count)
+        ends = [_NORMAL.cdf(bias + _accelerated(bias + z, acceleration)) for z in (-critical, critical)]
+        below, above = (
+            _NORMAL.cdf(sign * (_accelerated(sign * _probit(share, count) - bias, -acceleration) - bias))
+            if share
+            else 0.0
+            for sign, share in ((1, below), (-1, above))
+        )
+    return error, float(np.clip(2 * min(below, above), 1 / (count + 1), 1.0)), *np.interp(ends, shares, draws)
+
+
+def _probit(share: float, count: int) -> float:
+    return _NORMAL.inv_cdf(min(max(share, 1e-3 / count), 1 - 1e-3 / count))
+
+
+def _accelerated(z: float, acceleration: float) -> float:
+    return z / max(1 - acceleration * z, 1e-12)
+
+
+def jackknife_acceleration(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Return Efron's acceleration of each column, from fits that each leave out one block of a group."""
+    effects = np.zeros_like(values)
+    for group in np.unique(groups):
+        own, finite = values[groups == group], np.isfinite(values[groups == group])
+        centre = np.where(finite, own, 0.0).sum(0) / np.maximum(finite.sum(0), 1)
+        effects[groups == group] = np.where(finite, centre - own, 0.0) * (1 - 1 / len(own))
+    return (effects**3).sum(0) / (6 * np.maximum((effects**2).sum(0), 1e-200) ** 1.5)

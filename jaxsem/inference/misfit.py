@@ -1,0 +1,138 @@
+"""What tests and fit measures are made from: the traces and eigenvalues of UΓ, and forms in the residuals."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Float, Int
+
+from jaxsem.arrays import Array, ByGroup, Count, Scalar, Vectors
+from jaxsem.estimators.least_squares import inverse_gamma
+from jaxsem.inference.core import Inference, Information, inverse_of, shared
+from jaxsem.inference.projection import block_diagonal
+from jaxsem.inference.standard_errors import first_order_information, inverse_information
+from jaxsem.linalg.inverse import invert_each
+from jaxsem.linalg.operators import normal_weight, recentring
+from jaxsem.linalg.rank import generalized_inverse
+from jaxsem.linalg.vech import MomentArrays
+from jaxsem.solve.problem import information
+
+
+def implied(inference: Inference) -> Any:
+    """The implied moments, of the model's family."""
+    return inference.implied
+
+
+@shared
+def discrepancy(inference: Inference) -> Scalar:
+    return inference.problem.discrepancy(inference.theta)
+
+
+@shared
+def trace(inference: Inference) -> Scalar:
+    """tr UΓ."""
+    return inference.reported.trace(inference.gamma)
+
+
+def squared_trace(inference: Inference) -> Scalar:
+    """tr (UΓ)²."""
+    return inference.reported.squared_trace(inference.gamma)
+
+
+def eigenvalues(inference: Inference) -> Float[Array, " k"]:
+    """The eigenvalues of UΓ, downwards."""
+    return inference.asymptotic.eigenvalues(inference.gamma)
+
+
+def normal_trace(inference: Inference) -> Scalar:
+    """tr UΓ with the normal-theory weight, which is LISREL's h1."""
+    return inference.normal.trace(inference.gamma)
+
+
+def _saturated_trace(inference: Inference, at: MomentArrays, observed_information: bool) -> Scalar:
+    """Return tr A⁻¹B of the saturated model, where A is its information and B the covariance of its scores."""
+    if inference.estimator.has_normal_weight and (at is inference.sample or not observed_information):
+        inverse = inference.normal_gamma(at)
+    else:
+        weight = inference.loss.curvature(at) if observed_information else inference.loss.weight(at)
+        inverse = inverse_of(weight.masked(inference.modelled))
+    return inference.score_covariance(at).trace_with(inverse)
+
+
+def yuan_bentler_trace(inference: Inference) -> Scalar:
+    """tr UΓ with Γ = A⁻¹BA⁻¹ from the cases' scores."""
+    observed = inference.method.information is Information.OBSERVED
+    own = (inference.curved if observed else inference.expected).bread * first_order_information(inference)
+    return _saturated_trace(inference, inference.weighed_at, observed) - own.sum()
+
+
+def mplus_trace(inference: Inference) -> Scalar:
+    """The difference between the saturated and the fitted model's tr A⁻¹B, each at its own estimate."""
+    if inference.weighed_at is inference.implied:
+        scores = first_order_information(inference)
+    else:
+        scores = information(
+            inference.jacobian, inference.score_covariance(inference.implied), inference.observed.shares
+        )
+    saturated = _saturated_trace(inference, inference.sample, inference.method.information is not Information.EXPECTED)
+    return saturated - (inverse_information(inference) * scores).sum()
+
+
+def normal_residual_form(inference: Inference) -> Scalar:
+    """Browne's e'Δc(Δc'ΓΔc)⁻¹Δc'e, with the normal-theory Γ at the fitted moments."""
+    return inference.normal.quadratic_form(inference.residual)
+
+
+def sample_normal_residual_form(inference: Inference) -> Scalar:
+    """The same with that Γ at the sample's moments."""
+    return inference.project(normal_weight(invert_each(inference.sample.cov))).quadratic_form(inference.residual)
+
+
+class FreeForm(NamedTuple):
+    """Browne's form with the distribution-free Γ, and how far the rank of Δc'ΓΔc falls short."""
+
+    value: Scalar
+    deficiency: Count
+
+
+def free_residual_form(inference: Inference) -> FreeForm:
+    # Adding a term in the span of δ̇ leaves Δc'ΓΔc as it is, and makes Γ regular wherever that is.
+    jacobian = inference.jacobian.swapaxes(0, 1).reshape(len(inference.theta), -1)
+    whole = block_diagonal(inference.gamma.dense() / inference.observed.shares[:, None, None])
+    inverse, pivots = generalized_inverse(whole + jacobian.T @ inference.normal.bread @ jacobian)
+    residual, weighted = inference.residual.ravel(), jacobian @ inverse
+    score = weighted @ residual
+    form = residual @ inverse @ residual - score @ inference.invert(weighted @ jacobian.T).inverse @ score
+    return FreeForm(form, inference.modelled.sum() - (pivots != 0).sum())
+
+
+def dependent_moments(inference: Inference) -> Int[Array, " groups"]:
+    """How far each group's Γ falls short of full rank."""
+    return inverse_gamma(inference.observed, inference.outline)[1]
+
+
+def standardized_residuals(inference: Inference) -> Vectors:
+    """Each residual over its standard error, and zero where the model makes the residual zero."""
+    conventions = inference.observed.conventions
+    # lavaan takes the normal-theory Γ at the sample's moments, and LISREL at the fitted ones.
+    gamma = inference.assumed_gamma(
+        inference.implied if conventions.lisrel or conventions.augmented else inference.sample
+    )
+    # The augmented matrix has its second moments about zero.
+    change = recentring(inference.implied.mean) if conventions.augmented else None
+    residual = inference.residual if change is None else (inference.residual[:, None] @ change)[:, 0]
+    variances, of_moments = inference.asymptotic.residual_variances(gamma, change)
+    variances = jnp.where(variances <= 1e-9 * of_moments, jnp.inf, variances)
+    return residual * jnp.sqrt(inference.observed.informative_sizes.sum() / variances)
+
+
+def explained_share(inference: Inference) -> ByGroup:
+    """Each group's GFI, which is 1 − e'We / t'Wt."""
+    rows = jnp.stack([inference.residual, inference.sample.vector()], 1)
+    forms = (inference.expected.weight.apply(rows) * rows).sum(-1)
+    return 1 - forms[:, 0] / forms[:, 1]
+
+
+def loglikelihoods(inference: Inference) -> Float[Array, " 2"]:
+    """The log likelihoods of the model and of the saturated model, given any fixed covariates."""
+    saturated = inference.likelihood.saturated_loglikelihood(inference.observed, inference.outline)
+    return jnp.stack([saturated - inference.observed.size @ inference.loss.values(inference.implied) / 2, saturated])

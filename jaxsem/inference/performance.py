@@ -1,0 +1,72 @@
+"""How an estimator and a test performed over many replications, with Monte Carlo errors (Morris et al., 2019)."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from jaxsem.inference.estimates import critical_value
+
+
+def estimator_performance(
+    estimates: np.ndarray, errors: np.ndarray, target: float, level: float, target_precision: float
+) -> dict[str, float]:
+    """Summarise one parameter's finite estimates and their standard errors.
+
+    If the target was itself simulated, `target_precision` is the study's sample size over that simulation's.
+    """
+    row = _mean("mean", estimates) | _mean("bias", estimates - target) | _standard_deviation(estimates)
+    if target_precision:
+        row["bias_mcse"] = np.hypot(row["bias_mcse"], row["sd"] * np.sqrt(target_precision))
+    tested, errors = estimates[np.isfinite(errors)], errors[np.isfinite(errors)]
+    margins = critical_value(level) * errors
+    row |= _mean("mean_se", errors) | _root("rmse", (estimates - target) ** 2)
+    row |= _rate("coverage", np.abs(tested - target) <= margins + 1e-9 * abs(target))
+    return row | _rate("power", np.abs(tested) > margins)
+
+
+def statistic_performance(
+    statistics: np.ndarray, df: np.ndarray, pvalues: np.ndarray, alpha: float
+) -> dict[str, float]:
+    """Summarise one test."""
+    finite = np.isfinite(statistics)
+    row = {"df": df[finite].mean() if finite.any() else np.nan}
+    row |= _mean("mean", statistics[finite]) | _standard_deviation(statistics[finite])
+    return row | _rate("rejection_rate", pvalues[np.isfinite(pvalues)] < alpha)
+
+
+def against_reference(
+    statistics: np.ndarray, df: np.ndarray, df2: np.ndarray, pvalues: np.ndarray
+) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """Return one test's statistics on the scale of one reference distribution, and that one's quantile function."""
+    from scipy.special import chdtri, fdtri
+
+    known = np.isfinite(pvalues)
+    mean_df = df[known].mean()
+    if np.isfinite(df2[known]).all():
+        return statistics, partial(fdtri, mean_df, df2[known].mean())
+    # Where the reference differs by sample, this is the chi-square value with the same p-value.
+    return chdtri(mean_df, np.maximum(pvalues, 1e-300)), lambda share: chdtri(mean_df, 1 - share)
+
+
+def _mean(name: str, values: np.ndarray) -> dict[str, float]:
+    """Return a mean over the replications, with its Monte Carlo error."""
+    count = len(values)
+    error = values.std(ddof=1) / np.sqrt(count) if count > 1 else np.nan
+    return {name: values.mean() if count else np.nan, f"{name}_mcse": error}
+
+
+def _rate(name: str, events: np.ndarray) -> dict[str, float]:
+    rate = events.mean() if len(events) else np.nan
+    return {name: rate, f"{name}_mcse": np.sqrt(rate * (1 - rate) / max(len(events), 1))}
+
+
+def _root(name: str, squares: np.ndarray) -> dict[str, float]:
+    """Return the root of a mean square. Its error, by the delta method, assumes no normality."""
+    mean, error = _mean(name, squares).values()
+    return {name: np.sqrt(mean), f"{name}_mcse": error / (2 * np.sqrt(mean)) if mean > 0 else error}
+
+
+def _standard_deviation(values: np.ndarray) -> dict[str, float]:
+    count = len(values)
+    return _root("sd", (values - values.mean()) ** 2 * count / (count - 1) if count > 1 else values[:0])

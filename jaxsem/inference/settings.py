@@ -1,0 +1,156 @@
+"""The choices of one analysis as objects, and which of them go together."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from jaxsem.errors import JaxsemError
+from jaxsem.estimators.base import Estimator, Likelihood
+from jaxsem.families.base import Family
+from jaxsem.inference.catalogue import BOLLEN_STINE, Requires, recipe_for
+from jaxsem.inference.core import Errors, Information, Method
+from jaxsem.model.table import ParameterTable
+from jaxsem.moments.base import MomentEstimator
+from jaxsem.moments.observed import Conventions
+from jaxsem.moments.sample import Sample
+from jaxsem.solve.penalties import Penalty
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the data offer: rows, a Γ of the user's (which is `robust` unless it is the sample's own), and means."""
+
+    rows: bool
+    gamma: bool
+    robust: bool = False
+    means: bool = True
+
+
+ROWS = Evidence(rows=True, gamma=True)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Every statistical option, with all presets expanded and all defaults filled in."""
+
+    family: Family
+    moments: MomentEstimator
+    method: Method
+    conventions: Conventions
+    evidence: Evidence
+    #: The estimator and the treatment of missing values, as the summary names them.
+    estimator_name: str
+    missing: str
+    #: Whether incomplete rows are used, and whether those must still have all fixed covariates.
+    keep_incomplete: bool
+    complete_covariates: bool
+    auxiliary: tuple[str, ...]
+    #: Unlike `method.se`, this may be the bootstrap or none.
+    se: Errors
+    #: The tests that the summary shows beside the standard one.
+    tests: tuple[str, ...]
+    draws: int
+    seed: int | None
+    penalty: Penalty | None = None
+    optimizer: Any = None
+    random_starts: int = 0
+
+    @property
+    def estimator(self) -> Estimator:
+        return self.method.estimator
+
+    @property
+    def plain_moments(self) -> bool:
+        """Whether the moments are the sample's own, or the saturated model's: only then can covariates be fixed."""
+        given_gamma = self.evidence.gamma and not self.evidence.rows
+        return self.estimator.is_full_information or (isinstance(self.moments, Sample) and not given_gamma)
+
+    @property
+    def has_likelihood(self) -> bool:
+        """Whether the fit maximises a likelihood of the data."""
+        return isinstance(self.estimator, Likelihood) and self.plain_moments
+
+    @property
+    def scaled_test(self) -> str | None:
+        """The first test that rescales the standard statistic."""
+        return next((name for name in self.formula_tests if recipe_for(name).rescales), None)
+
+    @property
+    def formula_tests(self) -> tuple[str, ...]:
+        return tuple(name for name in self.tests if name not in (BOLLEN_STINE, "none"))
+
+    @property
+    def default_test(self) -> str:
+        return self.scaled_test or next((name for name in self.tests if name != "none"), "standard")
+
+    @property
+    def resamples(self) -> bool:
+        """Whether the standard errors or a test come from a bootstrap."""
+        return self.se is Errors.BOOTSTRAP or BOLLEN_STINE in self.tests
+
+    def needs_saturated(self, table: ParameterTable) -> bool:
+        """Whether the estimates or their errors rest on the moments t. Those of a full-information fit seldom do."""
+        fixes_incomplete = table.fixed_x and not self.complete_covariates
+        return not self.estimator.is_full_information or fixes_incomplete or not self.method.structured
+
+    def check(self) -> None:
+        """Refuse choices that do not go together, or for which the data lack something."""
+        method, conventions = self.method, self.conventions
+        if (conventions.lisrel or conventions.augmented) and not self.family.has_normal_theory:
+            raise JaxsemError(f"mimic='lisrel' and augmented do not apply to {self.family.title}.")
+        if self.estimator.is_full_information:
+            if conventions.unbiased or conventions.augmented:
+                raise JaxsemError(
+                    "missing='ml' fits the rows themselves, so likelihood='wishart', mimic='lisrel' and augmented, "
+                    "which are about a moment matrix, do not apply."
+                )
+            if method.se is Errors.SANDWICH:
+                raise JaxsemError(
+                    f"The errors of {self.estimator_name} with se='robust.sem' assume complete data. With missing='ml' "
+                    "use estimator='MLR'; or use missing='robust.two.stage'."
+                )
+        if self.auxiliary and (self.plain_moments or not self.family.has_normal_theory):
+            raise JaxsemError(
+                "auxiliary variables help to estimate the moments in a first stage. Use missing='robust.two.stage' or "
+                "'two.stage', or moments= with an estimator other than Sample()."
+            )
+        if self.estimator.inverts_gamma:
+            self._require_gamma("The estimator WLS")
+        if method.se is Errors.SANDWICH:
+            self._require_gamma("A robust standard error")
+        if method.se is Errors.HUBER_WHITE:
+            self._require_scores("se='robust.huber.white' (MLR)", "MLM")
+        if method.information is Information.FIRST_ORDER:
+            self._require_scores("information='first.order' (MLF)", "expected")
+            if method.is_robust:
+                raise JaxsemError(
+                    "information='first.order' cannot be the bread of a sandwich; use expected or observed."
+                )
+        for name in self.formula_tests:
+            self.check_test(name)
+        if self.resamples and not self.evidence.rows:
+            raise JaxsemError("se='bootstrap' and test='bollen.stine' need raw data.")
+
+    def check_test(self, name: str) -> None:
+        """Refuse a test for which this fit lacks something."""
+        recipe, subject = recipe_for(name), f"The test '{name}'"
+        if recipe.requires is Requires.GAMMA:
+            self._require_gamma(subject)
+        if recipe.requires is Requires.SCORES:
+            self._require_scores(subject, "satorra.bentler")
+        if recipe.normal_theory and not self.family.has_normal_theory:
+            raise JaxsemError(f"{subject} rests on normal theory, and so does not apply to {self.family.title}.")
+        if recipe.normal_theory and self.estimator.is_full_information:
+            raise JaxsemError(f"{subject} assumes complete data, and so does not apply with missing='ml'.")
+
+    def _require_gamma(self, subject: str) -> None:
+        if not self.evidence.gamma:
+            raise JaxsemError(f"{subject} needs raw data, or Moments with a gamma; a covariance matrix is not enough.")
+
+    def _require_scores(self, subject: str, instead: str) -> None:
+        if not self.evidence.rows:
+            raise JaxsemError(f"{subject} needs raw data, since it is made from each case's scores.")
+        if not self.has_likelihood or self.conventions.augmented:
+            raise JaxsemError(
+                f"{subject} is made from the scores of the normal likelihood, so it needs ML on the sample's own "
+                f"moments or missing='ml', without augmented. Use '{instead}'."
+            )

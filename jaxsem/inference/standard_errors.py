@@ -1,0 +1,86 @@
+"""The covariance matrix of the estimates, and whether the model identifies them."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from jaxsem.arrays import Array, Count, Flag, ParameterMatrix, Theta
+from jaxsem.inference.bordered import constraint_rank, on_tangent_space
+from jaxsem.inference.core import Errors, Inference, Information, shared
+from jaxsem.linalg.inverse import unit_scale
+from jaxsem.linalg.mapping import jacobian_rows
+from jaxsem.linalg.products import diagonal
+from jaxsem.linalg.rank import generalized_inverse
+from jaxsem.solve.problem import information
+
+
+@shared
+def first_order_information(inference: Inference) -> ParameterMatrix:
+    """The covariance matrix of the cases' scores in θ."""
+    return information(inference.jacobian, inference.score_covariance(inference.weighed_at), inference.observed.shares)
+
+
+def observed_information(inference: Inference) -> ParameterMatrix:
+    """Half the Hessian of the Lagrangian F − λ'h, in which a nonlinear constraint adds its own curvature."""
+    hessian, theta = inference.problem.hessian(inference.theta), inference.theta
+    if not len(inference.active):
+        return hessian / 2
+    # At the solution the gradient is ḣ'λ, which determines the multipliers.
+    scale = unit_scale(inference.expected.information)
+    normals, gradient = inference.binding_normals * scale, jax.grad(inference.problem.discrepancy)(theta) * scale
+    multipliers = generalized_inverse(normals @ normals.T)[0] @ (normals @ gradient)
+    return (hessian - jacobian_rows(jax.grad(lambda at: multipliers @ inference.model.constraints(at)), theta)) / 2
+
+
+@shared
+def inverse_information(inference: Inference) -> ParameterMatrix:
+    """The bread of the sandwich, from the estimate of the information that the method names."""
+    if inference.method.information is Information.EXPECTED:
+        return inference.expected.bread
+    observed = inference.method.information is Information.OBSERVED
+    return inference.invert((observed_information if observed else first_order_information)(inference)).inverse
+
+
+def identified(inference: Inference) -> Flag:
+    return inference.expected.bordered.deficiency == 0
+
+
+def tangent_information(inference: Inference) -> ParameterMatrix:
+    """The matrix whose null space shows which parameters are not identified."""
+    return on_tangent_space(inference.expected.information, inference.binding_normals, inference.outline.free)[0]
+
+
+def information_diagonal(inference: Inference) -> Theta:
+    return diagonal(inference.expected.information)
+
+
+def equality_rank(inference: Inference) -> Count:
+    """The number of independent equality constraints."""
+    equalities = inference.normals * ~inference.outline.inequality[:, None]
+    return constraint_rank(equalities, unit_scale(inference.expected.information))
+
+
+@shared
+def vcov(inference: Inference) -> ParameterMatrix:
+    """The covariance matrix of θ̂, which is NaN if the model is not identified."""
+    matrix = bread = inverse_information(inference)
+    if inference.method.se is Errors.HUBER_WHITE:
+        matrix = bread @ first_order_information(inference) @ bread
+    elif inference.method.is_robust or inference.estimator.needs_sandwich(inference.observed.conventions):
+        matrix = bread @ inference.reported.meat(inference.assumed_gamma(inference.implied)) @ bread
+    return jnp.where(identified(inference), (matrix + matrix.T) / 2 / inference.observed.multiplier, jnp.nan)
+
+
+def delta_method(slopes: Float[Array, "q k"], covariance: ParameterMatrix) -> Float[Array, " k"]:
+    """Return the variances of functions of θ̂ that have these derivatives, in NumPy or JAX."""
+    return ((covariance @ slopes) * slopes).sum(0)
+
+
+def defined(inference: Inference) -> Float[Array, " defined"]:
+    return inference.model.defined(inference.theta)
+
+
+def standard_errors(inference: Inference) -> Float[Array, " q+defined"]:
+    """The standard errors of θ̂, followed by those of the defined parameters."""
+    of_defined = delta_method(jacobian_rows(inference.model.defined, inference.theta), vcov(inference))
+    return jnp.sqrt(jnp.concatenate([diagonal(vcov(inference)), of_defined]))

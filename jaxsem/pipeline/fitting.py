@@ -1,0 +1,112 @@
+"""Single fits: the compiled pipeline run from each start that the search asks for."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsem.compilation.kernel import Kernel
+from jaxsem.errors import JaxsemError, listing
+from jaxsem.estimators.base import Estimator, Likelihood
+from jaxsem.families.specification import Specification
+from jaxsem.inference import standard_errors
+from jaxsem.inference.analysis import Analysis
+from jaxsem.inference.core import Errors, Method
+from jaxsem.inference.feasibility import constraints_contradict
+from jaxsem.inference.fitted import Fitted
+from jaxsem.inference.settings import Settings
+from jaxsem.model.base import ModelArrays
+from jaxsem.model.formulas import constraint_text
+from jaxsem.moments.observed import Observed
+from jaxsem.pipeline.run import Candidate, Plan, run
+from jaxsem.pytree import take
+from jaxsem.solve.descent import Metric
+from jaxsem.solve.problem import PenaltyTerms, Start, pose
+from jaxsem.solve.search import Outcome, padded, search
+from jaxsem.solve.solver import Solution, metric_from
+from jaxsem.solve.starts import sign_reference
+from jaxsem.status import Status
+
+# From here on the solver's time is in matrix products, and optimizing the rest costs more than a few fits gain by it.
+_MANY_VARIABLES = 64
+
+_run, _run_unoptimized = Kernel(run), Kernel(run, optimized=False)
+
+
+def solve(
+    specification: Specification, settings: Settings, observed: Observed, first: np.ndarray | None = None
+) -> Outcome:
+    """Search for the minimum. `first` is a θ to try in place of the usual first start."""
+    estimator, model, penalty = settings.estimator, specification.padded, settings.penalty
+    starts = specification.starts(observed.moments(model.outline.present), settings.random_starts)
+    if first is not None:
+        starts.first = starts.first._replace(theta=first)
+    terms = None if penalty is None else penalty._terms(specification.table, model)
+    model, observed = model if penalty else model.without_definitions(), estimator.needed(observed)
+    is_large = model.outline.present.shape[1] >= _MANY_VARIABLES
+    program = _run_unoptimized if is_large and not estimator.needs_cases and settings.optimizer is None else _run
+
+    def attempt(start: Start) -> Solution:
+        candidate = Candidate(model, padded(start, len(model.outline.free)), None, terms)
+        return program(Plan(Method(estimator), (candidate,), optimizer=settings.optimizer), observed).solutions[0]
+
+    second_start = not isinstance(estimator, Likelihood)
+    return search(starts, attempt, second_start=second_start, sparing=settings.optimizer is not None)
+
+
+def fit(analysis: Analysis, first: np.ndarray | None = None) -> Fitted:
+    """Fit the model to the sample."""
+    return Fitted(analysis, solve(analysis.specification, analysis.settings, analysis.observed, first))
+
+
+def refuse_contradiction(fitted: Fitted) -> None:
+    """Refuse a model that failed because no values meet its constraints."""
+    if fitted.status == Status.INFEASIBLE or (not fitted.converged and constraints_contradict(fitted)):
+        texts = listing(map(constraint_text, fitted.table.constraints)) or "those of the model function"
+        raise JaxsemError(f"The constraints contradict one another, or no values meet them all: {texts}.")
+
+
+def fit_baseline(fitted: Fitted) -> Fitted:
+    """Fit the independence model in the same way."""
+    settings = replace(fitted.settings, random_starts=0)
+    analysis = replace(fitted.analysis, specification=fitted.specification.baseline(), settings=settings)
+    known = fitted.family.baseline_solution(analysis.table, settings.estimator, analysis.observed)
+    if known is None:
+        return fit(analysis)
+    start = padded(Start(known[0], np.ones(0), np.ones(0)), len(analysis.specification.padded.outline.free))
+    ending = np.array(Status.CONVERGED), np.array(0), np.array(True)
+    solution = Solution(start.theta, np.array(known[1]), np.zeros(0), np.zeros(0, bool), *ending)
+    baseline = Fitted(analysis, Outcome(solution, start))
+    baseline.known |= {standard_errors.identified: True, standard_errors.equality_rank: 0}
+    return baseline
+
+
+def with_estimator(settings: Settings, estimator: Estimator) -> Settings:
+    """Return settings that find this estimator's estimates with the built-in solver, and no errors or tests."""
+    return replace(settings, method=Method(estimator), se=Errors.NONE, tests=(), optimizer=None)
+
+
+def warm_candidate(fitted: Fitted) -> Candidate:
+    """Return the tight model with this fit's solution and curvature, from which similar samples are quickly solved."""
+    specification, penalty, estimator = fitted.specification, fitted.settings.penalty, fitted.settings.estimator
+    size, scale = len(specification.tight.outline.free), np.asarray(fitted.outcome.start.scale)
+    start = Start(fitted.theta, scale, sign_reference(fitted.table, fitted.theta, scale, markers_only=False))
+    model = fitted.model if penalty else fitted.model.without_definitions()
+    metric = _metric_at(estimator, model, estimator.needed(fitted.observed), start, fitted.analysis.penalty)
+    terms = None if penalty is None else penalty._terms(fitted.table, specification.tight)
+    return Candidate(
+        specification.tight, padded(start, size), metric._replace(inverse=metric.inverse[:size, :size]), terms
+    )
+
+
+@Kernel
+def _metric_at(
+    estimator: Estimator, model: ModelArrays, observed: Observed, start: Start, penalty: PenaltyTerms | None
+) -> Metric:
+    """Return the inverse Hessian at a solution, or where that is not positive definite the inverse expected one."""
+    problem = pose(estimator, model, observed, penalty).anchored(start.theta)
+    expected = problem.metric(start.theta)
+    both = jnp.stack([expected if penalty else problem.hessian(start.theta), expected])
+    metrics = lax.map(lambda matrix: metric_from(problem, matrix, start.theta, start.scale), both)
+    return take(metrics, jnp.isnan(metrics.inverse[0]).any().astype(int))

@@ -1,0 +1,192 @@
+"""The forms that data may take, and how each is reduced to moments once the model has chosen its variables."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsem.data import checked_moments, group_labels
+from jaxsem.data.names import NameIndex, in_group
+from jaxsem.errors import JaxsemError, listing, suggestion, warn
+from jaxsem.inference.settings import ROWS, Evidence, Settings
+from jaxsem.limits import check_dense
+from jaxsem.linalg.vech import MeanCov, moment_count, moment_places
+from jaxsem.model.table import ParameterTable
+from jaxsem.moments.first_stage import FirstStage
+from jaxsem.moments.given import CovarianceMatrix, Moments
+from jaxsem.moments.observed import Observed
+from jaxsem.moments.sample import Sample
+from jaxsem.sample.selection import select_rows, unobserved_pairs
+
+
+class Reduced(NamedTuple):
+    """A sample as moments; the first stage, if there were rows; and the number of covariances that no case informs."""
+
+    observed: Observed
+    stage: FirstStage | None = None
+    unobserved: int = 0
+
+
+class Source:
+    """Data before the model has chosen its variables."""
+
+    labels: list[Any]
+    evidence: Evidence
+    #: The default of `meanstructure`.
+    wants_means: bool
+
+    def arguments(self) -> tuple[Any, dict[str, Any]]:
+        """Return `data`, and the options that go with it, as values that need no other file."""
+        return None, {}
+
+    def reduce(self, table: ParameterTable, settings: Settings) -> Reduced:
+        raise NotImplementedError
+
+
+def by_label(labels: list[Any], parts: Sequence[Any]) -> Any:
+    """Return the one part of a result without groups, or all parts by their groups' labels."""
+    return parts[0] if labels == [None] else dict(zip(labels, parts, strict=True))
+
+
+def check_moment_count(table: ParameterTable, settings: Settings) -> None:
+    """Refuse a method that writes out a matrix on too many moments. Those of the auxiliary variables count."""
+    if settings.estimator.has_dense_weight or settings.conventions.augmented or not settings.plain_moments:
+        moments = moment_count(len(table.observed) + len(settings.auxiliary))
+        check_dense(int(moments * np.sqrt(len(table.groups))), "This method")
+
+
+def required_covariates(table: ParameterTable, settings: Settings) -> list[str]:
+    """Return the covariates that even an incomplete row must have."""
+    required = table.fixed_x and settings.complete_covariates
+    return [name for group in table.groups for name in group.covariates if required]
+
+
+class RowSource(Source):
+    """A data frame."""
+
+    def __init__(self, frame: pd.DataFrame, group: str | None, chosen_labels: Any) -> None:
+        self.frame, self.group, self.is_chosen = frame.copy(), group, chosen_labels is not None
+        self.labels = group_labels(frame, group, chosen_labels)
+        self.evidence, self.wants_means = ROWS, len(self.labels) > 1
+
+    def arguments(self) -> tuple[Any, dict[str, Any]]:
+        return self.frame, {"group_label": self.labels} if self.is_chosen else {}
+
+    def reduce(self, table: ParameterTable, settings: Settings) -> Reduced:
+        if both := [name for name in settings.auxiliary if name in table.observed]:
+            raise JaxsemError(f"{listing(both)} is in the model, and so cannot be auxiliary.")
+        folded = {name.casefold() for name in table.latent if name in self.frame.columns}
+        if slips := [name for name in table.observed if name.casefold() in folded and name not in self.frame.columns]:
+            raise JaxsemError(f"{listing(slips)} is not in the data.{suggestion(slips[0], table.latent)}")
+        if clash := [name for name in table.latent if name in self.frame.columns]:
+            warn(f"{listing(clash)} is a latent variable of the model; the data's column of that name is not used.")
+        selection = select_rows(
+            self.frame,
+            [group.observed for group in table.groups],
+            group=self.group,
+            labels=self.labels,
+            keep_incomplete=settings.keep_incomplete,
+            required=required_covariates(table, settings),
+            auxiliary=settings.auxiliary,
+        )
+        self._warn_of_ordered_categories(table)
+        pairs, full_information = [], settings.estimator.is_full_information
+        if selection.incomplete:
+            among = [group.covariates if full_information else table.observed for group in table.groups]
+            selection.refuse_unobserved_pairs(among)
+        if selection.incomplete and full_information:
+            pairs = [f"{a} and {b}{in_group(g.label)}" for g in selection.groups for a, b in unobserved_pairs(g)]
+        if pairs:
+            warn(
+                f"No case has both of {listing(pairs)}. The df leave those covariances out, and the SRMR is not given."
+            )
+        try:
+            stage = FirstStage.of(selection, settings.moments, may_fail=not settings.needs_saturated(table))
+        except JaxsemError as error:
+            if not full_information:
+                raise
+            raise JaxsemError(
+                f"{error} The fit itself can do without these moments, given fixed_x=False or missing='ml', and the "
+                "default h1_information."
+            ) from None
+        cases, auxiliary = selection.cases, len(selection.names) - len(table.observed)
+        observed = Observed(stage.fit.moments, cases.size, settings.conventions, auxiliary, stage.chosen, cases)
+        return Reduced(observed, stage, len(pairs))
+
+    def _warn_of_ordered_categories(self, table: ParameterTable) -> None:
+        kinds = self.frame.dtypes.items()
+        if ordered := [name for name, kind in kinds if getattr(kind, "ordered", False) and name in table.observed]:
+            warn(f"These columns are ordered categories, but are fitted as continuous numbers: {listing(ordered)}.")
+
+
+class MomentSource(Source):
+    """`Moments` or covariance matrices, by group."""
+
+    def __init__(self, groups: Mapping[Any, Moments | CovarianceMatrix]) -> None:
+        self.labels, self.groups = list(groups), list(groups.values())
+        for part, values in (("mean", [g.mean for g in self.groups]), ("gamma", [g.gamma for g in self.groups])):
+            if len({value is None for value in values}) > 1:
+                raise JaxsemError(f"Some groups have a {part} and some have none.")
+        first = self.groups[0]
+        own, means = first.gamma is not None, first.mean is not None
+        robust = own and not all(isinstance(group.method, Sample) for group in self.groups)
+        self.evidence = Evidence(False, own, robust, means)
+        self.wants_means = means and (len(self.groups) > 1 or isinstance(first, CovarianceMatrix))
+
+    def arguments(self) -> tuple[Any, dict[str, Any]]:
+        if isinstance(self.groups[0], Moments):
+            return by_label(self.labels, self.groups), {"group_label": None}
+        parts = {
+            "sample_cov": [group.cov for group in self.groups],
+            "sample_nobs": [group.n for group in self.groups],
+            **({"sample_mean": [group.mean for group in self.groups]} if self.evidence.means else {}),
+        }
+        return None, {name: by_label(self.labels, values) for name, values in parts.items()} | {"group_label": None}
+
+    def reduce(self, table: ParameterTable, settings: Settings) -> Reduced:
+        if table.has_means and not self.evidence.means:
+            raise JaxsemError("The model has a mean structure, but there are no means. Give sample_mean.")
+        if not settings.family.has_normal_theory:
+            raise JaxsemError(f"Means and covariances are not the moments of {settings.family.title}. Give the rows.")
+        if len(methods := list(dict.fromkeys(group.method for group in self.groups))) > 1:
+            warn_of_mixed_methods(methods)
+        if any(method is not None and not method.estimates_covariance for method in methods):
+            warn_of_fixed_variances(table)
+        size, groups = len(table.observed), len(self.groups)
+        mean, cov = np.zeros((groups, size)), np.tile(np.eye(size), (groups, 1, 1))
+        gamma = np.zeros((groups, moment_count(size), moment_count(size))) if self.evidence.gamma else None
+        for g, (group, variables) in enumerate(zip(self.groups, table.groups, strict=True)):
+            names, label = variables.observed, self.labels[g]
+            if group.n <= len(names):
+                raise JaxsemError(f"{group.n} cases{in_group(label)} are too few for {len(names)} variables.")
+            places = [table.observed.index(name) for name in names]
+            labelled = pd.DataFrame(group.cov, group.names, group.names) if isinstance(group, Moments) else group.cov
+            own_cov, own_mean = checked_moments(labelled, group.mean, names, label)
+            cov[g][np.ix_(places, places)] = own_cov * (1.0 if isinstance(group, Moments) else (group.n - 1) / group.n)
+            mean[g, places] = 0.0 if own_mean is None else own_mean
+            if gamma is not None and isinstance(group, Moments):
+                skipped = 0 if group.mean is not None else len(names)
+                source = moment_places([NameIndex(group.names).position(name) for name in names], len(group.names))[
+                    skipped:
+                ]
+                source -= moment_count(len(group.names)) - len(group.gamma)
+                target = moment_places(places, size)[skipped:]
+                gamma[g][np.ix_(target, target)] = group.gamma[np.ix_(source, source)]
+        sizes = np.array([group.n for group in self.groups], float)
+        return Reduced(Observed(MeanCov(mean, cov), sizes, settings.conventions, given_gamma=gamma))
+
+
+def warn_of_mixed_methods(methods: Sequence[Any]) -> None:
+    warn(
+        f"The groups' moments come from different methods or tuning constants ({listing(methods)}). "
+        "Each estimates its own multiple of the covariance matrix, so variances cannot be compared across groups."
+    )
+
+
+def warn_of_fixed_variances(table: ParameterTable) -> None:
+    if fixed := [row.text for row in table.rows if row.op == "~~" and row.stated and row.value]:
+        warn(
+            f"The model fixes {listing(dict.fromkeys(fixed))}, but these robust moments estimate only a multiple of "
+            "the covariance matrix. Unless it merely sets a factor's scale, the fixed value is in other units."
+        )

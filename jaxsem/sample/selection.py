@@ -1,0 +1,253 @@
+"""Which rows are used, and why the others are not. No other module selects rows."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxsem.arrays import Array, namespace
+from jaxsem.data.columns import as_numbers
+from jaxsem.data.labels import GroupColumn, lookalike_remark
+from jaxsem.data.names import NameIndex, in_group, normalized
+from jaxsem.data.suspect_codes import warn_of_codes
+from jaxsem.errors import JaxsemError, listing
+from jaxsem.linalg.products import pick
+from jaxsem.pytree import pytree, static
+from jaxsem.sample.cases import Cases, GroupedCases, pack_cases
+from jaxsem.sample.checks import check_cases, check_cells
+
+
+@dataclass(frozen=True, eq=False)
+class GroupRows:
+    """One group's cases: `values` is (cases, names) with NaN for missing, `positions` their rows in the frame."""
+
+    label: Any
+    names: tuple[str, ...]
+    values: np.ndarray
+    positions: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The rows of `frame` that are used, by group, and how many were left out for each reason."""
+
+    frame: pd.DataFrame
+    groups: tuple[GroupRows, ...]
+    #: The variables of all groups together, in the order of the moments.
+    names: tuple[str, ...]
+    dropped: dict[str, int]
+
+    @cached_property
+    def rows(self) -> list[np.ndarray]:
+        """Each group's values in the order of `names`, with NaN for a variable that the group lacks."""
+        return [_aligned(group, self.names) for group in self.groups]
+
+    @cached_property
+    def incomplete(self) -> bool:
+        """Whether any of the rows that are used has a missing value."""
+        return any(np.isnan(group.values).any() for group in self.groups)
+
+    @cached_property
+    def cases(self) -> GroupedCases:
+        return pack_cases(self.rows, incomplete=self.incomplete)
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """Where the cases stand in the frame, group after group."""
+        return np.concatenate([group.positions for group in self.groups])
+
+    def with_rows(self, rows: Sequence[np.ndarray]) -> "Selection":
+        """Return the same cases with other values, which are laid out as `rows` is."""
+        groups = (
+            replace(group, values=values[:, [self.names.index(name) for name in group.names]])
+            for group, values in zip(self.groups, rows, strict=True)
+        )
+        return replace(self, groups=tuple(groups))
+
+    def frame_with(self, rows: Sequence[np.ndarray]) -> pd.DataFrame:
+        """Return the frame with other values, laid out as `rows` is. A row that is not used has none."""
+        values = np.full((len(self.frame), len(self.names)), np.nan)
+        values[self.positions] = np.concatenate(rows)
+        return with_columns(self.frame, self.names, values)
+
+    def by_case(self, parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
+        """Join a table of each group's cases, in the order of the data and with their index."""
+        frame = pd.concat(parts, ignore_index=True).set_axis(self.frame.index[self.positions])
+        return frame.iloc[np.argsort(self.positions, kind="stable")]
+
+    def patterns(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return which variables each missing-value pattern has, commonest first, and its number of cases."""
+        patterns, counts = np.unique(~np.isnan(np.concatenate(self.rows)), axis=0, return_counts=True)
+        order = np.argsort(-counts, kind="stable")
+        return patterns[order], counts[order]
+
+    def refuse_unobserved_pairs(self, among: Sequence[Sequence[str]]) -> None:
+        """Refuse a group in which no case has both of two variables that it lists in `among`."""
+        for group, names in zip(self.groups, among, strict=True):
+            if pairs := [f"{a} and {b}" for a, b in unobserved_pairs(group) if a in names and b in names]:
+                raise JaxsemError(
+                    f"No case{in_group(group.label)} has both of {listing(pairs)}, so their covariance cannot be "
+                    "estimated. missing='ml' can fit a model that determines it."
+                )
+
+
+def is_used(observed: Bool[Array, "... p n"], required: Bool[Array, "... p"]) -> Bool[Array, "... n"]:
+    """The one rule, for data and generated samples alike: a case has some value, and all the `required` ones."""
+    xp = namespace(observed, required)
+    return xp.all(observed | ~required[..., None], -2) & xp.any(observed, -2)
+
+
+def required_variables(names: Sequence[str], keep_incomplete: bool, covariates: Sequence[str]) -> np.ndarray:
+    """Listwise deletion requires every variable. Otherwise only these `covariates` are required."""
+    return np.array([not keep_incomplete or name in covariates for name in names], bool)
+
+
+def select_rows(
+    frame: pd.DataFrame,
+    variables: Sequence[Sequence[str]],
+    *,
+    group: str | None = None,
+    labels: Sequence[Any] = (None,),
+    keep_incomplete: bool = False,
+    required: Sequence[str] = (),
+    auxiliary: Sequence[str] = (),
+) -> Selection:
+    """Select and check the cases of each group, given one list of variables for each label.
+
+    Rows with a missing value are left out. With `keep_incomplete`, only rows with no value at all are, and rows
+    that lack one of the `required` covariates.
+    """
+    if len(variables) != len(labels):
+        raise JaxsemError(f"There are {len(variables)} lists of variables for {len(labels)} groups.")
+    if len(frame) == 0:
+        raise JaxsemError("The data have no rows.")
+    dropped: Counter[str] = Counter()
+    names = [tuple(dict.fromkeys([*own, *auxiliary])) for own in variables]
+    rows = _rows_by_group(frame, group, labels, names, dropped)
+    columns = _Columns(frame)
+    if group is not None:
+        columns.index.position(group)
+    groups = []
+    for label, own_names, own_rows in zip(labels, names, rows, strict=True):
+        where = in_group(label) + lookalike_remark(label, labels)
+        values = columns.take(own_names, own_rows, where)
+        available = len(own_rows)
+        if not np.isfinite(values).all():
+            check_cells(values, own_names, own_rows, where)
+            observed = ~np.isnan(values.T)
+            used, empty = is_used(observed, required_variables(own_names, keep_incomplete, required)), ~observed.any(0)
+            dropped["missing covariate" if keep_incomplete else "incomplete"] += int((~used & ~empty).sum())
+            dropped["empty"] += int(empty.sum())
+            values, own_rows = values[used], own_rows[used]
+        check_cases(values, own_names, where, available - len(own_rows))
+        groups.append(GroupRows(label, own_names, values, own_rows))
+    columns.index.warn_of_letter_case()
+    warn_of_codes([(rows.names, rows.values) for rows in groups])
+    every = tuple(dict.fromkeys([*(name for own in variables for name in own), *auxiliary]))
+    return Selection(frame, tuple(groups), every, {reason: int(count) for reason, count in dropped.items() if count})
+
+
+@pytree
+class GeneratedSelection:
+    """How generated rows become cases, inside a compiled program, on the `columns` that each group has `present`.
+
+    A row that lacks one of the `required` columns counts for nothing. Others may be `incomplete`.
+    """
+
+    columns: Int[Array, " p"]
+    present: Bool[Array, "groups p"]
+    required: Bool[Array, "groups p"]
+    incomplete: bool = static()
+
+    def cases(self, drawn: Float[Array, "groups n variables"]) -> GroupedCases:
+        rows = pick(drawn.swapaxes(1, 2), self.columns, 1)
+        observed = ~jnp.isnan(rows) & self.present[..., None]
+        used = is_used(observed, self.required)
+        observed &= used[:, None]
+        patterns = observed if self.incomplete else self.present[..., None]
+        return GroupedCases((Cases(jnp.where(observed, rows, 0.0), used.astype(float), patterns),))
+
+    def packed(self, drawn: np.ndarray) -> GroupedCases:
+        """Return the same cases grouped by pattern, in NumPy, which suits a very large sample."""
+        rows = np.where(self.present[:, None], drawn[..., self.columns], np.nan)
+        used = is_used(~np.isnan(rows.swapaxes(1, 2)), self.required)
+        return pack_cases([own[kept] for own, kept in zip(rows, used, strict=True)], incomplete=self.incomplete)
+
+
+def with_columns(frame: pd.DataFrame, names: Sequence[str], values: np.ndarray) -> pd.DataFrame:
+    """Return a copy of the frame with other `values` in the named columns."""
+    result, columns = frame.copy(), NameIndex(frame.columns)
+    for name, column in zip(names, values.T, strict=True):
+        result.isetitem(columns.position(name), column)
+    return result
+
+
+def coverage(rows: GroupRows) -> np.ndarray:
+    """Return the share of the group's cases that have both variables of each pair."""
+    observed = (~np.isnan(rows.values)).astype(float)
+    return observed.T @ observed / len(observed)
+
+
+def unobserved_pairs(rows: GroupRows) -> list[tuple[str, str]]:
+    """Return the pairs of variables that no case of the group has both of."""
+    first, second = np.nonzero(np.triu(coverage(rows) == 0, 1))
+    return [(rows.names[i], rows.names[j]) for i, j in zip(first, second, strict=True)]
+
+
+def _aligned(rows: GroupRows, names: tuple[str, ...]) -> np.ndarray:
+    if names == rows.names:
+        return rows.values
+    values = np.full((len(rows.values), len(names)), np.nan)
+    values[:, [names.index(name) for name in rows.names]] = rows.values
+    return values
+
+
+class _Columns:
+    """A frame's columns, each taken out of pandas once however many groups use it."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self._frame = frame
+        self._names = frame.columns.tolist()
+        self.index = NameIndex(self._names)
+        self._taken: dict[str, np.ndarray | pd.Series] = {}
+
+    def take(self, names: tuple[str, ...], rows: np.ndarray, where: str) -> np.ndarray:
+        values = np.empty((len(rows), len(names)))
+        for place, name in enumerate(names):
+            if name not in self._taken:
+                self._taken[name] = self._column(self.index.position(name, where=where))
+            column = self._taken[name]
+            values[:, place] = column[rows] if isinstance(column, np.ndarray) else as_numbers(column, name, rows, where)
+        return values
+
+    def _column(self, position: int) -> np.ndarray | pd.Series:
+        column = self._frame[self._names[position]]
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
+            return column.to_numpy()
+        return column
+
+
+def _rows_by_group(
+    frame: pd.DataFrame, group: str | None, labels: Sequence[Any], names: list[tuple[str, ...]], dropped: Counter[str]
+) -> list[np.ndarray]:
+    if group is None:
+        if len(labels) != 1:
+            raise JaxsemError(f"{len(labels)} groups need group, the name of the column that holds their labels.")
+        return [np.arange(len(frame))]
+    column = GroupColumn(frame, group)
+    if normalized(group) in {normalized(name) for own in set(names) for name in own}:
+        raise JaxsemError(
+            f"The group column '{group}' is also a variable of the model, but is constant within each group."
+        )
+    order = np.argsort(column.codes, kind="stable")
+    ends = np.cumsum(np.bincount(column.codes + 1, minlength=len(column.labels) + 1))
+    rows = [order[ends[place] : ends[place + 1]] for place in map(column.place, labels)]
+    dropped["missing group label"] = ends[0]
+    dropped["group not chosen"] = len(frame) - ends[0] - sum(map(len, rows))
+    return rows
