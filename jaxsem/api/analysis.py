@@ -100,7 +100,8 @@ def _model_options(
         or ("group_equal on intercepts or means" if equal & {"intercepts", "means"} else None)
         or _needs_means(settings)
     )
-    meanstructure = flag("meanstructure", options.get("meanstructure", bool(reason) or source.wants_means))
+    by_default = bool(reason) or source.wants_means or "cluster" in options
+    meanstructure = flag("meanstructure", options.get("meanstructure", by_default))
     if reason and not meanstructure:
         raise JaxsemError(f"meanstructure=False conflicts with {reason}, which needs the means.")
     # As in lavaan, the least-squares estimators treat covariates as random by default.

@@ -59,6 +59,14 @@ class BootstrapOptions(TypedDict, total=False):
     seed: int | None
 
 
+class DesignOptions(TypedDict, total=False):
+    """The options that name the columns of a sample's clusters, strata and weights."""
+
+    cluster: str | None
+    strata: str | None
+    sampling_weights: str | None
+
+
 class DataOptions(TypedDict, total=False):
     """The options that name the groups, or give a covariance matrix in place of data."""
 
@@ -69,7 +77,9 @@ class DataOptions(TypedDict, total=False):
     sample_nobs: int | Sequence[int] | Mapping[Any, int] | None
 
 
-class SemOptions(ModelOptions, StatisticsOptions, BootstrapOptions, DataOptions, ReadOptions, total=False):
+class SemOptions(
+    ModelOptions, StatisticsOptions, BootstrapOptions, DesignOptions, DataOptions, ReadOptions, total=False
+):
     """All the options of `sem`."""
 
 
@@ -96,6 +106,7 @@ MODEL_OPTIONS = tuple(ModelOptions.__annotations__)
 #: Those that apply to each replication of a study too.
 FIT_OPTIONS = (*MODEL_OPTIONS, *StatisticsOptions.__annotations__, FAMILY)
 OPTIONS = (*SemOptions.__annotations__, FAMILY)
+DESIGN_OPTIONS = tuple(DesignOptions.__annotations__)
 RUNNING_OPTIONS = tuple(RunningOptions.__annotations__)
 
 _SYNONYMS = {"wls_v": "weight_matrix", "iseed": "seed"}
@@ -103,8 +114,6 @@ _LACKING = {
     "ordered": "ordinal variables",
     "parameterization": "ordinal variables",
     "sample_th": "ordinal variables",
-    "cluster": "clustered or multilevel data",
-    "sampling_weights": "sampling weights",
     "rotation": "exploratory factors",
     "nacov": "this way to give Γ; pass js.Moments(mean, cov, gamma, n) as the data",
     "constraints": "constraints outside the model; write them in the model text",

@@ -16,6 +16,7 @@ def sem(model: ModelArgument, data: Any = None, **options: Unpack[SemOptions]) -
 
     - the model: `group`, `group_label`, `group_equal`, `group_partial`, `meanstructure`, `std_lv`, `orthogonal`,
       `fixed_x`;
+    - the sampling design: `cluster`, `strata`, `sampling_weights`, each the name of a column;
     - the moments: `moments`, `missing`, `auxiliary`;
     - the fit: `estimator`, `weight_matrix`, `likelihood`, `mimic`, `augmented`, `optimizer`, `penalty`, and
       `rstarts`, a number of further random starts;

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsem.api.options import FAMILY
+from jaxsem.api.options import DESIGN_OPTIONS, FAMILY
 from jaxsem.errors import JaxsemError
-from jaxsem.estimators.base import Estimator
+from jaxsem.estimators.base import Estimator, Likelihood
 from jaxsem.estimators.discrepancy import Discrepancy
 from jaxsem.estimators.least_squares import DWLS, GLS, ULS, WLS, GivenWeights
 from jaxsem.estimators.likelihood import FIML, ML
@@ -23,6 +23,7 @@ from jaxsem.moments.observed import Conventions
 from jaxsem.moments.sample import Sample
 from jaxsem.option_values import choice, count, flag, texts
 from jaxsem.pipeline.sources import warn_of_mixed_methods
+from jaxsem.sample.survey import DesignColumns
 from jaxsem.solve.penalties import Penalty
 
 
@@ -34,6 +35,7 @@ class _Preset(NamedTuple):
 
 
 _SANDWICH = {"se": "robust.sem", "test": "satorra.bentler"}
+_HUBER_WHITE = {"se": "robust.huber.white", "test": "yuan.bentler.mplus"}
 _SHIFTED, _ADJUSTED = _SANDWICH | {"test": "scaled.shifted"}, _SANDWICH | {"test": "mean.var.adjusted"}
 _ESTIMATORS = {
     "ml": _Preset(ML()),
@@ -44,7 +46,7 @@ _ESTIMATORS = {
     "mlm": _Preset(ML(), _SANDWICH),
     "mlmv": _Preset(ML(), _SHIFTED),
     "mlmvs": _Preset(ML(), _ADJUSTED),
-    "mlr": _Preset(ML(), {"se": "robust.huber.white", "test": "yuan.bentler.mplus"}),
+    "mlr": _Preset(ML(), _HUBER_WHITE),
     "mlf": _Preset(ML(), {"information": "first.order"}),
     "ulsm": _Preset(ULS(), _SANDWICH),
     "ulsmv": _Preset(ULS(), _SHIFTED),
@@ -55,7 +57,8 @@ _ESTIMATORS_LACKING = ("pml", "mml", "dls", "fml", "reml", "ntrls")
 _MISSING = ("listwise", "ml", "ml.x", "two.stage", "robust.two.stage")
 _MISSING_SYNONYMS = {"fiml": "ml", "direct": "ml", "fiml.x": "ml.x", "twostage": "two.stage"}
 _SE = ("standard", "robust.sem", "robust.huber.white", "first.order", "bootstrap", "none")
-_SE_LACKING = ("robust.cluster", "robust.cluster.sem", "robust.sem.nt", "external")
+_SE_CLUSTERED = {"robust.cluster": "robust.huber.white", "robust.cluster.sem": "robust.sem"}
+_SE_LACKING = ("robust.sem.nt", "external")
 _SE_SYNONYMS = {"sandwich": "robust.huber.white", "boot": "bootstrap"}
 
 
@@ -66,7 +69,8 @@ def family_for(options: Mapping[str, Any]) -> Family:
 
 def settle(options: Mapping[str, Any], family: Family, evidence: Evidence, labels: list[Any]) -> Settings:
     """Return the settings for options that have passed `named_options`, or refuse those that do not go together."""
-    if not evidence.rows and (needless := [name for name in ("moments", "missing", "auxiliary") if name in options]):
+    of_rows = ("moments", "missing", "auxiliary", *DESIGN_OPTIONS)
+    if not evidence.rows and (needless := [name for name in of_rows if name in options]):
         raise JaxsemError(f"The option '{needless[0]}' needs raw data; these moments are already estimated.")
     missing = None
     if "missing" in options:
@@ -78,7 +82,11 @@ def settle(options: Mapping[str, Any], family: Family, evidence: Evidence, label
     # Only the sample's own means and covariances have a normal theory that standard errors could rest on.
     robust = not isinstance(moments, Sample) and not estimator.is_full_information
     robust |= evidence.robust or (estimator.robust_by_default and evidence.gamma)
-    defaults = {**(_SANDWICH if robust and not estimator.inverts_gamma else {}), **family.defaults, **preset}
+    corrections = _SANDWICH if robust and not estimator.inverts_gamma else {}
+    design = DesignColumns(*map(options.get, DESIGN_OPTIONS))
+    if design and not family.models_clusters:
+        corrections = _HUBER_WHITE if isinstance(estimator, Likelihood) and not robust else _SANDWICH
+    defaults = {**corrections, **family.defaults, **preset}
     if not estimator.is_efficient:
         defaults.setdefault("test", "browne.residual.nt")
     two_stage = missing if missing in ("two.stage", "robust.two.stage") else None
@@ -106,6 +114,7 @@ def settle(options: Mapping[str, Any], family: Family, evidence: Evidence, label
         penalty=_penalty(options),
         optimizer=_optimizer(options),
         random_starts=count("rstarts", options.get("rstarts", 0), 0),
+        design=design,
     )
     settings.check()
     if not settings.resamples and (idle := [name for name in ("bootstrap", "seed") if name in options]):
@@ -166,7 +175,10 @@ def _method(
     synonyms = _SE_SYNONYMS | {"robust": "robust.huber.white" if estimator.is_full_information else "robust.sem"}
     synonyms |= {two_stage: "robust.sem"} if two_stage else {}
     by_default = defaults.get("se", "standard")
-    se = choice("se", options.get("se", by_default), _SE, synonyms, _SE_LACKING)
+    se = choice("se", options.get("se", by_default), (*_SE, *_SE_CLUSTERED), synonyms, _SE_LACKING)
+    if se in _SE_CLUSTERED and "cluster" not in options:
+        raise JaxsemError(f"se='{se}' needs cluster, the name of the column that holds the clusters' labels.")
+    se = _SE_CLUSTERED.get(se, se)
     if se == "first.order":
         se, defaults = "standard", defaults | {"information": "first.order"}
     observed = estimator.is_full_information or se == "robust.huber.white"

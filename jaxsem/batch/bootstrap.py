@@ -103,6 +103,8 @@ def raw_data(fitted: Fitted) -> FirstStage:
 
 def _cases(fitted: Fitted) -> Scheme:
     selection = raw_data(fitted).selection
+    if selection.survey is not None:
+        raise JaxsemError("The bootstrap does not follow clusters, strata or weights.")
     return Scheme(fitted, selection.rows, Resampling(selection.cases.size.astype(int), selection.cases.longest))
 
 

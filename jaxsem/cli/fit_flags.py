@@ -19,7 +19,8 @@ from jaxsem.cli.arguments import (
 
 _AS_GIVEN = (
     *("group", "group_label", "meanstructure", "fixed_x", "std_lv", "orthogonal", "estimator", "missing", "se"),
-    *("information", "h1_information", "likelihood", "mimic", "rstarts", "augmented"),
+    *("information", "h1_information", "likelihood", "mimic", "rstarts", "augmented", "cluster", "strata"),
+    "sampling_weights",
 )
 _LISTS = ("group_equal", "group_partial", "auxiliary", "test")
 _PENALTIES = {"lasso": js.Lasso, "ridge": js.Ridge}
@@ -30,6 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a file of model text, in lavaan's syntax")
     parser.add_argument("data", metavar="DATA", nargs="?", help="CSV, TSV, text, Excel, SPSS, Stata, SAS, R or Parquet")
     _add_model(parser.add_argument_group("model"))
+    _add_design(parser.add_argument_group("sampling design"))
     _add_statistics(parser.add_argument_group("statistics"))
     _add_bootstrap(parser.add_argument_group("bootstrap"))
     _add_output(parser.add_argument_group("output"))
@@ -53,6 +55,12 @@ def _add_model(group: Any) -> None:
     add_switch(group, "--fixed-x", "fix the covariates' moments at the sample's")
     _add_option(group, "--growth", "a growth curve model: intercepts zero, latent means free")
     group.add_argument("--model-encoding", metavar="ENCODING", help="of the model file, such as cp1250")
+
+
+def _add_design(group: Any) -> None:
+    group.add_argument("--cluster", metavar="COLUMN", help="the column with the clusters' labels, such as schools")
+    group.add_argument("--strata", metavar="COLUMN", help="the column with the strata's labels")
+    group.add_argument("--sampling-weights", metavar="COLUMN", help="the column with the cases' sampling weights")
 
 
 def _add_statistics(group: Any) -> None:

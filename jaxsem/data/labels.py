@@ -32,15 +32,15 @@ def plain(value: Any) -> Any:
 class GroupColumn:
     """A grouping column: its labels in order of first appearance, and each row's place among them (-1 for none)."""
 
-    def __init__(self, frame: pd.DataFrame, group: str) -> None:
+    def __init__(self, frame: pd.DataFrame, group: str, role: str = "group") -> None:
         if not isinstance(group, str | int):
-            raise JaxsemError(f"group must be the name of one column, not a {type(group).__name__}.")
+            raise JaxsemError(f"{role} must be the name of one column, not a {type(group).__name__}.")
         self.name = group
-        position = NameIndex(frame.columns).position(group, "The group column")
+        position = NameIndex(frame.columns).position(group, f"The {role} column")
         try:
             codes, distinct = pd.factorize(frame.iloc[:, position])
         except TypeError:
-            raise JaxsemError(f"The group column '{group}' must hold one number or text in each row.") from None
+            raise JaxsemError(f"The {role} column '{group}' must hold one number or text in each row.") from None
         self._by_value: dict[Any, int] = {}
         values: list[Any] = []
         places = []

@@ -39,6 +39,8 @@ class Family(Generic[M]):
     defaults: ClassVar[Mapping[str, str]] = {"estimator": "wlsmv"}
     #: Whether t has the means and covariances of the observed variables, for which there is a normal theory.
     has_normal_theory: ClassVar[bool] = False
+    #: Whether the model itself accounts for the clusters, so that errors and tests need no correction for them.
+    models_clusters: ClassVar[bool] = False
     #: Places each row of a table in the model's arrays. Its `model` says what θ implies for t.
     layout: ClassVar[type[Layout]] = Layout
     #: Fits one model to the implied moments of another, to see whether they are nested.

@@ -12,10 +12,10 @@ from jaxsem.arrays import Array, Count, Scalar
 from jaxsem.errors import JaxsemError
 from jaxsem.inference import references, standard_errors
 from jaxsem.inference.core import Inference
-from jaxsem.inference.projection import block_diagonal
 from jaxsem.inference.references import Basis, Numbers, Verdict
 from jaxsem.linalg.inverse import inverse_logdet
 from jaxsem.linalg.mapping import jacobian_rows
+from jaxsem.linalg.operators import block_diagonal
 from jaxsem.linalg.products import diagonal, matvec
 from jaxsem.linalg.rank import generalized_inverse
 from jaxsem.model.structure import PathModel

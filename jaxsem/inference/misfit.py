@@ -8,7 +8,6 @@ from jaxtyping import Float, Int
 from jaxsem.arrays import Array, ByGroup, Count, Scalar, Vectors
 from jaxsem.estimators.least_squares import inverse_gamma
 from jaxsem.inference.core import Inference, Information, inverse_of, shared
-from jaxsem.inference.projection import block_diagonal
 from jaxsem.inference.standard_errors import first_order_information, inverse_information
 from jaxsem.linalg.inverse import invert_each
 from jaxsem.linalg.operators import normal_weight, recentring
@@ -97,7 +96,8 @@ class FreeForm(NamedTuple):
 def free_residual_form(inference: Inference) -> FreeForm:
     # Adding a term in the span of δ̇ leaves Δc'ΓΔc as it is, and makes Γ regular wherever that is.
     jacobian = inference.jacobian.swapaxes(0, 1).reshape(len(inference.theta), -1)
-    whole = block_diagonal(inference.gamma.dense() / inference.observed.shares[:, None, None])
+    scale = jnp.repeat(jnp.sqrt(inference.observed.shares), inference.gamma.shape[1])
+    whole = inference.gamma.whole() / jnp.outer(scale, scale)
     inverse, pivots = generalized_inverse(whole + jacobian.T @ inference.normal.bread @ jacobian)
     residual, weighted = inference.residual.ravel(), jacobian @ inverse
     score = weighted @ residual

@@ -1,6 +1,7 @@
 """U = W − K A¹¹ K', the weight that a fit leaves on its residuals, and its products with Γ.
 
-W is block diagonal over the groups and K stacks √γ W δ̇. U is never formed.
+W is block diagonal over the groups and K stacks √γ W δ̇. U is never formed. Γ is block diagonal too, unless it is
+`Coupled`.
 """
 
 from collections.abc import Callable
@@ -11,7 +12,7 @@ from jaxtyping import Float
 
 from jaxsem.arrays import Array, ByGroup, ParameterMatrix, Rows, Scalar, Vectors
 from jaxsem.inference.bordered import Bordered
-from jaxsem.linalg.operators import LowRank, Operator, congruence
+from jaxsem.linalg.operators import Coupled, LowRank, Operator, block_diagonal, congruence
 from jaxsem.linalg.products import diagonal, transpose
 from jaxsem.linalg.spectral import eigh
 from jaxsem.solve.problem import pooled
@@ -67,9 +68,13 @@ class Projection:
     def eigenvalues(self, gamma: Operator) -> Float[Array, " k"]:
         """The eigenvalues of UΓ, downwards, from the symmetric form RUR' with R'R = Γ."""
         root = gamma.root()
-        groups, size = root.shape[:2]
-        stacked = (root @ transpose(self.weighted) * jnp.sqrt(self.shares)[:, None, None]).reshape(groups * size, -1)
-        return eigh(block_diagonal(congruence(self.weight, root)) - stacked @ self.bread @ stacked.T)[0][::-1]
+        forms = congruence(self.weight, root)
+        scores = root @ transpose(self.weighted) * jnp.sqrt(self.shares)[:, None, None]
+        if isinstance(gamma, Coupled):
+            whole, stacked = forms.sum(0), scores.sum(0)
+        else:
+            whole, stacked = block_diagonal(forms), scores.reshape(-1, scores.shape[-1])
+        return eigh(whole - stacked @ self.bread @ stacked.T)[0][::-1]
 
     def quadratic_form(self, residual: Vectors) -> Scalar:
         """e'Ue."""
@@ -91,9 +96,3 @@ class Projection:
             jacobian, carried, own = jacobian @ change, carried @ change, diagonal(congruence(gamma, transpose(change)))
         effect, own = self.bread @ jacobian, own / self.shares[:, None]
         return own + (effect * (self.meat(gamma) @ effect - 2 * carried)).sum(1), own
-
-
-def block_diagonal(blocks: Float[Array, "groups a b"]) -> Float[Array, "groups*a groups*b"]:
-    """Return one matrix with these blocks on its diagonal."""
-    groups, rows, columns = blocks.shape
-    return (blocks[:, :, None] * jnp.eye(groups)[:, None, :, None]).reshape(groups * rows, groups * columns)

@@ -1,6 +1,6 @@
 """The choices of one analysis as objects, and which of them go together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from jaxsem.errors import JaxsemError
@@ -10,8 +10,11 @@ from jaxsem.inference.catalogue import BOLLEN_STINE, Requires, recipe_for
 from jaxsem.inference.core import Errors, Information, Method
 from jaxsem.model.table import ParameterTable
 from jaxsem.moments.base import MomentEstimator
+from jaxsem.moments.estimators import NormalEM, StudentT
+from jaxsem.moments.groupwise import Groupwise
 from jaxsem.moments.observed import Conventions
 from jaxsem.moments.sample import Sample
+from jaxsem.sample.survey import DesignColumns
 from jaxsem.solve.penalties import Penalty
 
 
@@ -53,10 +56,16 @@ class Settings:
     penalty: Penalty | None = None
     optimizer: Any = None
     random_starts: int = 0
+    design: DesignColumns = field(default_factory=DesignColumns)
 
     @property
     def estimator(self) -> Estimator:
         return self.method.estimator
+
+    @property
+    def design_based(self) -> bool:
+        """Whether errors and tests must be corrected for clusters, strata or weights."""
+        return bool(self.design) and not self.family.models_clusters
 
     @property
     def plain_moments(self) -> bool:
@@ -97,6 +106,8 @@ class Settings:
         method, conventions = self.method, self.conventions
         if (conventions.lisrel or conventions.augmented) and not self.family.has_normal_theory:
             raise JaxsemError(f"mimic='lisrel' and augmented do not apply to {self.family.title}.")
+        if self.design_based:
+            self._check_design()
         if self.estimator.is_full_information:
             if conventions.unbiased or conventions.augmented:
                 raise JaxsemError(
@@ -141,6 +152,20 @@ class Settings:
             raise JaxsemError(f"{subject} rests on normal theory, and so does not apply to {self.family.title}.")
         if recipe.normal_theory and self.estimator.is_full_information:
             raise JaxsemError(f"{subject} assumes complete data, and so does not apply with missing='ml'.")
+
+    def _check_design(self) -> None:
+        """Refuse the methods whose formulas hold only for independent cases of equal weight."""
+        subject = f"independent cases of equal weight, and so cannot go with {next(iter(self.design.named))}="
+        if self.conventions.lisrel or self.conventions.augmented:
+            raise JaxsemError(f"mimic='lisrel' and augmented follow formulas for {subject}.")
+        if self.method.information is Information.FIRST_ORDER:
+            raise JaxsemError(f"information='first.order' (MLF) assumes {subject}. Use MLR.")
+        estimators = self.moments.estimators if isinstance(self.moments, Groupwise) else (self.moments,)
+        if any(isinstance(one, NormalEM | StudentT) and one.gamma == "information" for one in estimators):
+            raise JaxsemError(
+                f"missing='two.stage' and gamma='information' assume {subject}. Use missing='robust.two.stage' or "
+                "gamma='sandwich'."
+            )
 
     def _require_gamma(self, subject: str) -> None:
         if not self.evidence.gamma:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxsem.arrays import Array
-from jaxsem.linalg.operators import Dense, Operator
+from jaxsem.linalg.operators import Operator, joined
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.moments.base import MomentEstimator, MomentFit
 from jaxsem.pytree import take
@@ -45,10 +45,10 @@ class Groupwise(MomentEstimator[MeanCov]):
         exogenous: Bool[Array, "groups p"] | None = None,
     ) -> Operator:
         blocks = [
-            estimator.asymptotic_covariance(cases.group(g), take(moments, slice(g, g + 1)), auxiliary).dense()
+            estimator.asymptotic_covariance(cases.group(g), take(moments, slice(g, g + 1)), auxiliary)
             for g, estimator in enumerate(self.estimators)
         ]
-        return Dense(jnp.concatenate(blocks))
+        return joined(blocks, np.arange(len(blocks)))
 
 
 def of_group(estimator: MomentEstimator, group: int) -> MomentEstimator:

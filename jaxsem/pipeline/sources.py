@@ -89,6 +89,7 @@ class RowSource(Source):
             keep_incomplete=settings.keep_incomplete,
             required=required_covariates(table, settings),
             auxiliary=settings.auxiliary,
+            design=settings.design,
         )
         self._warn_of_ordered_categories(table)
         pairs, full_information = [], settings.estimator.is_full_information

@@ -13,10 +13,11 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsem.arrays import Array, ByGroup, namespace, padded_size
 from jaxsem.limits import MAX_PATTERN_ELEMENTS, check_limit
-from jaxsem.linalg.operators import Operator, from_rows, joined
+from jaxsem.linalg.operators import Operator, joined
 from jaxsem.linalg.products import pick
 from jaxsem.pytree import pytree, static, take
 from jaxsem.sample.design import Design, Independent
+from jaxsem.sample.survey import Survey
 
 Result = TypeVar("Result")
 
@@ -30,7 +31,7 @@ class Cases:
 
     #: Zero where a value is missing.
     values: Float[Array, "... p n"]
-    #: How often each case occurs: zero for padding, and any whole number in a bootstrap draw.
+    #: How often each case occurs: zero for padding, and any number in a bootstrap draw.
     count: Float[Array, "... n"]
     #: The observed variables of each missing-value pattern.
     patterns: Bool[Array, "... p k"]
@@ -102,12 +103,17 @@ class GroupedCases:
     def covariance(self, terms: Callable[..., Float[Array, "n t"]], *by_group: Any, looped: bool = False) -> Operator:
         """Return n times the covariance matrix of the mean of casewise `terms`, which are called as in `map`."""
         mapped = self._mapped(terms, by_group, looped)
-        parts = [from_rows(stack.design.totals(rows, stack.count)) for stack, rows in mapped]
+        parts = [stack.design.covariance(rows, stack.count) for stack, rows in mapped]
         return joined(parts, self._order) if self.members else parts[0]
 
     def with_counts(self, counts: Float[Array, "groups longest"]) -> Self:
         """Return the same cases, counted otherwise."""
-        return self._changed(lambda stack, own: replace(stack, count=own[:, : stack.count.shape[1]]), counts)
+        stacks = [(stack.design, own[:, : stack.count.shape[1]]) for stack, (own,) in self._split((counts,))]
+        recounted = (
+            replace(stack, count=count, design=design.recounted(count, stacks))
+            for stack, (design, count) in zip(self.stacks, stacks, strict=True)
+        )
+        return replace(self, stacks=tuple(recounted))
 
     def with_values(self, rows: Float[Array, "groups n p"]) -> Self:
         """Return other values with the same missing-value patterns."""
@@ -160,18 +166,23 @@ class GroupedCases:
         return jax.tree.map(lambda *leaves: namespace(*leaves).concatenate(leaves)[self._order], *parts)
 
 
-def pack_cases(groups: Sequence[np.ndarray], *, incomplete: bool) -> GroupedCases:
+def pack_cases(groups: Sequence[np.ndarray], *, incomplete: bool, survey: Survey | None = None) -> GroupedCases:
     """Pack each group's rows `(n, p)`, which are NaN where missing. Complete rows may still lack a whole variable."""
+
+    def stack(members: Sequence[int]) -> Cases:
+        cases = _stack([groups[g] for g in members], incomplete)
+        return cases if survey is None else replace(cases, design=survey.design(members, cases.count.shape[1]))
+
     sizes = [len(rows) for rows in groups]
     if len(sizes) * max(sizes) <= max(2 * sum(sizes), _FEW_ROWS):
-        cases = GroupedCases((_stack(groups, incomplete),))
+        cases = GroupedCases((stack(range(len(groups))),))
     else:
         # Groups in one stack differ in size by less than a factor of four.
         by_size = defaultdict(list)
         for group, size in enumerate(sizes):
             by_size[max(size, 128).bit_length() // 2].append(group)
         members = tuple(map(tuple, by_size.values()))
-        cases = GroupedCases(tuple(_stack([groups[g] for g in own], incomplete) for own in members), members)
+        cases = GroupedCases(tuple(map(stack, members)), members)
     if incomplete:
         elements = sum(stack.patterns.size for stack in cases.stacks) * cases.variables
         cause = "Too many missing-data patterns: their number times the squared number of variables is"

@@ -21,6 +21,7 @@ from jaxsem.linalg.products import pick
 from jaxsem.pytree import pytree, static
 from jaxsem.sample.cases import Cases, GroupedCases, pack_cases
 from jaxsem.sample.checks import check_cases, check_cells
+from jaxsem.sample.survey import DesignColumns, DesignReader, Survey
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,8 @@ class Selection:
     #: The variables of all groups together, in the order of the moments.
     names: tuple[str, ...]
     dropped: dict[str, int]
+    #: The cases' clusters, strata and weights, if there are any.
+    survey: Survey | None = None
 
     @cached_property
     def rows(self) -> list[np.ndarray]:
@@ -55,7 +58,7 @@ class Selection:
 
     @cached_property
     def cases(self) -> GroupedCases:
-        return pack_cases(self.rows, incomplete=self.incomplete)
+        return pack_cases(self.rows, incomplete=self.incomplete, survey=self.survey)
 
     @cached_property
     def positions(self) -> np.ndarray:
@@ -117,11 +120,12 @@ def select_rows(
     keep_incomplete: bool = False,
     required: Sequence[str] = (),
     auxiliary: Sequence[str] = (),
+    design: DesignColumns | None = None,
 ) -> Selection:
     """Select and check the cases of each group, given one list of variables for each label.
 
     Rows with a missing value are left out. With `keep_incomplete`, only rows with no value at all are, and rows
-    that lack one of the `required` covariates.
+    that lack one of the `required` covariates. So are rows without a label or a weight that the `design` needs.
     """
     if len(variables) != len(labels):
         raise JaxsemError(f"There are {len(variables)} lists of variables for {len(labels)} groups.")
@@ -133,6 +137,8 @@ def select_rows(
     columns = _Columns(frame)
     if group is not None:
         columns.index.position(group)
+    reader = DesignReader(frame, design, columns.index) if design else None
+    rows = reader.placed(rows, dropped) if reader else rows
     groups = []
     for label, own_names, own_rows in zip(labels, names, rows, strict=True):
         where = in_group(label) + lookalike_remark(label, labels)
@@ -150,7 +156,9 @@ def select_rows(
     columns.index.warn_of_letter_case()
     warn_of_codes([(rows.names, rows.values) for rows in groups])
     every = tuple(dict.fromkeys([*(name for own in variables for name in own), *auxiliary]))
-    return Selection(frame, tuple(groups), every, {reason: int(count) for reason, count in dropped.items() if count})
+    survey = reader.survey([rows.positions for rows in groups], labels) if reader else None
+    counts = {reason: int(count) for reason, count in dropped.items() if count}
+    return Selection(frame, tuple(groups), every, counts, survey)
 
 
 @pytree

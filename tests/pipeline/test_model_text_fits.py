@@ -124,8 +124,6 @@ def test_mistakes_are_named(hs, model, options, message):
     "options",
     [
         {"ordered": ["x1"]},
-        {"cluster": "school"},
-        {"sampling.weights": "x1"},
         {"conditional_x": True},
         {"effect_coding": True},
         {"optim.force.converged": True},
@@ -133,7 +131,6 @@ def test_mistakes_are_named(hs, model, options, message):
         {"missing": "pairwise"},
         {"mimic": "Mplus"},
         {"test": "mean.var.adjusted.corrected"},
-        {"se": "robust.cluster"},
         {"group": "school", "group_equal": "thresholds"},
     ],
     ids=str,
