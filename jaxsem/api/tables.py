@@ -15,17 +15,17 @@ from jaxsem.syntax import format_expression
 _RESIDUAL_SYNONYMS = {"cor": "correlation", "cor.bollen": "correlation", "z": "standardized"}
 
 
-def row_columns(rows: Sequence[Row], labels: list[Any], table: ParameterTable | None = None) -> dict[str, Any]:
-    """Return the columns `lhs op rhs group label` of some rows, followed by the definitions of `table`."""
-    definitions = table.definitions if table else ()
-    as_text = table is not None and table.from_text
+def row_columns(rows: Sequence[Row], labels: list[Any], table: ParameterTable, defined: bool = True) -> dict[str, Any]:
+    """Return the columns `lhs op rhs group label` and any `level` of some rows, then of the `defined` parameters."""
+    definitions, as_text = table.definitions if defined else (), table.from_text
+    of_none = [None] * len(definitions)
+    levels = {"level": pd.Series([*map(table.level_of, rows), *of_none], dtype=object)} if table.levels > 1 else {}
     return {
         "lhs": [*(row.lhs for row in rows), *(d.name for d in definitions)],
         "op": [*(row.op for row in rows), *(":=" for _ in definitions)],
         "rhs": [*(row.rhs for row in rows), *(format_expression(d.expression) if as_text else "" for d in definitions)],
-        "group": pd.Series(
-            [*(labels[row.group] if row.op else None for row in rows), *(None for _ in definitions)], dtype=object
-        ),
+        "group": pd.Series([labels[table.group_of(row)] if row.op else None for row in rows] + of_none, dtype=object),
+        **levels,
         "label": [*(row.label for row in rows), *(d.name for d in definitions)],
     }
 
@@ -62,7 +62,7 @@ def residuals(fitted: Fitted, kind: str) -> list[Any]:
 
 def modification_indices(fitted: Fitted) -> pd.DataFrame:
     rows, columns = score.modification_indices(fitted)
-    return pd.DataFrame(row_columns(rows, fitted.labels) | columns).drop(columns="label")
+    return pd.DataFrame(row_columns(rows, fitted.labels, fitted.table, defined=False) | columns).drop(columns="label")
 
 
 def score_tests(fitted: Fitted) -> pd.DataFrame:

@@ -63,7 +63,7 @@ class Results:
         resampled = self.intervals["parameters"]
         # A transformed bootstrap has estimates, and perhaps rows, of its own.
         columns = ["est"] * (self.bootstrap.kind == "transformed") + _RESAMPLED_COLUMNS
-        keys = ["lhs", "op", "rhs", "group"]
+        keys = [name for name in ("lhs", "op", "rhs", "group", "level") if name in table]
         renamed = resampled[keys + columns].rename(columns={name: f"boot_{name}" for name in columns})
         return table.merge(renamed, how="left", on=keys)
 

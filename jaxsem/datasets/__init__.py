@@ -5,6 +5,7 @@
 - `grant_white_raw`: its Grant-White rows in the original units: `x1` to `x9` times 6, 4, 8, 3, 4, 7, 23, 20, 36.
 - `political_democracy`: Bollen (1989), as distributed with lavaan.
 - `cloud_cover`: Bollen (1989), Table 2.5.
+- `pupils`: simulated test scores of 1,192 pupils in 120 schools, from `tests/families/twolevel/make_pupils.py`.
 """
 
 from pathlib import Path

@@ -203,7 +203,8 @@ class Fitted:
 
     def describe(self, row: Row) -> str:
         """Name a row for a message."""
-        return row.text + in_group(self.labels[row.group] if row.op else None)
+        level = f" at level {self.table.level_of(row)}" * (self.table.levels > 1)
+        return row.text + level + in_group(self.labels[self.table.group_of(row)] if row.op else None)
 
     def failure(self) -> str:
         """Say why the fit did not converge."""

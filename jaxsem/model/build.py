@@ -9,6 +9,7 @@ from jaxsem.limits import check_variables
 from jaxsem.model.defaults import ModelOptions, Roles, complete_rows, fix_unidentified_means
 from jaxsem.model.equalities import number_parameters
 from jaxsem.model.formulas import check_formulas, constrained_parameters
+from jaxsem.model.levels import place_means
 from jaxsem.model.table import Key, ParameterTable, Row, key_of
 from jaxsem.syntax import FREE, Block, ModelText, Modifiers, Relation, parse
 
@@ -18,12 +19,14 @@ parsed = lru_cache(maxsize=8)(parse)
 
 def build_table(text: ModelText, labels: Sequence[Any], options: ModelOptions) -> ParameterTable:
     """Build the parameter table of a model for the groups with these `labels`."""
+    if text.levels > 1:
+        raise JaxsemError("'level:' blocks are not supported.")
     rows: list[Row] = []
     groups = []
     equals: dict[int, str] = {}
     shared = len(labels) if text.blocks and text.blocks[0].name is None else 1
-    for group, block in enumerate(_blocks_by_group(text, labels)):
-        roles = Roles(block.relations)
+    for number, block in enumerate(_blocks_by_group(text, labels)):
+        group, roles = number // text.levels, Roles(block.relations)
         if not roles.observed:
             raise JaxsemError("The model names no observed variable.")
         # The default rows grow with the square of these counts, so the limit comes before them.
@@ -34,16 +37,20 @@ def build_table(text: ModelText, labels: Sequence[Any], options: ModelOptions) -
             if equal:
                 equals[len(rows) + len(written)] = equal
             written.append(row)
-        rows += complete_rows(written, roles, options, group)
+        for row in complete_rows(written, roles, options, group):
+            row.group = number
+            rows.append(row)
         groups.append(roles.variables)
         if (group == 0 or shared == 1) and not options.population:
             _warn_of_surprises(block, roles, options, shared)
     table = ParameterTable(
         rows, tuple(groups), options.meanstructure, any(row.given for row in rows), text.definitions, text.constraints
     )
+    table.levels = text.levels
     check_variables(len(table.observed), len(table.latent), len(groups))
     if mixed := set(table.latent) & set(table.observed):
-        raise JaxsemError(f"{listing(sorted(mixed))} is latent in one group and observed in another.")
+        raise JaxsemError(f"{listing(sorted(mixed))} is latent in one group or level and observed in another.")
+    place_means(table)
     number_parameters(table, equals, options)
     check_formulas(table)
     if "intercepts" in options.group_equal and not (options.growth or options.population):
@@ -57,13 +64,13 @@ def _blocks_by_group(text: ModelText, labels: Sequence[Any]) -> list[Block]:
         raise JaxsemError("The model has no formula: it needs at least one line with =~, ~ or ~~.")
     if blocks[0].name is None:
         return blocks * len(labels)
-    names, known = [str(block.name) for block in blocks], [str(label) for label in labels]
-    if len(blocks) != len(labels):
+    names, known = [str(block.name) for block in blocks[:: text.levels]], [str(label) for label in labels]
+    if len(names) != len(labels):
         has = "there is no group= option" if list(labels) == [None] else f"the groups are {listing(known)}"
-        raise JaxsemError(f"The model has {len(blocks)} group blocks ({listing(names)}), but {has}.")
+        raise JaxsemError(f"The model has {len(names)} group blocks ({listing(names)}), but {has}.")
     for order in (known, [str(number + 1) for number in range(len(labels))]):
         if sorted(names) == sorted(order):
-            return [blocks[names.index(name)] for name in order]
+            return [block for name in order for block in blocks if block.name == name]
     raise JaxsemError(
         f"The group blocks are named {listing(names)}. Name them by the labels in the data ({listing(known)}), "
         f"or by the positions 1 to {len(labels)}."

@@ -37,13 +37,16 @@ class Partition(Generic[Item]):
 
 
 def find_row(table: ParameterTable, text: str, purpose: str) -> int:
-    """Find the row that `text` names: a label, or a parameter such as `visual=~x2` or `visual=~x2.g2`."""
+    """Find the row that `text` names: a label, or a parameter such as `f=~x2`, `f=~x2.g2` or `f=~x2.l2`."""
     if text in table.labelled:
         return table.labelled[text]
     numbers = {(row.group, row.key): number for number, row in enumerate(table.rows)}
     readings = [(text, 0)]
-    if suffixed := re.fullmatch(r"(.+)\.g(\d{1,6})", text):
-        readings.append((suffixed[1], int(suffixed[2]) - 1))
+    if table.levels > 1 and text.endswith(".l2"):
+        readings.append((text.removesuffix(".l2"), 1))
+    for parameter, level in list(readings):
+        if suffixed := re.fullmatch(r"(.+)\.g(\d{1,6})", parameter):
+            readings.append((suffixed[1], (int(suffixed[2]) - 1) * table.levels + level))
     for parameter, group in readings:
         if (group, key := _key_or_none(parameter)) in numbers and key is not None:
             return numbers[group, key]
@@ -118,24 +121,28 @@ def _kind(row: Row, latent: set[str], covariates: set[str]) -> str | None:
 def _tied_across_groups(table: ParameterTable, options: ModelOptions) -> Iterator[list[int]]:
     if not options.group_equal:
         return
-    latent, covariates = set(table.latent), {name for group in table.groups for name in group.covariates}
-    by_key: dict[Key, list[int]] = defaultdict(list)
+    latent, levels = set(table.latent), range(1, table.levels + 1)
+    covariates = {k: {name for own in table.groups[k - 1 :: table.levels] for name in own.covariates} for k in levels}
+    by_key: dict[tuple[Key | None, int], list[int]] = defaultdict(list)
     found = set()
     for number, row in enumerate(table.rows):
-        if (kind := _kind(row, latent, covariates)) in options.group_equal:
-            by_key[row.key].append(number)
+        if (kind := _kind(row, latent, covariates[table.level_of(row)])) in options.group_equal:
+            by_key[row.key, table.level_of(row)].append(number)
             found.add(kind)
     if absent := sorted(options.group_equal - found):
         warn(f"group_equal asks for equal {listing(absent)}, but the model has none.")
     keys = {row.key for row in table.rows}
     exempt = set()
     for entry in options.group_partial:
-        key = _key_or_none(entry)
-        key = key if key in keys else table.rows[find_row(table, entry, "group_partial")].key
-        if key not in by_key:
+        if (key := _key_or_none(entry)) in keys:
+            named = {(key, level) for level in levels}
+        else:
+            row = table.rows[find_row(table, entry, "group_partial")]
+            named = {(row.key, table.level_of(row))}
+        if named.isdisjoint(by_key):
             warn(f"group_partial names '{entry}', which group_equal does not hold equal.")
-        exempt.add(key)
-    for key, numbers in by_key.items():
-        if key not in exempt:
+        exempt |= named
+    for parameter, numbers in by_key.items():
+        if parameter not in exempt:
             # A label in the text overrides the option.
             yield [number for number in numbers if not table.rows[number].label]

@@ -1,8 +1,9 @@
 """The parameter table: a row for each parameter in each group, free or fixed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
@@ -72,7 +73,11 @@ class Variables:
 
 @dataclass
 class ParameterTable:
-    """The parameters, variables, definitions and constraints of a model, in all its groups."""
+    """The parameters, variables, definitions and constraints of a model, in all its groups.
+
+    Each level of a two-level model is a path model of its own, and so counts as a group here: `groups` then has level 1
+    and level 2 of the first group, then those of the second, and `Row.group` is a place in that list.
+    """
 
     rows: list[Row]
     groups: tuple[Variables, ...]
@@ -83,6 +88,7 @@ class ParameterTable:
     constraints: tuple[Constraint, ...] = ()
     #: The order of the moments; by default, that of first appearance.
     observed: tuple[str, ...] = field(default=())
+    levels: int = 1
 
     def __post_init__(self) -> None:
         self.observed = self.observed or tuple(dict.fromkeys(name for group in self.groups for name in group.observed))
@@ -139,6 +145,33 @@ class ParameterTable:
         kept[:, : len(self.observed)] &= self.has_means
         return kept
 
+    def group_of(self, row: Row) -> int:
+        """Return the number of the sample's group that a row belongs to."""
+        return row.group // self.levels
+
+    def level_of(self, row: Row) -> int:
+        """Return a row's level, counted from 1."""
+        return row.group % self.levels + 1
+
+    @cached_property
+    def of_samples(self) -> tuple[Variables, ...]:
+        """The variables of each group of the sample, at all levels together."""
+
+        def joined(levels: tuple[Variables, ...]) -> Variables:
+            observed = tuple(dict.fromkeys(name for level in levels for name in level.observed))
+            explained = {name for level in levels for name in level.observed if name not in level.covariates}
+            covariates = tuple(name for name in observed if name not in explained)
+            return Variables(observed, tuple(dict.fromkeys(n for level in levels for n in level.latent)), covariates)
+
+        starts = range(0, len(self.groups), self.levels)
+        return self.groups if self.levels == 1 else tuple(joined(self.groups[k : k + self.levels]) for k in starts)
+
+    def by_level(self, parts: Sequence[Any]) -> list[Any]:
+        """Turn a result for each of `groups` into one for each group of the sample, which is a dict by any levels."""
+        starts = range(0, len(parts), self.levels)
+        return list(parts) if self.levels == 1 else [dict(enumerate(parts[k : k + self.levels], 1)) for k in starts]
+
     def name(self, row: Row) -> str:
-        """Return a row's name among all groups, as lavaan spells it: `visual=~x2`, then `visual=~x2.g2`."""
-        return row.text + (f".g{row.group + 1}" if row.group else "")
+        """Return a row's name in the whole model, as lavaan spells it: `f=~x2`, `f=~x2.g2`, `f=~x2.l2`."""
+        group, level = self.group_of(row), self.level_of(row)
+        return row.text + f".g{group + 1}" * (group > 0) + f".l{level}" * (level > 1)

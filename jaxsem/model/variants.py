@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 from itertools import combinations, permutations, product
 
+from jaxsem.model.levels import place_means
 from jaxsem.model.table import ParameterTable, Row, Variables
 
 
@@ -18,10 +19,12 @@ def independence_table(table: ParameterTable) -> ParameterTable:
             row.given = table.fixed_x and row.lhs in group.covariates
             row.value = 0.0 if row.given else None
         rows += own
-    for index, row in enumerate(row for row in rows if not row.given):
-        row.index = index
     groups = tuple(Variables(group.observed, (), group.covariates) for group in table.groups)
-    return ParameterTable(rows, groups, table.has_means, table.fixed_x, observed=table.observed)
+    baseline = ParameterTable(rows, groups, table.has_means, table.fixed_x, (), (), table.observed, table.levels)
+    place_means(baseline)
+    for index, row in enumerate(row for row in rows if row.value is None):
+        row.index = index
+    return baseline
 
 
 def untied_table(table: ParameterTable) -> tuple[ParameterTable, list[tuple[Row, Row]]]:

@@ -28,6 +28,7 @@ _TITLES = {
     "": "Parameters:",
     ":=": "Defined Parameters:",
 }
+_LEVELS = {1: "Level 1 [within]", 2: "Level 2 [between]"}
 _OPERATORS = ("=~", "~", "~~", "~1", ":=", "")
 
 Row = dict[str, Any]
@@ -68,16 +69,26 @@ def parameter_sections(frame: pd.DataFrame) -> list[Section]:
         (shared if ungrouped else groups.setdefault(row["group"], [])).append(row)
     sections = []
     for number, (label, rows) in enumerate(groups.items(), start=1):
-        sections += _group_sections(rows, f"Group {number} [{name_text(label)}]:")
-    return sections + _group_sections(shared, None)
+        sections += _level_sections(rows, [f"Group {number} [{name_text(label)}]"])
+    return sections + _level_sections(shared, [])
 
 
-def _group_sections(rows: list[Row], heading: str | None) -> list[Section]:
+def _level_sections(rows: list[Row], group: list[str]) -> list[Section]:
+    levels: dict[str | None, list[Row]] = {}
+    for row in rows:
+        levels.setdefault(None if is_missing(row.get("level")) else _LEVELS[row["level"]], []).append(row)
+    headings = {level: ", ".join([*group, *filter(None, [level])]) for level in levels}
+    return [one for level, own in levels.items() for one in _group_sections(own, headings[level])]
+
+
+def _group_sections(rows: list[Row], heading: str) -> list[Section]:
     dependent = {row["rhs"] for row in rows if row["op"] == "=~"} | {row["lhs"] for row in rows if row["op"] == "~"}
     sections: list[Section] = []
     for kind, title in _TITLES.items():
         if chosen := [row for row in rows if _kind(row) == kind]:
-            sections.append(Section(None if sections else heading, title, _lines(chosen, kind, dependent)))
+            sections.append(
+                Section(None if sections or not heading else f"{heading}:", title, _lines(chosen, kind, dependent))
+            )
     return sections
 
 

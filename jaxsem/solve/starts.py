@@ -81,7 +81,7 @@ class Starts:
                 break
             theta[adjustable] += 0.1 * 2.0**step * scale[adjustable]
         if table.has_means:
-            _fill_means(groups, theta, scale)
+            _fill_means(table, groups, theta, scale)
         return theta, scale, list(dict.fromkeys(name for group in groups for name in group.weak_markers))
 
 
@@ -287,20 +287,24 @@ def _principal_axis(correlations: Matrix) -> Vector:
     return np.where(vectors[:, -1] * np.copysign(1.0, vectors[0, -1]) < 0, -1.0, 1.0) * np.sqrt(communalities)
 
 
-def _fill_means(groups: list[_Group], theta: Vector, scale: Vector) -> None:
-    """Given the paths the means are linear in the intercepts: solve for those by least squares."""
+def _fill_means(table: ParameterTable, groups: list[_Group], theta: Vector, scale: Vector) -> None:
+    """Given the paths the means are linear in the intercepts: solve for those by least squares.
+
+    In a two-level model, a variable's mean is the sum of its means at the levels.
+    """
     unknown = np.flatnonzero(np.isnan(theta))
     column = {int(index): place for place, index in enumerate(unknown)}
-    designs, targets = [], []
-    for group in groups:
-        deviations = group.deviations[group.observed]
-        effects = group.effects() / deviations[:, None]
-        design, target = np.zeros((len(deviations), len(unknown))), group.mean[group.observed] / deviations
+    shape = (len(groups) // table.levels, len(table.observed))
+    designs, targets, variances = np.zeros((*shape, len(unknown))), np.zeros(shape), np.zeros(shape)
+    for number, group in enumerate(groups):
+        own, effects = (number // table.levels, group.observed), group.effects()
+        targets[own] += group.mean[group.observed]
+        variances[own] += group.deviations[group.observed] ** 2
         for row in group.rows:
             if row.op == "~1" and row.index in column:
-                design[:, column[row.index]] += effects[:, group.place[row.lhs]] * scale[row.index]
+                designs[*own, column[row.index]] += effects[:, group.place[row.lhs]] * scale[row.index]
             elif row.op == "~1":
-                target = target - effects[:, group.place[row.lhs]] * group.value(row)
-        designs.append(design)
-        targets.append(target)
-    theta[unknown] = np.linalg.lstsq(np.concatenate(designs), np.concatenate(targets))[0] * scale[unknown]
+                targets[own] -= effects[:, group.place[row.lhs]] * group.value(row)
+    present = variances > 0
+    units = np.sqrt(variances[present])
+    theta[unknown] = np.linalg.lstsq(designs[present] / units[:, None], targets[present] / units)[0] * scale[unknown]

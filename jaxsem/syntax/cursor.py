@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from jaxsem.syntax.position import ModelTextError, shown
-from jaxsem.syntax.tokens import MODEL_OPERATORS, Token, tokenize_line
+from jaxsem.syntax.tokens import HEADINGS, MODEL_OPERATORS, Token, tokenize_line
 
 NAMES = frozenset({"name", "backticked"})
 
@@ -71,7 +71,7 @@ class Cursor:
 
 
 def statements(text: str) -> Iterator[Cursor]:
-    """Yield each statement or `group:` heading. A statement ends at `;`, or at a line end that no operator bridges."""
+    """Yield each statement or heading. A statement ends at `;`, or at a line end that no operator bridges."""
     pending: list[Token] = []
     has_operator = False
     for number, line in enumerate(text.removeprefix("\ufeff").splitlines(), start=1):
@@ -97,7 +97,7 @@ def _split_at_semicolons(tokens: list[Token]) -> list[list[Token]]:
 
 
 def _bridged(before: list[Token], after: list[Token], both_have_operators: bool) -> bool:
-    if "group" in (before[0].kind, after[0].kind):
+    if before[0].kind in HEADINGS or after[0].kind in HEADINGS:
         return False
     # A line such as `-a == b` is a statement of its own, though it starts with a sign.
     return before[-1].kind in _NEEDS_MORE or (after[0].kind in _CONTINUES and not both_have_operators)

@@ -2,12 +2,13 @@
 
 from jaxsem.errors import JaxsemError
 from jaxsem.syntax.arithmetic import read_expression
+from jaxsem.syntax.blocks import Section, arrange_blocks
 from jaxsem.syntax.cursor import NAMES, Cursor, statements
 from jaxsem.syntax.formulas import read_formula
 from jaxsem.syntax.limits import MAX_CONSTRAINTS, MAX_DEFINITIONS, MAX_RELATIONS, MAX_TEXT_LENGTH
 from jaxsem.syntax.position import ModelTextError, quoting, shown
 from jaxsem.syntax.statements import Block, Constraint, Definition, ModelText, Modifiers, Relation
-from jaxsem.syntax.tokens import Token
+from jaxsem.syntax.tokens import HEADINGS
 
 _FORMULA_OPERATORS = ("=~", "~", "~~")
 
@@ -48,12 +49,12 @@ def _check_text(text: object, what: str) -> None:
 
 def _model(text: str) -> ModelText:
     relations: list[Relation] = []
-    sections: list[tuple[Token | None, list[Relation]]] = [(None, relations)]
+    sections: list[Section] = [(None, relations)]
     definitions: list[Definition] = []
     constraints: list[Constraint] = []
     room = MAX_RELATIONS
     for cursor in statements(text):
-        if cursor.current.kind == "group":
+        if cursor.current.kind in HEADINGS:
             relations = []
             sections.append((cursor.current, relations))
         elif cursor.operator is None:
@@ -71,7 +72,7 @@ def _model(text: str) -> ModelText:
         else:
             _check_room(cursor, len(constraints), MAX_CONSTRAINTS, "constraints")
             constraints.append(_constraint(cursor, cursor.operator.kind))
-    blocks = _blocks(sections)
+    blocks = arrange_blocks(sections)
     if not (blocks[0].relations or definitions or constraints):
         raise JaxsemError("The model text is empty, or holds only comments.")
     return ModelText(blocks, tuple(definitions), tuple(constraints))
@@ -80,23 +81,6 @@ def _model(text: str) -> ModelText:
 def _check_room(cursor: Cursor, count: int, limit: int, what: str) -> None:
     if count >= limit:
         raise cursor.current.error(f"the text has more than {limit:,} {what}, which is the limit.")
-
-
-def _blocks(sections: list[tuple[Token | None, list[Relation]]]) -> tuple[Block, ...]:
-    blocks: dict[str, Block] = {}
-    for heading, relations in sections:
-        if heading is None:
-            if len(sections) == 1:
-                return (Block(None, tuple(relations)),)
-            if relations:
-                raise ModelTextError(relations[0].position, "this formula stands before the first 'group:' line.")
-        elif heading.text in blocks:
-            raise heading.error(f"the group {shown(heading.text)} has a block already.")
-        elif not relations:
-            raise heading.error(f"the block of group {shown(heading.text)} has no formula.")
-        else:
-            blocks[heading.text] = Block(heading.text, tuple(relations))
-    return tuple(blocks.values())
 
 
 def _definition(cursor: Cursor) -> Definition:

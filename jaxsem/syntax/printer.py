@@ -17,9 +17,12 @@ def format_model(model: ModelText) -> str:
     """Write a model as text, one parameter a line."""
     lines = []
     for block in model.blocks:
-        if block.name is not None:
+        if block.name is not None and block.level != 2:
             lines.append(f"group: {_group_name(block.name)}")
-        lines += [("" if block.name is None else "  ") + _relation(relation) for relation in block.relations]
+        if block.level is not None:
+            lines.append(f"level: {block.level}")
+        indent = "" if block.name is None and block.level is None else "  "
+        lines += [indent + _relation(relation) for relation in block.relations]
     lines += [f"{quote_name(each.name)} := {format_expression(each.expression)}" for each in model.definitions]
     lines += [f"{format_expression(each.left)} {each.op} {format_expression(each.right)}" for each in model.constraints]
     return "\n".join(lines)

@@ -88,10 +88,15 @@ class Constraint:
 
 @dataclass(frozen=True, slots=True)
 class Block:
-    """The relations under one `group:` heading; `name` is None in a text without headings."""
+    """The relations of one group at one level.
+
+    `name` is None in a text without `group:` headings, and `level` is None in one without `level:` headings. Otherwise
+    each group has a block of level 1 followed by one of level 2.
+    """
 
     name: str | None
     relations: tuple[Relation, ...]
+    level: int | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -101,3 +106,8 @@ class ModelText:
     blocks: tuple[Block, ...]
     definitions: tuple[Definition, ...] = ()
     constraints: tuple[Constraint, ...] = ()
+
+    @property
+    def levels(self) -> int:
+        """The number of levels: 2 in a text with `level:` headings, and else 1."""
+        return self.blocks[-1].level or 1

@@ -9,6 +9,7 @@ from jaxsem.syntax.characters import QUOTES, is_name_character, plain_line
 from jaxsem.syntax.position import ModelTextError, Position, shown
 
 MODEL_OPERATORS = frozenset({"=~", "~", "~~", ":=", "==", "<", ">"})
+HEADINGS = frozenset({"group", "level"})
 
 _UNSUPPORTED = {
     "<~": "the operator '<~' (composites) is not supported.",
@@ -39,7 +40,7 @@ _HEADING_TEXT = re.compile(rf"({_QUOTED})\s*+(?=[#!;]|$)|[^#!;]*")
 
 
 class Token(NamedTuple):
-    """`kind` is `name`, `backticked`, `number`, `string`, `group` or `end`; a sign is its own kind."""
+    """`kind` is `name`, `backticked`, `number`, `string`, `group`, `level` or `end`; a sign is its own kind."""
 
     kind: str
     text: str
@@ -85,9 +86,10 @@ def is_plain_name(name: str) -> bool:
 
 
 def _heading(heading: re.Match[str], line: str, origins: Sequence[int], number: int) -> tuple[Token, int]:
-    keyword = Token("group", heading[1].lower(), number, origins[heading.start(1)] + 1)
-    if keyword.text != "group":
-        raise keyword.error(f"'{keyword.text}:' blocks are not supported; 'group:' is the only kind of block.")
+    kind = heading[1].lower()
+    keyword = Token(kind, kind, number, origins[heading.start(1)] + 1)
+    if kind not in HEADINGS:
+        raise keyword.error(f"'{kind}:' blocks are not supported; the kinds of block are 'group:' and 'level:'.")
     match = _HEADING_TEXT.match(heading.string, heading.end())
     assert match is not None  # The pattern also matches nothing at all.
     if match[1]:
@@ -95,10 +97,10 @@ def _heading(heading: re.Match[str], line: str, origins: Sequence[int], number: 
     else:
         bare = match[0].rstrip()
         if bare[:1] in QUOTES or any(sign in bare for sign in ("~", ":=", "==")):
-            raise keyword.error("only a group's name may follow 'group:'. Quote all of it if it holds an operator.")
+            raise keyword.error(f"only a {kind}'s name may follow '{kind}:'. Quote all of it if it holds an operator.")
         name = line[origins[match.start()] : origins[match.start() + len(bare) - 1] + 1] if bare else ""
     if not name:
-        raise keyword.error("'group:' needs a group's label or number after it.")
+        raise keyword.error(f"'{kind}:' needs a {kind}'s label or number after it.")
     return keyword._replace(text=name), match.end()
 
 

@@ -58,7 +58,7 @@ from jaxsem.syntax import MAX_NESTING, MAX_TEXT_LENGTH, MAX_VECTOR_LENGTH, forma
         ("a ≥ b", 3, "'>=' is not supported"),
         ('efa("e")*f + efa("e")*g =~ a', 1, "efa() is not supported"),
         *[(f"y ~ {name}(1)*x", 5, f"{name}() is not supported") for name in ("lower", "upper", "prior", "rv", "rep")],
-        *[(f"{name}: 1", 1, f"'{name}:' blocks are not supported") for name in ("level", "block", "class")],
+        *[(f"{name}: 1", 1, f"'{name}:' blocks are not supported") for name in ("block", "class")],
         ("group:", 1, "needs a group's label"),
         ("group: A y ~ x", 1, "only a group's name"),
     ],

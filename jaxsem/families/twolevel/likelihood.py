@@ -1,0 +1,225 @@
+"""The normal likelihood of clustered cases, from statistics that summarize each cluster.
+
+A case is μ + u + e, where its cluster's part u has covariance Σ_b and its own part e has covariance Σ_w. The
+deviance, −2 log likelihood, splits in two (McDonald and Goldstein, 1989; Rosseel, 2021): that of the cases about their
+cluster's mean, which depends on Σ_w alone, and that of the cluster's mean, whose covariance is Σ_b plus the sampling
+error of the mean. A variable of level 2 alone is a mean without sampling error.
+
+Clusters go along the last axis, where the arithmetic vectorises.
+"""
+
+import math
+from dataclasses import replace
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Bool, Float, Int
+
+from jaxsem.arrays import Array, Scalar
+from jaxsem.families.twolevel.moments import WITHIN, LevelMoments, Parts
+from jaxsem.linalg.inverse import sweep
+from jaxsem.linalg.products import pick
+from jaxsem.pytree import pytree
+
+Matrices = Float[Array, "p p k"]
+_LOG_TWO_PI = math.log(2 * math.pi)
+
+
+@pytree
+class Clusters:
+    """One group's clusters, or with a leading axis all groups'. They are the independent units of the sample.
+
+    `present` marks the variables of each level. `count` says how often each cluster occurs: zero for padding, and any
+    number in a bootstrap draw. `sizes` are the clusters' numbers of cases, `observed` marks the variables that have a
+    value somewhere in a cluster, and `mean` holds the means of those values.
+    """
+
+    present: Bool[Array, "2 p"]
+    count: Float[Array, " k"]
+    sizes: Float[Array, " k"]
+    observed: Bool[Array, "p k"]
+    mean: Float[Array, "p k"]
+
+    @property
+    def size(self) -> Array:
+        """The number of cases."""
+        return (self.count * self.sizes).sum(-1)
+
+    def recounted(self, count: Float[Array, " k"]) -> Self:
+        """Return the same clusters, counted otherwise."""
+        return replace(self, count=count)
+
+    def restricted(self, kept: Bool[Array, " p"]) -> Self:
+        """Return the same clusters with only the `kept` variables."""
+        return replace(self, present=self.present & kept, observed=self.observed & kept[:, None])
+
+    def _deviances(self, at: Parts) -> Float[Array, " k"]:
+        """Return each cluster's deviance. The last axis of `at` has length one, or a copy for each cluster."""
+        raise NotImplementedError
+
+    def at_rest(self, mean: Float[Array, " p"]) -> Self:
+        """Return the same design with every value equal to `mean`, so that only the determinants remain."""
+        raise NotImplementedError
+
+    def within_variation(self) -> tuple[Float[Array, "p p"], Float[Array, " p"]]:
+        """Return the cross-products about the clusters' means, and each variable's degrees of freedom."""
+        raise NotImplementedError
+
+    def pooled(self) -> "Clusters":
+        """Return statistics with the same likelihood, in which clusters that are alike have been merged."""
+        return self
+
+    def deviance(self, moments: LevelMoments) -> Scalar:
+        """Return −2 log likelihood. It is NaN unless every cluster's covariance matrix is positive definite."""
+        shared = Parts(*(part[..., None] for part in moments.parts(self.present)))
+        return (self.count * self._deviances(shared)).sum()
+
+    def scores(self, moments: LevelMoments) -> Float[Array, "k t"]:
+        """Return the derivative of each cluster's log likelihood in the moment vector."""
+
+        def total(copies: Float[Array, "k t"]) -> Scalar:
+            parts = LevelMoments.from_vector(copies).parts(self.present)
+            return self._deviances(Parts(*(jnp.moveaxis(part, 0, -1) for part in parts))).sum()
+
+        return jax.grad(total)(jnp.tile(moments.vector(), (len(self.count), 1))) / -2
+
+
+@pytree
+class CompleteClusters(Clusters):
+    """Clusters that have no missing value at level 1. Those of one `kind` have the same size and `observed` variables.
+
+    `scatter` holds each cluster's cross-products about its mean, and `examples` names a cluster of each kind. After
+    `pooled`, an entry stands for all the clusters of a kind: `mean` and `scatter` are then averages over them, and
+    `mean_cov` is the covariance of their means.
+    """
+
+    scatter: Matrices
+    kind: Int[Array, " k"] | None = None
+    examples: Int[Array, " kinds"] | None = None
+    mean_cov: Matrices | None = None
+
+    def pooled(self) -> Self:
+        if self.kind is None or self.examples is None:
+            return self
+        kind, kinds = self.kind, len(self.examples)
+        count = sum_by(self.count, kind, kinds)
+        share = self.count / pick(jnp.where(count > 0, count, 1.0), kind)
+        mean = sum_by(share * self.mean, kind, kinds)
+        shift = self.mean - pick(mean, kind)
+        scatter, mean_cov = sum_by(share * jnp.stack([self.scatter, _outer(shift)]), kind, kinds)
+        sizes, observed = pick(self.sizes, self.examples), pick(self.observed, self.examples)
+        return type(self)(self.present, count, sizes, observed & (count > 0), mean, scatter, mean_cov=mean_cov)
+
+    def _deviances(self, at: Parts) -> Float[Array, " k"]:
+        varying, sizes, copies = self.present[WITHIN], jnp.maximum(self.sizes, 1.0), at.within.shape[-1]
+        # One batch holds Σ_w and the covariance of each cluster's mean, so that the program has one inversion.
+        inverse, logdet = _invert_observed(
+            jnp.concatenate([at.within, at.between + at.within / sizes], -1),
+            jnp.concatenate([jnp.tile(varying[:, None], copies), self.observed], -1),
+        )
+        about_mean = _outer(self.mean - at.mean) + (0.0 if self.mean_cov is None else self.mean_cov)
+        squares = (inverse[..., :copies] * self.scatter + inverse[..., copies:] * about_mean).sum((0, 1))
+        constant = varying.sum() * (jnp.log(sizes) + (sizes - 1) * _LOG_TWO_PI) + self.observed.sum(0) * _LOG_TWO_PI
+        return (sizes - 1) * logdet[:copies] + logdet[copies:] + squares + constant
+
+    def at_rest(self, mean: Float[Array, " p"]) -> Self:
+        return replace(self, mean=0 * self.mean + mean[:, None], scatter=0 * self.scatter, mean_cov=None)
+
+    def within_variation(self) -> tuple[Float[Array, "p p"], Float[Array, " p"]]:
+        return (self.count * self.scatter).sum(-1), self.present[WITHIN] * (self.size - self.count.sum())
+
+
+@pytree
+class IncompleteClusters(Clusters):
+    """Clusters with missing values at level 1. A cell holds the cases of one cluster that have one pattern.
+
+    `patterns` marks the observed variables of level 1 in each pattern. Each cell has a `cluster`, a `pattern`, a number
+    of cases, an `offset` of its mean from its cluster's, and a `scatter` of cross-products about its own mean.
+    `condensed` may hold fewer clusters that have the same likelihood.
+    """
+
+    patterns: Bool[Array, "p patterns"]
+    cluster: Int[Array, " cells"]
+    pattern: Int[Array, " cells"]
+    cell_sizes: Float[Array, " cells"]
+    offset: Float[Array, "p cells"]
+    scatter: Float[Array, "p p cells"]
+    condensed: "IncompleteClusters | None" = None
+
+    def recounted(self, count: Float[Array, " k"]) -> Self:
+        return replace(self, count=count, condensed=None)
+
+    def restricted(self, kept: Bool[Array, " p"]) -> Self:
+        return replace(super().restricted(kept), patterns=self.patterns & kept[:, None], condensed=None)
+
+    def pooled(self) -> Clusters:
+        return self.condensed or self
+
+    def _deviances(self, at: Parts) -> Float[Array, " k"]:
+        clusters, varying = len(self.count), self.present[WITHIN]
+        precision, logdet = self._cell_precisions(at.within)
+        pull = self.cell_sizes * (precision * self.offset).sum(1)
+        n_values = pick(self.patterns.sum(0), self.pattern)
+        own = self.cell_sizes * (logdet + n_values * _LOG_TWO_PI) + (precision * self.scatter).sum((0, 1))
+        own = sum_by(own + (pull * self.offset).sum(0), self.cluster, clusters)
+
+        # The cluster's mean is estimated by generalized least squares. `error` is its sampling covariance.
+        information = sum_by(self.cell_sizes * precision, self.cluster, clusters)
+        error, information_logdet = _invert_observed(information, self.observed & varying[:, None])
+        pull = sum_by(pull, self.cluster, clusters)
+        shift = (error * pull).sum(1)
+        inverse, mean_logdet = _invert_observed(at.between + error, self.observed)
+        squares = (inverse * _outer(self.mean + shift - at.mean)).sum((0, 1)) - (shift * pull).sum(0)
+        constant = (self.observed & ~varying[:, None]).sum(0) * _LOG_TWO_PI
+        return own + information_logdet + mean_logdet + squares + constant
+
+    def _cell_precisions(self, within: Matrices) -> tuple[Matrices, Float[Array, " k"]]:
+        if within.shape[-1] > 1:
+            return _invert_observed(pick(within, self.cluster), pick(self.patterns, self.pattern))
+        # Each pattern's block may be positive definite while Σ_w is not, so the whole matrix is inverted too.
+        precision, logdet = _invert_observed(within, jnp.column_stack([self.patterns, self.present[WITHIN]]))
+        return pick(precision, self.pattern), pick(logdet, self.pattern) + 0 * logdet[-1]
+
+    def at_rest(self, mean: Float[Array, " p"]) -> Self:
+        return replace(self, mean=0 * self.mean + mean[:, None], offset=0 * self.offset, scatter=0 * self.scatter)
+
+    def within_variation(self) -> tuple[Float[Array, "p p"], Float[Array, " p"]]:
+        count = pick(self.count, self.cluster)
+        products = (count * (self.scatter + self.cell_sizes * _outer(self.offset))).sum(-1)
+        n_values = (count * self.cell_sizes * pick(self.patterns, self.pattern)).sum(-1)
+        return products, self.present[WITHIN] * (n_values - (self.count * self.observed).sum(-1))
+
+
+def sum_by(values: Float[Array, "*rest n"], index: Int[Array, " n"], length: int) -> Float[Array, "*rest k"]:
+    """Add up the entries along the last axis that have the same `index`."""
+    if length == 1:
+        return values.sum(-1, keepdims=True)
+    sums = jax.ops.segment_sum(jnp.moveaxis(values, -1, 0), index, length, mode="promise_in_bounds")
+    return jnp.moveaxis(sums, 0, -1)
+
+
+def _outer(vectors: Float[Array, "p k"]) -> Matrices:
+    return vectors[:, None] * vectors
+
+
+def _invert_observed(matrices: Matrices, observed: Bool[Array, "p k"]) -> tuple[Matrices, Float[Array, " k"]]:
+    """Return the inverses of the `observed` rows and columns, padded with zeros, and their log determinants."""
+    both = observed[:, None] & observed
+    inverse, logdet = _inverse_logdet(jnp.where(both, matrices, jnp.eye(len(observed))[..., None]))
+    return jnp.where(both, inverse, 0.0), logdet
+
+
+@jax.custom_jvp
+def _inverse_logdet(matrices: Matrices) -> tuple[Matrices, Float[Array, " k"]]:
+    inverse, pivots = sweep(matrices)
+    return inverse, jnp.log(pivots).sum(0)
+
+
+@_inverse_logdet.defjvp
+def _inverse_logdet_jvp(
+    primals: tuple[Matrices], tangents: tuple[Matrices]
+) -> tuple[tuple[Matrices, Array], tuple[Matrices, Array]]:
+    inverse, logdet = _inverse_logdet(*primals)
+    half = (inverse[:, :, None] * tangents[0]).sum(1)
+    return (inverse, logdet), (-(half[:, :, None] * inverse).sum(1), (inverse * tangents[0]).sum((0, 1)))

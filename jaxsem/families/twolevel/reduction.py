@@ -1,0 +1,167 @@
+"""Rows of clustered data to the statistics of their likelihood, in time that is linear in the rows."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxsem.arrays import Array, padded_size
+from jaxsem.compilation.kernel import Kernel
+from jaxsem.families.twolevel.condensing import condense
+from jaxsem.families.twolevel.likelihood import Clusters, CompleteClusters, IncompleteClusters, sum_by
+from jaxsem.families.twolevel.moments import WITHIN
+from jaxsem.linalg.products import pick
+from jaxsem.pytree import pytree, static, take
+
+# With fewer clusters than this, a fit is quick as it is, and condensing would only call for more compiled programs.
+_FEWEST_CONDENSED = 512
+
+
+@pytree
+class Nesting:
+    """Where each row of one group belongs. `cluster` is a number below `clusters`."""
+
+    present: Bool[Array, "2 p"]
+    cluster: Int[Array, " n"]
+    clusters: int = static()
+
+    def reduce(self, rows: Float[Array, "p n"]) -> Clusters:
+        """Summarize rows that are NaN where a value is missing. A row without any value does not count."""
+        raise NotImplementedError
+
+    def _cluster_means(self, rows: Float[Array, "p n"]) -> tuple[Clusters, Float[Array, "p n"]]:
+        """Return what every summary has, and the deviations from the clusters' means at level 1."""
+        observed = ~jnp.isnan(rows)
+        columns = [jnp.where(observed, rows, 0.0), observed, observed.any(0, keepdims=True)]
+        sums = sum_by(jnp.concatenate(columns), self.cluster, self.clusters)
+        totals, n_values, sizes = sums[: len(rows)], sums[len(rows) : -1], sums[-1]
+        mean = totals / jnp.maximum(n_values, 1.0)
+        deviations = jnp.where(observed & self.present[WITHIN, :, None], rows - pick(mean, self.cluster), 0.0)
+        return Clusters(self.present, (sizes > 0).astype(float), sizes, n_values > 0, mean), deviations
+
+
+@pytree
+class CompleteNesting(Nesting):
+    """The nesting of rows that are complete at level 1. `kind` and `examples` are those of `CompleteClusters`."""
+
+    kind: Int[Array, " k"] | None = None
+    examples: Int[Array, " kinds"] | None = None
+
+    def reduce(self, rows: Float[Array, "p n"]) -> Clusters:
+        common, deviations = self._cluster_means(rows)
+        scatter = _cross_products(deviations, self.cluster, self.clusters)
+        return CompleteClusters(**vars(common), scatter=scatter, kind=self.kind, examples=self.examples)
+
+
+@pytree
+class IncompleteNesting(Nesting):
+    """The nesting of rows with missing values at level 1: each row's cell, and each cell's cluster and pattern."""
+
+    cell: Int[Array, " n"]
+    cell_cluster: Int[Array, " cells"]
+    cell_pattern: Int[Array, " cells"]
+    patterns: Bool[Array, "p patterns"]
+
+    def reduce(self, rows: Float[Array, "p n"]) -> Clusters:
+        common, deviations = self._cluster_means(rows)
+        cells, counted = len(self.cell_cluster), ~jnp.isnan(rows).all(0)
+        sums = sum_by(jnp.concatenate([deviations, counted[None]]), self.cell, cells)
+        offset = sums[:-1] / jnp.maximum(sums[-1], 1.0)
+        return IncompleteClusters(
+            **vars(common),
+            patterns=self.patterns,
+            cluster=self.cell_cluster,
+            pattern=self.cell_pattern,
+            cell_sizes=sums[-1],
+            offset=offset,
+            scatter=_cross_products((deviations - pick(offset, self.cell)) * counted, self.cell, cells),
+        )
+
+
+def _cross_products(deviations: Float[Array, "p n"], index: Int[Array, " n"], length: int) -> Float[Array, "p p k"]:
+    # One variable at a time, so that no array is larger than the data.
+    return jax.lax.map(lambda variable: sum_by(variable * deviations, index, length), deviations)
+
+
+@Kernel
+def _reduce_groups(nesting: Nesting, rows: Float[Array, "groups p n"]) -> Clusters:
+    return jax.vmap(type(nesting).reduce)(nesting, rows)
+
+
+def pack_clusters(
+    rows: Sequence[Float[np.ndarray, "n p"]],
+    clusters: Sequence[Int[np.ndarray, " n"]],
+    present: Bool[np.ndarray, "groups 2 p"],
+) -> Clusters:
+    """Summarize each group's `rows`, which are NaN where a value is missing. Its `clusters` are numbered from zero."""
+    observed = [~np.isnan(group) for group in rows]
+    nesting = nest(clusters, present, observed, padded=True)
+    packed = _reduce_groups(nesting, _stacked([group.T for group in rows], nesting.cluster.shape[-1], np.nan))
+    if not isinstance(packed, IncompleteClusters) or packed.count.shape[1] < _FEWEST_CONDENSED:
+        return packed
+    groups = [condense(take(packed, group)) for group in range(len(rows))]
+    condensed = jax.tree.map(lambda *own: _stacked(own, padded_size(max(one.shape[-1] for one in own), 8), 0), *groups)
+    condensed = replace(condensed, present=present, patterns=packed.patterns)
+    return replace(packed, condensed=condensed) if 2 * condensed.cluster.size <= packed.cluster.size else packed
+
+
+def nest(
+    clusters: Sequence[Int[np.ndarray, " n"]],
+    present: Bool[np.ndarray, "groups 2 p"],
+    observed: Sequence[Bool[np.ndarray, "n p"]],
+    *,
+    padded: bool,
+) -> Nesting:
+    """Find the nesting of all groups, given which values are `observed`. Padded arrays let samples share programs."""
+
+    def stacked(arrays: Sequence[np.ndarray], smallest: int) -> np.ndarray:
+        longest = max(array.shape[-1] for array in arrays)
+        return _stacked(arrays, padded_size(longest, smallest) if padded else longest, 0)
+
+    cluster = stacked(clusters, 1024).astype(np.int32)
+    varying = [mask & levels[WITHIN] for mask, levels in zip(observed, present, strict=True)]
+    if all((mask == levels[WITHIN]).all() for mask, levels in zip(varying, present, strict=True)):
+        kinds, examples = zip(*map(_kinds_of_clusters, clusters, observed), strict=True)
+        kind = stacked(kinds, 128)
+        return CompleteNesting(present, cluster, kind.shape[-1], kind, stacked(examples, 4))
+    cell, cell_cluster, cell_pattern, patterns = zip(*map(_cells, clusters, varying), strict=True)
+    n_clusters = max(int(cluster.max()) + 1, 2)
+    return IncompleteNesting(
+        present,
+        cluster,
+        padded_size(n_clusters, 128) if padded else n_clusters,
+        stacked(cell, 1024),
+        stacked(cell_cluster, 256),
+        stacked(cell_pattern, 256),
+        stacked(patterns, 16),
+    )
+
+
+def _stacked(arrays: Sequence[np.ndarray], length: int, padding: float) -> np.ndarray:
+    stack = np.full((len(arrays), *arrays[0].shape[:-1], length), padding, arrays[0].dtype)
+    for whole, array in zip(stack, arrays, strict=True):
+        whole[..., : array.shape[-1]] = array
+    return stack
+
+
+def _distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Number the distinct elements, or rows, of `keys`. Return their numbers, and where each first occurs."""
+    if keys.ndim > 1:
+        keys = np.ascontiguousarray(keys).view(f"V{keys.shape[1] * keys.itemsize}").ravel()
+    _, first, number = np.unique(keys, return_index=True, return_inverse=True)
+    return number.astype(np.int32), first.astype(np.int32)
+
+
+def _kinds_of_clusters(cluster: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    some_missing = observed.T[~observed.all(0)]
+    seen = [np.bincount(cluster, variable) > 0 for variable in some_missing]
+    return _distinct(np.column_stack([np.bincount(cluster), *seen]))
+
+
+def _cells(cluster: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, ...]:
+    pattern, examples = _distinct(np.packbits(observed, axis=1))
+    cell, first = _distinct(cluster.astype(np.int64) * len(examples) + pattern)
+    return cell, cluster[first].astype(np.int32), pattern[first], observed[examples].T

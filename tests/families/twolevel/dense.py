@@ -1,0 +1,32 @@
+"""The two-level likelihood written out, with one covariance matrix for all the values of a cluster."""
+
+import numpy as np
+import scipy.stats
+
+
+def cluster_moments(rows, present, mean, within, between):
+    """Return a cluster's observed values with their mean and covariance matrix. Level-2 variables stand once."""
+    cases, variables = np.nonzero(~np.isnan(rows) & present[0])
+    for variable in np.flatnonzero(~present[0] & ~np.isnan(rows).all(0)):
+        cases, variables = np.append(cases, np.nanargmax(rows[:, variable])), np.append(variables, variable)
+    pairs = np.ix_(variables, variables)
+    return rows[cases, variables], mean[variables], between[pairs] + (cases[:, None] == cases) * within[pairs]
+
+
+def cluster_logliks(rows, cluster, present, parts):
+    moments = (cluster_moments(rows[cluster == one], present, *parts) for one in np.unique(cluster))
+    return np.array([scipy.stats.multivariate_normal.logpdf(*one) for one in moments])
+
+
+def expected_information(rows, cluster, present, parts, changes):
+    """Return the information about the coefficients of `changes`, each of which is a change in all three `parts`."""
+    information = 0.0
+    for one in np.unique(cluster):
+        own = rows[cluster == one]
+        precision = np.linalg.inv(cluster_moments(own, present, *parts)[2])
+        _, means, covs = map(
+            np.array, zip(*(cluster_moments(own, present, *change) for change in changes), strict=True)
+        )
+        products = precision @ covs
+        information += means @ precision @ means.T + np.einsum("aij,bji->ab", products, products) / 2
+    return information
