@@ -18,6 +18,7 @@ from jaxtyping import Float
 
 from jaxsem.api.fit import Fit
 from jaxsem.arrays import Array, Count, Flag, ParameterMatrix, Scalar, Theta
+from jaxsem.compilation.settings import with_standard_promotion
 from jaxsem.errors import JaxsemError
 from jaxsem.inference import misfit
 from jaxsem.inference.catalogue import TESTS, Requires
@@ -91,6 +92,7 @@ def _unless_failed(status: Array, values: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf * factor, values)
 
 
+@with_standard_promotion
 def moments(rows: Array, method: Any = None, counts: Array | None = None) -> MeanCov:
     """The `(mean, cov)` of one group's `rows` `(n, p)`, NaN where missing, with divisor n.
 
@@ -100,6 +102,7 @@ def moments(rows: Array, method: Any = None, counts: Array | None = None) -> Mea
     return _unless_failed(status, MeanCov(found.mean[0], found.cov[0]))
 
 
+@with_standard_promotion
 def gamma(rows: Array, method: Any = None, counts: Array | None = None) -> Array:
     """Γ of `moments`, ordered as in `Moments`."""
     estimator, cases = _cases(rows, method, counts)
@@ -201,6 +204,7 @@ def _run(
     return solution, dict(zip(wanted, values, strict=True))
 
 
+@with_standard_promotion
 def estimate(solver: Solver, mean: Array, cov: Array, gamma: Array | None = None, n: Array | None = None) -> Estimate:
     """Fit the model to moments with divisor n. WLS and DWLS need `gamma`; `n` is by default the fit's."""
     observed = _observed(solver, mean, cov, gamma, n)
@@ -209,6 +213,7 @@ def estimate(solver: Solver, mean: Array, cov: Array, gamma: Array | None = None
     return Estimate(theta[: len(solver.names)], values, value, observed.multiplier * value, solution.status)
 
 
+@with_standard_promotion
 def implied(solver: Solver, theta: Array) -> MeanCov:
     """The `(mean, cov)` that θ implies. Moments that the model does not explain are the fit's sample's."""
     _require_solver(solver)
@@ -232,6 +237,7 @@ def _inference_method(solver: Solver, gamma: Any) -> Method:
     return replace(solver._method, se=Errors.STANDARD if gamma is None else Errors.SANDWICH, information=information)
 
 
+@with_standard_promotion
 def covariance(
     solver: Solver, mean: Array, cov: Array, gamma: Array | None = None, n: Array | None = None
 ) -> ParameterMatrix:
@@ -240,6 +246,7 @@ def covariance(
     return _unless_failed(solution.status, found[vcov][: len(solver.names), : len(solver.names)])
 
 
+@with_standard_promotion
 def statistic(
     solver: Solver, mean: Array, cov: Array, gamma: Array | None = None, n: Array | None = None, name: str = "standard"
 ) -> Array:

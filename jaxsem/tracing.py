@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import hashlib
+import re
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self
 
@@ -134,7 +135,7 @@ def trace_once(subject: str, function: Callable[..., Any], *arguments: Any) -> t
     with own_settings():
         # Copies, since a NumPy array can be changed in place.
         constants = [one if _is_key(one) else np.array(one) for one in program.consts]
-        outermost = hashlib.sha256(b"".join([program.jaxpr.pretty_print().encode(), *map(_content, constants)]))
+        outermost = hashlib.sha256(b"".join([_text(program), *map(_content, constants)]))
         digest = Digest(f"{outermost.hexdigest()}:{_hash_of_the_rest(function, arguments, program)}")
     frozen = ClosedJaxpr(program.jaxpr, constants)
     digest.trace = _Trace(subject, function, arguments, frozen, jax.tree.structure(shapes))
@@ -154,7 +155,7 @@ def _hash_of_the_rest(function: Callable[..., Any], arguments: tuple[Any, ...], 
         # A function that is never differentiated, such as a generator, need not have a derivative.
         with contextlib.suppress(Exception):
             backward = jax.make_jaxpr(derivative)(*arguments)
-            parts += [backward.jaxpr.pretty_print().encode(), *map(_content, _constants(backward))]
+            parts += [_text(backward), *map(_content, _constants(backward))]
     if primitives & _CALLBACKS:
         # A callback is known only by its values. The arguments are scaled apart, since every discrepancy is zero at
         # equal moments, and the values are rounded, since machines differ in the last digits.
@@ -163,6 +164,11 @@ def _hash_of_the_rest(function: Callable[..., Any], arguments: tuple[Any, ...], 
         values = Kernel(function, optimized=False)(*jax.tree.unflatten(tree, apart))
         parts += [" ".join(f"{one:.8g}" for one in leaf.ravel()).encode() for leaf in jax.tree.leaves(values)]
     return hashlib.sha256(b"".join(parts)).hexdigest()
+
+
+def _text(program: Any) -> bytes:
+    """Return a program's text without the addresses of Python objects, which some versions of JAX print."""
+    return re.sub(r" at 0x[0-9a-fA-F]+\b", " at 0x", program.jaxpr.pretty_print()).encode()
 
 
 def _programs(program: Any) -> Iterator[Any]:

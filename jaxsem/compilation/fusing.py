@@ -70,7 +70,8 @@ def fused(loop: Callable[[], Result]) -> Result:
         never = sum(one.ravel()[0].astype(float) for one in operands) == _IMPOSSIBLE_SUM
         return never, jax.core.eval_jaxpr(program.jaxpr, inputs)
 
-    returned = call(*(one for one in program.consts if one.size))
+    # Without the barrier XLA copies an operand that it finds to be constant into the function, and leaves it unread.
+    returned = call(*jax.lax.optimization_barrier([one for one in program.consts if one.size]))
     never, results = set_xla_metadata(returned, xla_cpu_small_call="true", inlineable="false")
     # Using `never` out here keeps the function's result a tuple. XLA would divide a single large array among the
     # cores, which it cannot do for a fused function: it prints a stack trace and fails.

@@ -45,13 +45,24 @@ def applied(settings: dict[str, Any]) -> Iterator[None]:
     """Set JAX's settings, each named as its context manager is, for this thread."""
     with contextlib.ExitStack() as stack:
         for name, value in settings.items():
-            stack.enter_context(getattr(jax, name)(value))
+            # Most have their value already, and setting all would cost as much as running a small program.
+            if getattr(jax.config, f"jax_{name}", NotImplemented) != value:
+                stack.enter_context(getattr(jax, name)(value))
         yield
 
 
-def standard_promotion() -> contextlib.AbstractContextManager[None]:
-    """Return a context with NumPy's rules for mixing ranks and types, for code that the user's own program traces."""
-    return applied(_TRACING)
+def with_standard_promotion(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Give NumPy's rules for mixing ranks and types to a function that is traced inside the user's own program.
+
+    A rule for a derivative needs this too, since JAX may trace it after the function itself has returned.
+    """
+
+    @functools.wraps(function)
+    def promoting(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        with applied(_TRACING):
+            return function(*arguments, **options)
+
+    return promoting
 
 
 def own_settings() -> contextlib.AbstractContextManager[None]:

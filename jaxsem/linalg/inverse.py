@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 
 from jaxsem.arrays import Array, Count, Scalar, Square
 from jaxsem.compilation.fusing import fused
+from jaxsem.compilation.settings import with_standard_promotion
 from jaxsem.linalg.products import diagonal, matmul, outer
 
 _BLOCK = 32
@@ -117,6 +118,7 @@ def inverse_logdet(matrix: Square) -> tuple[Square, Scalar]:
 
 
 @inverse_logdet.defjvp
+@with_standard_promotion
 def _inverse_logdet_jvp(
     primals: tuple[Square], tangents: tuple[Square]
 ) -> tuple[tuple[Square, Scalar], tuple[Square, Scalar]]:
@@ -157,6 +159,7 @@ def general_inverse(matrix: Square) -> Square:
 
 
 @general_inverse.defjvp
+@with_standard_promotion
 def _general_inverse_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
     inverse = general_inverse(*primals)
     return inverse, -matmul(matmul(inverse, tangents[0]), inverse)

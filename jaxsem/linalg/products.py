@@ -9,6 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float, Int, Shaped
 
 from jaxsem.arrays import Array, namespace
+from jaxsem.compilation.settings import with_standard_promotion
 
 # Below this many multiplications a fused loop beats a call into a matrix library.
 _SMALL_PRODUCT = 2000
@@ -58,6 +59,7 @@ def _pick_by_comparing(
 
 
 @partial(_pick_by_comparing.defjvp, symbolic_zeros=True)
+@with_standard_promotion
 def _pick_by_comparing_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     (varying, constants, index), change = primals, jnp.zeros(primals[2].shape)
     if not isinstance(tangents[0], SymbolicZero):

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxsem.arrays import Array, Scalar
+from jaxsem.compilation.settings import with_standard_promotion
 from jaxsem.linalg.inverse import invert_many
 from jaxsem.linalg.products import matmul, matvec, pick
 from jaxsem.linalg.vech import MeanCov, multiplicity, vech_indices, vech_positions
@@ -170,6 +171,7 @@ def normal_deviance(cases: Cases, moments: MeanCov) -> Scalar:
 
 
 @normal_deviance.defjvp
+@with_standard_promotion
 def _normal_deviance_jvp(primals: tuple[Cases, MeanCov], tangents: tuple[Cases, MeanCov]) -> tuple[Scalar, Scalar]:
     (cases, moments), (case_change, change) = primals, tangents
     view = geometry(cases, moments)

@@ -160,7 +160,6 @@ class Descent:
 
     def run(self, theta: Theta, multipliers: ByConstraint) -> State:
         """Take steps from `theta` until done."""
-        # The first state is made inside, since XLA may abort on a fused function that has constants as operands.
         return fused(lambda: lax.while_loop(lambda state: ~self.done(state), self.step, self.init(theta, multipliers)))
 
     def _cost(self, slack: ByConstraint, prices: ByConstraint) -> Scalar:

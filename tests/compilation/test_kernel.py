@@ -95,3 +95,23 @@ def test_an_error_in_a_program_made_ahead_is_raised_by_the_call():
     broken.prepare(np.ones(3))
     with pytest.raises(TypeError, match="reshape"):
         broken(np.ones(3))
+
+
+def test_a_fused_loop_reads_an_operand_that_turns_out_to_be_constant():
+    """XLA aborts the process on some fused functions with an operand that they do not read."""
+
+    def doubling(values):
+        factor, count = jnp.ones(()) * 2, jnp.zeros((), int) + 1
+        with fusing(True):
+            return fused(lambda: jax.lax.fori_loop(count, values[0].astype(int), lambda _, one: one * factor, values))
+
+    with settings.own_settings():
+        program = jax.jit(doubling).lower(np.ones(300)).compile(kernel._cpu_options())
+        assert np.array_equal(program(np.full(300, 4.0)), np.full(300, 32.0))
+    text = program.as_text()
+    (name,) = re.findall(r'to_apply=(%[\w.]+).*inlineable="false"', text)
+    body = text.partition(f"\n{name} (")[2].partition("\n}")[0]
+    names = re.findall(r"%[\w.-]+", body)
+    operands = re.findall(r"(%[\w.-]+) = \S+ parameter\(", body)
+    assert len(operands) == 3
+    assert all(names.count(operand) > 1 for operand in operands)

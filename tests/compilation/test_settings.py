@@ -72,6 +72,14 @@ def test_strict_settings_neither_break_a_program_nor_are_changed(strict):
     np.testing.assert_array_equal(logarithm, [[-np.inf, np.nan], [np.nan, -np.inf]])
 
 
+def test_the_pure_functions_are_traced_and_differentiated_under_strict_promotion():
+    def variance(rows):
+        return js.pure.moments(rows, js.Huber()).cov[0, 0] + js.pure.gamma(rows)[0, 0]
+
+    with settings.applied({"enable_x64": True, "numpy_rank_promotion": "raise", "numpy_dtype_promotion": "strict"}):
+        assert jax.eval_shape(jax.grad(jax.jit(variance)), np.ones((20, 2))).shape == (20, 2)
+
+
 def test_a_callback_runs_in_float64():
     def with_callback(values):
         # Enough work that XLA runs the program in a thread of its own.
