@@ -100,6 +100,7 @@ def test_the_batch_kernels_lower_for_cuda_without_a_host_callback(call, monkeypa
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), results)
 
     monkeypatch.setattr(Kernel, "on_device", export)
+    monkeypatch.setattr(Kernel, "__call__", export)
     monkeypatch.setattr(Looping, "for_this_machine", lambda *_: Looping(64, together=True))
     job.run(1, np.arange(64))
     assert {"draw_chunk", "estimate_chunk", "fit_chunk"} <= set(modules)

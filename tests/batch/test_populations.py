@@ -69,7 +69,7 @@ def test_the_default_model_frees_all_but_the_scales(population, options, kept):
         ({"n": 4}, "too few"),
         ({"n": 20.5}, "whole number"),
         ({"n": []}, "whole number"),
-        ({"n": 10**9}, "would hold over"),
+        ({"n": 10**9}, "values in one sample would be 4,000,000,000"),
         ({"replications": 0}, "whole number"),
         ({"replications": 10**10}, "would hold over"),
         ({"seed": -1}, "seed"),

@@ -129,13 +129,21 @@ def identity_of(name):
         tempfile.TemporaryDirectory() as folder,
         mock.patch("os.replace", partial(stop, move=os.replace)),
         mock.patch("os.link", partial(stop, move=os.link)),
-        # A study's job, which takes seconds to compile, is no part of its identity.
-        mock.patch.object(sys.modules[js.monte_carlo.__module__], "job_for"),
+        _without_jobs(),
         warnings.catch_warnings(action="ignore", category=js.JaxsemWarning),
         contextlib.suppress(_Claimed),
     ):
         DESIGNS[name](folder)
     return written[0]
+
+
+def _without_jobs():
+    """Skip a study's job, which takes seconds to compile and is no part of its identity."""
+    module = sys.modules[js.monte_carlo.__module__]
+    in_first_release = hasattr(module, "job_for")
+    return (
+        mock.patch.object(module, "job_for") if in_first_release else mock.patch("jaxsem.batch.study.StudyDesign.job")
+    )
 
 
 class _Claimed(Exception):
