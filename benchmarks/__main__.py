@@ -6,12 +6,13 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import figures, growth, races
+from benchmarks import cold, figures, growth, races
 from benchmarks.processes import Bench
 
 PARTS = {
     part.__name__: part
     for part in (
+        *(cold.day, cold.study),
         *(races.bootstrap, races.cores, races.studies, races.fits, races.large, races.command, races.hard),
         *(growth.own, growth.sizes, growth.draws, growth.patterns),
     )

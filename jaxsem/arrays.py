@@ -39,6 +39,9 @@ RandomKey: TypeAlias = Key[jax.Array, ""]
 #: One square matrix of any kind.
 Square: TypeAlias = Float[Array, "k k"]
 
+# Models with up to so many observed variables share programs. Larger ones are not padded, since they would pay for it.
+_WIDTHS = (12, 16, 20, 24, 32, 40, 48)
+
 
 def namespace(*arrays: object) -> ModuleType:
     """Return NumPy for NumPy's arrays and otherwise `jax.numpy`, in which each eager call would compile."""
@@ -49,3 +52,15 @@ def padded_size(size: int, smallest: int) -> int:
     """Round up to a power of two or one and a half times one, so that similar problems share a compiled program."""
     power = 1 << (max(size, smallest) - 1).bit_length()
     return power * 3 // 4 if power * 3 // 4 >= max(size, smallest) else power
+
+
+def variable_padding(variables: int) -> int:
+    """Return how many absent variables bring a model to one of the few widths that programs are compiled for."""
+    return next((width - variables for width in _WIDTHS if width >= variables), 0)
+
+
+def widened(array: Array, size: int, axis: int = -1) -> Array:
+    """Append zeros along one axis until it has this size."""
+    missing = [size - length if k == axis % array.ndim else length for k, length in enumerate(array.shape)]
+    xp = namespace(array)
+    return xp.concatenate([array, xp.zeros(missing, array.dtype)], axis) if missing[axis] else array

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 from jaxsem.api.inputs import aligned_weights, source_of
 from jaxsem.api.options import named_options
 from jaxsem.api.settings import family_for, settle
+from jaxsem.arrays import variable_padding
 from jaxsem.data import read_text
 from jaxsem.errors import JaxsemError, warn
 from jaxsem.families.specification import FunctionSpecification, PathSpecification, Specification
@@ -72,6 +73,8 @@ def _specify(
     table = settings.family.table(text, source.labels, _model_options(text, options, source, settings, growth))
     if not settings.moments.estimates_covariance:
         warn_of_fixed_variances(table)
+    if settings.allows_padding:
+        table = replace(table, padding=variable_padding(len(table.observed)))
     return PathSpecification(settings.family, table)
 
 

@@ -141,7 +141,7 @@ def run_bootstrap(fitted: Fitted, draws: Any, seed: Any, kind: Any, options: Map
     (fitted.require_converged if fitted.settings.penalty else fitted.require_identified)("A bootstrap")
     total, seed = check_total("draws", draws, 2 * len(fitted.table.rows)), seed_from(seed, running.checkpoint)
     resampled = _on_transformed_rows(fitted) if kind == "transformed" else fitted
-    job = SCHEMES[kind](resampled).job()
+    job = SCHEMES[kind](resampled).job(total)
     if running.checkpoint:
         running.checkpoint.claim(seed, bootstrap_identity(kind, fitted.analysis))
     result = Bootstrap(resampled, Draws(kind, seed, run(job, seed, total, running)))

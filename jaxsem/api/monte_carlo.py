@@ -107,7 +107,7 @@ def monte_carlo(
     widest = max(2 * len(design.analysis.specification.names) + 4 * len(design.columns) for design in designs.values())
     total, seed = check_total("replications", replications, widest * len(designs)), seed_from(seed, running.checkpoint)
     # Whatever is refused in any cell is refused before a folder is claimed or a replication is run.
-    jobs = {key: design.job() for key, design in designs.items()}
+    jobs = {key: design.job(total) for key, design in designs.items()}
     runs = _claimed(running, seed, designs)
     studies = {key: Study(design, seed, run(jobs[key], seed, total, runs[key])) for key, design in designs.items()}
     return StudyGrid(list(factors), studies) if factors else studies[()]

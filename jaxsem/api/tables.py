@@ -39,7 +39,7 @@ def by_parameter(fitted: Fitted, columns: dict[str, np.ndarray]) -> pd.DataFrame
 def parameters(fitted: Fitted, standardized: bool, level: float = 0.95) -> pd.DataFrame:
     columns = estimates.wald_columns(fitted.estimates, estimates.row_errors(fitted), probability("level", level))
     if standardized:
-        columns["std_lv"], columns["std_all"] = (estimates.standardized_estimates(fitted, k)[0] for k in (False, True))
+        columns["std_lv"], columns["std_all"] = (estimates.standardized_values(fitted, k) for k in (False, True))
     return by_parameter(fitted, columns)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxsem.batch.chunks import drawn_sample, seed_words
 from jaxsem.batch.generators import Normal
-from jaxsem.batch.job import Job, Recourse
+from jaxsem.batch.job import Job, Recourse, is_long
 from jaxsem.batch.null_data import null_moments, null_rows
 from jaxsem.batch.samples import Drawer, Generating, Jackknife, Recounted, Redrawn, Resampling
 from jaxsem.errors import JaxsemError
@@ -17,7 +17,7 @@ from jaxsem.inference.catalogue import TESTS
 from jaxsem.inference.core import Method, Statistic
 from jaxsem.inference.fitted import Fitted
 from jaxsem.inference.standard_errors import defined
-from jaxsem.inference.standardized import standardized, with_standardizing
+from jaxsem.inference.standardized import row_values, standardized, with_standardizing
 from jaxsem.limits import MAX_REDRAWN_VALUES, check_limit
 from jaxsem.moments.estimators import Huber
 from jaxsem.moments.first_stage import FirstStage
@@ -42,35 +42,42 @@ class Scheme:
     #: Whether the model holds in what is drawn from, so that the draws can test it.
     follows_model: bool = False
 
-    def job(self) -> Job:
+    def job(self, total: int) -> Job:
+        """Return the job for so many draws."""
         fitted, stage, settings = self.fitted, self.fitted.analysis.stage, self.fitted.settings
-        cases = pack_cases(self.rows, incomplete=stage is not None and stage.selection.incomplete)
+        recounts, specification = isinstance(self.drawer, Resampling), fitted.specification
+        tight = is_long(total, settings) or not recounts
+        cases = pack_cases(self.rows, incomplete=stage is not None and stage.selection.incomplete, tight=tight)
         # Each draw chooses among several tuning constants for itself.
-        template = replace(fitted.observed.template(), estimator=stage.estimator if stage else Sample())
-        candidate = warm_candidate(fitted)
+        observed = replace(fitted.observed, cases=cases, estimator=stage.estimator if stage else Sample())
+        observed = observed if tight else specification.pad(observed)
+        candidate = warm_candidate(fitted, tight=tight)
         wanted: tuple[Statistic, ...] = (defined,)
-        if isinstance(fitted.specification, PathSpecification):
-            candidate = candidate._replace(model=with_standardizing(fitted.specification.tight_layout))
-            wanted += (standardized,)
+        if isinstance(specification, PathSpecification):
+            # The definitions are applied afterwards, so that they are no part of this program.
+            model = with_standardizing(specification.tight_layout if tight else specification.layout)
+            candidate = candidate._replace(model=model if settings.penalty else model.without_definitions())
+            wanted = (row_values, standardized)
         plan = Plan(Method(settings.estimator), (candidate,), wanted, settings.optimizer)
-        recounts = isinstance(self.drawer, Resampling)
-        reader = Recounted(cases) if recounts else Redrawn(cases)
+        drawer = replace(self.drawer, length=cases.longest) if isinstance(self.drawer, Resampling) else self.drawer
+        reader = Recounted(observed.rows) if recounts else Redrawn(cases)
         numbers = len(self.rows) * cases.longest * (1 if recounts else cases.variables)
-        size = 8 * (numbers + 4 * fitted.observed.estimated.vector().size)
+        size = 8 * (numbers + 4 * observed.estimated.vector().size)
         tests = () if settings.penalty else (TESTS["standard"],)
-        return Job(self.drawer, reader, template, plan, settings, (Recourse.of(fitted),), tests, size)
+        return Job(drawer, reader, observed.template(), plan, settings, (Recourse.of(fitted, candidate),), tests, size)
 
     def jackknife(self) -> tuple[Job, np.ndarray]:
         """Return the job that leaves out each case, or in large samples each of many blocks, and the blocks' groups."""
-        assert isinstance(self.drawer, Resampling)
-        blocks = np.full((len(self.rows), self.drawer.length), -1)
+        job = self.job(min(sum(map(len, self.rows)), _MOST_JACKKNIFE_BLOCKS))
+        assert isinstance(job.drawer, Resampling)
+        blocks = np.full((len(self.rows), job.drawer.length), -1)
         groups: list[int] = []
         each = -(-sum(map(len, self.rows)) // _MOST_JACKKNIFE_BLOCKS)
         for g, rows in enumerate(self.rows):
             count = -(-len(rows) // each)
             blocks[g, : len(rows)] = len(groups) + np.random.default_rng(0).permutation(len(rows)) % count
             groups += [g] * count
-        return replace(self.job(), drawer=Jackknife(blocks)), np.array(groups)
+        return replace(job, drawer=Jackknife(blocks)), np.array(groups)
 
     def data(self, seed: int, number: int) -> pd.DataFrame:
         """Return the rows of one draw, with the index and the other columns that they have in the data."""

@@ -12,7 +12,7 @@ from jaxsem.arrays import Theta
 from jaxsem.batch.chunks import Chunk, draw_chunk, estimate_chunk, fit_chunk, read_cases, seed_words
 from jaxsem.batch.looping import Looping
 from jaxsem.batch.samples import Drawer, Reader
-from jaxsem.families.specification import Specification
+from jaxsem.families.specification import PathSpecification, Specification
 from jaxsem.inference.catalogue import Recipe
 from jaxsem.inference.core import Statistic
 from jaxsem.inference.difference import Difference
@@ -20,7 +20,7 @@ from jaxsem.inference.fitted import Fitted
 from jaxsem.inference.references import Basis, Verdict
 from jaxsem.inference.settings import Settings
 from jaxsem.inference.standard_errors import defined, standard_errors
-from jaxsem.inference.standardized import standardized
+from jaxsem.inference.standardized import defined_from, row_values, standardized
 from jaxsem.moments.observed import Observed
 from jaxsem.pipeline.fitting import solve
 from jaxsem.pipeline.run import Candidate, Plan, Result
@@ -34,6 +34,16 @@ from jaxsem.status import Status
 Results: TypeAlias = dict[str, np.ndarray]
 
 
+def is_long(total: int, settings: Settings) -> bool:
+    """Whether a batch repays programs that are compiled for its own model and sample size.
+
+    A shorter one runs the padded programs that similar batches share. The choice rests on the job alone, so that one
+    call always gives the same digits.
+    """
+    is_cheap = settings.moments.closed_form and not settings.estimator.needs_cases
+    return total > (5000 if is_cheap else 1000) or not settings.family.has_normal_theory
+
+
 class Recourse(NamedTuple):
     """What the host keeps of one of the plan's candidates, to solve a hard sample as a single fit would."""
 
@@ -42,11 +52,9 @@ class Recourse(NamedTuple):
     df: int
 
     @classmethod
-    def of(cls, fitted: Fitted) -> Self:
+    def of(cls, fitted: Fitted, candidate: Candidate) -> Self:
         starts = fitted.specification.starts(fitted.sample, fitted.settings.random_starts)
-        return cls(
-            fitted.specification, Restarts.of(starts, len(fitted.specification.tight.outline.free)), fitted.basis.df
-        )
+        return cls(fitted.specification, Restarts.of(starts, len(candidate.start.theta)), fitted.basis.df)
 
 
 @dataclass(frozen=True)
@@ -121,11 +129,17 @@ class Job:
         converged = status == Status.CONVERGED
         values: dict[Statistic, Any] = dict(zip(self.plan.wanted, result.statistics, strict=True))
         places, size = specification.places, solution.theta.shape[1]
-        results = {"estimates": np.hstack([solution.theta[:, places], values[defined]])}
+        results = {}
+        if defined not in values:
+            assert isinstance(specification, PathSpecification)
+            formulas, rows = specification.padded.defined_formulas, len(specification.table.rows)
+            values[defined] = defined_from(formulas, values[row_values])
+            results["standardized"] = np.hstack(
+                [values[standardized][:, :rows], defined_from(formulas, values[standardized])]
+            )
+        results = {"estimates": np.hstack([solution.theta[:, places], values[defined]])} | results
         if standard_errors in values:
             results["se"] = np.hstack([values[standard_errors][:, places], values[standard_errors][:, size:]])
-        if standardized in values:
-            results["standardized"] = values[standardized]
         if self.tests:
             # A test needs the saturated model, even where the estimates do not.
             results |= self._test_columns(result.solutions, sizes, values, moments_status == Status.CONVERGED)

@@ -78,7 +78,7 @@ class OwnStatistic:
 
     def __call__(self, inference: Inference) -> Scalar:
         observed = inference.observed
-        cases = observed.rows.leading(inference.outline.present.shape[1])
+        cases = observed.rows.resized(inference.outline.present.shape[1])
         rows = cases.map(lambda own: jnp.where(own.observed & (own.count > 0), own.values, jnp.nan).T)
         replicate = self._replicate(
             jnp.concatenate([inference.theta, defined(inference)]),

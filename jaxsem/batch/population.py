@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxsem.arrays import Array, Theta
-from jaxsem.batch.chunks import drawn_sample, read_cases, seed_words
+from jaxsem.arrays import Array, Theta, variable_padding
+from jaxsem.batch.chunks import drawn_sample, seed_words
 from jaxsem.batch.generators import Normal
 from jaxsem.batch.generators.base import Distribution, Missingness
-from jaxsem.batch.samples import Generating
+from jaxsem.batch.samples import Generating, PaddedRows
 from jaxsem.compilation.kernel import Kernel
 from jaxsem.data.names import in_group
 from jaxsem.errors import JaxsemError, listing, suggestion, warn
@@ -67,14 +67,16 @@ def _from_text(text: ModelText, labels: list[Any]) -> tuple[ParameterTable, Mean
     unstated = [row for row in table.free_rows if row.position and row.start is None]
     if zeros := [row.text for row in unstated if _population_value(row) == 0]:
         warn(f"The population gives no value to {listing(dict.fromkeys(zeros))}, which is therefore 0.")
-    model = Layout(table, padded=True).model.without_definitions()
+    model = Layout(
+        replace(table, padding=variable_padding(len(table.observed))), padded=True
+    ).model.without_definitions()
     theta = np.zeros(len(model.outline.free))
     theta[: len(table.free_rows)] = list(map(_population_value, table.free_rows))
     moments, slacks = _implied(model, theta)
     for constraint, slack in zip(table.constraints, slacks, strict=True):
         if not (abs(slack) < 1e-8 or (constraint.op != "==" and slack > 0)):
             raise JaxsemError(f"The population's values do not meet its constraint {constraint_text(constraint)}.")
-    return table, moments
+    return table, moments.resized(len(table.observed))
 
 
 def _per_group(name: str, value: Any, labels: list[Any], kind: type) -> list[Any]:
@@ -194,7 +196,12 @@ class PopulationSource(Source):
     def __init__(self, population: Population) -> None:
         self.population, self.labels, self.drawer = population, population.labels, population.drawer()
         self.evidence, self.wants_means = ROWS, len(self.labels) > 1
-        self.pilot = drawn_sample(self.drawer, PILOT_SEED, np.array(0))
+        #: The same samples for a short study, if the generators allow padding.
+        self.padded_drawer = None
+        if all(distribution.appends_rows for distribution in population.distributions):
+            self.padded_drawer = PaddedRows.of(self.drawer)
+        pilot = drawn_sample(self.padded_drawer or self.drawer, PILOT_SEED, np.array(0))
+        self.pilot = pilot[:, : max(population.sizes), : len(population.table.observed)]
 
     def _check_variables(self, table: ParameterTable, auxiliary: tuple[str, ...]) -> None:
         population = self.population
@@ -225,5 +232,5 @@ class PopulationSource(Source):
         cov = np.where(both, cov[:, reader.columns][:, :, reader.columns], np.eye(len(reader.columns)))
         moments = settings.family.of_population(MeanCov(mean[:, reader.columns] * reader.present, cov))
         estimator = settings.moments.checked(self.pilot[0, : sizes[0]][:, reader.columns])
-        cases, auxiliary = read_cases(reader, self.pilot), len(settings.auxiliary)
+        cases, auxiliary = reader.packed(self.pilot), len(settings.auxiliary)
         return Reduced(Observed(moments, np.array(sizes, float), settings.conventions, auxiliary, estimator, cases))

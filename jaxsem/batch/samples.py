@@ -3,6 +3,7 @@
 A `Drawer` makes arrays from a replication's key and number, and a `Reader` sees those arrays as cases.
 """
 
+from dataclasses import replace
 from typing import Any, Protocol
 
 import jax
@@ -10,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from jaxsem.arrays import Array, Count, RandomKey
+from jaxsem.arrays import Array, Count, RandomKey, variable_padding, widened
 from jaxsem.batch.generators import random
 from jaxsem.batch.generators.base import Mask, Sampler
 from jaxsem.pytree import pytree, static
-from jaxsem.sample.cases import GroupedCases
+from jaxsem.sample.cases import GroupedCases, padded_length
 
 
 class Drawer(Protocol):
@@ -103,6 +104,29 @@ class Generating:
             stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *parts)
             return jax.lax.map(lambda one: of_group(one[0], one[1], self.sizes[0], self.places[0]), (keys, stacked))
         return jnp.stack([of_group(*one) for one in zip(keys, parts, self.sizes, self.places, strict=True)])
+
+
+@pytree
+class PaddedRows:
+    """Generated rows in an array of one of a few sizes, so that studies of other sizes share their programs.
+
+    `generating` draws more rows than the groups' `sizes`, which leaves the first ones as they are.
+    """
+
+    generating: Generating
+    sizes: Int[Array, " groups"]
+    width: int = static()
+
+    @classmethod
+    def of(cls, generating: Generating) -> "PaddedRows":
+        groups, width = len(generating.sizes), 1 + max(map(max, generating.places))
+        longer = replace(generating, sizes=(padded_length(max(generating.sizes), groups, width),) * groups)
+        return cls(longer, np.array(generating.sizes), width + variable_padding(width))
+
+    def draw(self, key: RandomKey, number: Count) -> Array:
+        rows = self.generating.draw(key, number)
+        used = jnp.arange(rows.shape[1]) < self.sizes[:, None]
+        return widened(jnp.where(used[..., None], rows, jnp.nan), self.width)
 
 
 def _outline(tree: Any) -> Any:

@@ -9,10 +9,11 @@ import jax
 import numpy as np
 
 from jaxsem.batch.chunks import draw_chunk, drawn_sample, estimate_chunk
-from jaxsem.batch.job import Job, Recourse
+from jaxsem.batch.job import Job, Recourse, is_long
 from jaxsem.batch.looping import Looping
 from jaxsem.batch.own_statistic import OwnStatistic
 from jaxsem.batch.population import PILOT_SEED, PopulationSource
+from jaxsem.batch.samples import Drawer, Reader
 from jaxsem.errors import JaxsemError
 from jaxsem.inference.analysis import Analysis
 from jaxsem.inference.catalogue import BOLLEN_STINE, Recipe, canonical, recipe_for
@@ -86,11 +87,19 @@ class StudyDesign:
 
     # The job.
 
-    def job(self) -> Job:
-        """Return the job, or refuse a model that cannot be fitted to the population or compared as asked."""
-        analysis, settings = self.analysis, self.analysis.settings
-        bytes_each = int(self.source.pilot.nbytes + 4 * analysis.observed.estimated.vector().nbytes)
-        moments = self._typical_moments(bytes_each)
+    def job(self, total: int) -> Job:
+        """Return the job for so many replications, or refuse a model that cannot be fitted or compared as asked."""
+        analysis, settings, padded_drawer = self.analysis, self.analysis.settings, self.source.padded_drawer
+        drawer: Drawer = self.source.drawer
+        reader, observed, values = self.reader, analysis.observed, self.source.pilot.size
+        # A user's own statistic sees the arrays, and so must not see any padding.
+        tight = is_long(total, settings) or bool(self.own) or padded_drawer is None
+        if not tight and padded_drawer is not None:
+            drawer, observed = padded_drawer, analysis.specification.pad(observed)
+            reader = reader.padded(len(reader.columns) + analysis.table.padding)
+            values = sum(padded_drawer.generating.sizes) * padded_drawer.width
+        bytes_each = 8 * (values + 4 * observed.estimated.vector().size)
+        moments = analysis.specification.trim(self._typical_moments(drawer, reader, bytes_each))
         fits = [_fit_to(analysis, moments)]
         if self.wider is not None:
             fits.append(self._fit_wider(self.wider, fits[0], moments))
@@ -98,13 +107,15 @@ class StudyDesign:
         tests = (*(self._test(name, fits) for name in self.test_names), *(own.recipe for own in self.own.values()))
         errors = [standard_errors] * (settings.penalty is None and settings.se is not Errors.NONE)
         wanted = tuple(dict.fromkeys([defined, *errors, *(need for test in tests for need in test.needs)]))
-        plan = Plan(settings.method, tuple(map(warm_candidate, fits)), wanted, settings.optimizer)
+        plan = Plan(
+            settings.method, tuple(warm_candidate(one, tight=tight) for one in fits), wanted, settings.optimizer
+        )
         if at_restricted_estimate in wanted:
-            plan = replace(plan, embedding=(settings.family.matching, warm_candidate(embedded[0])))
-        template, recourses = analysis.observed.template(), tuple(map(Recourse.of, fits))
-        return Job(self.source.drawer, self.reader, template, plan, settings, recourses, tests, bytes_each)
+            plan = replace(plan, embedding=(settings.family.matching, warm_candidate(embedded[0], tight=tight)))
+        recourses = tuple(map(Recourse.of, fits, plan.candidates))
+        return Job(drawer, reader, observed.template(), plan, settings, recourses, tests, bytes_each)
 
-    def _typical_moments(self, bytes_each: int) -> MomentArrays:
+    def _typical_moments(self, drawer: Drawer, reader: Reader, bytes_each: int) -> MomentArrays:
         """Return what the estimator of moments gives on average, which is the place for each replication to start."""
         observed = self.analysis.observed
         if not self.limit_cases:
@@ -112,8 +123,8 @@ class StudyDesign:
         looping, found = Looping.for_this_machine(bytes_each), []
         for first in range(0, _PILOT_SAMPLES, looping.capacity):
             chunk, slots = looping.deal(np.arange(first, min(first + looping.capacity, _PILOT_SAMPLES)))
-            drawn = draw_chunk.on_device(looping, self.source.drawer, PILOT_SEED, chunk)
-            fits = estimate_chunk(looping, observed.estimator, self.reader, chunk >= 0, drawn)
+            drawn = draw_chunk.on_device(looping, drawer, PILOT_SEED, chunk)
+            fits = estimate_chunk(looping, observed.estimator, reader, chunk >= 0, drawn)
             found += [take(fits.moments, slot) for slot in slots if not fits.status[slot].any()]
         return _average(found) if found else observed.estimated
 

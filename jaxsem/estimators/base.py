@@ -70,6 +70,8 @@ class Estimator(Choice, Generic[M]):
     is_full_information: ClassVar[bool] = False
     #: Whether W is written out, which limits the number of moments.
     has_dense_weight: ClassVar[bool] = False
+    #: Whether the loss is the same with further variables that no group has.
+    allows_padding: ClassVar[bool] = True
     #: The defaults of the divisor (N, or else N − 1), of `fixed_x`, and of robust errors and tests.
     divides_by_n: ClassVar[bool] = False
     fixes_covariates: ClassVar[bool] = False

@@ -45,6 +45,7 @@ class Discrepancy(Estimator[MeanCov]):
     _traced: str = field(default="", repr=False, kw_only=True)
 
     divides_by_n = fixes_covariates = robust_by_default = True
+    allows_padding = False
 
     def __post_init__(self) -> None:
         if not callable(self.function):

@@ -15,6 +15,7 @@ from jaxsem.model.function import Model, bind
 from jaxsem.model.layout import Layout
 from jaxsem.model.structure import PathModel
 from jaxsem.model.table import ParameterTable, Row
+from jaxsem.moments.observed import Observed
 from jaxsem.solve.function_starts import FunctionStarts
 from jaxsem.solve.search import StartValues
 
@@ -38,6 +39,14 @@ class Specification:
     def baseline(self) -> "PathSpecification":
         """Return the independence model of the same variables."""
         return PathSpecification(self.family, self.family.baseline(self.table))
+
+    def pad(self, observed: Observed) -> Observed:
+        """Return a sample with the variables that the `padded` arrays have."""
+        return observed.padded(self.padded.outline.present.shape[1]) if self.table.padding else observed
+
+    def trim(self, moments: Any) -> Any:
+        """Return moments, which may be padded, on the model's own variables."""
+        return moments.resized(len(self.table.observed)) if self.table.padding else moments
 
     @cached_property
     def estimated_rows(self) -> list[Row]:
@@ -89,7 +98,7 @@ class PathSpecification(Specification):
         return self.tight_layout.model
 
     def starts(self, sample: MomentArrays, requested: int = 0) -> StartValues:
-        return self.family.starts(self.table, sample, requested)
+        return self.family.starts(self.table, self.trim(sample), requested)
 
     def ordered(self, variables: Sequence[str]) -> Specification:
         same = tuple(variables) == self.table.observed

@@ -10,7 +10,14 @@ from jaxsem.inference.bordered import is_uninformed
 from jaxsem.inference.fitted import Fitted
 from jaxsem.inference.references import Verdict, chi_square, normal_pvalue
 from jaxsem.inference.standard_errors import delta_method
-from jaxsem.inference.standardized import formulas_with_slopes, standardized_solution, with_standardizing
+from jaxsem.inference.standardized import (
+    defined_from,
+    formulas_with_slopes,
+    standardized_solution,
+    standardizing_factors,
+    standardizing_index,
+    with_standardizing,
+)
 from jaxsem.model.formulas import compile_formulas, slack
 from jaxsem.syntax import ModelText
 
@@ -48,15 +55,25 @@ def row_covariances(fitted: Fitted) -> np.ndarray:
     return np.where(fitted.singular[:, None] | fitted.singular, np.nan, fitted.vcov)[np.ix_(places, places)]
 
 
-def standardized_estimates(fitted: Fitted, observed_too: bool = True) -> tuple[np.ndarray, np.ndarray]:
-    """Return the standardized rows and defined parameters, and their standard errors by the delta method."""
+def standardized_values(fitted: Fitted, observed_too: bool = True) -> np.ndarray:
+    """Return the standardized rows, followed by the defined parameters computed from those."""
     layout = fitted.analysis.path_specification("The standardized solution").layout
-    found = standardized_solution(with_standardizing(layout, observed_too), fitted.sample, fitted.theta, fitted.vcov)
+    index = standardizing_index(layout, observed_too=observed_too)[:, : len(fitted.values)]
+    values = np.asarray(fitted.values * standardizing_factors(fitted.structure.variances, index))
+    values = np.concatenate([values, defined_from(layout.model.defined_formulas, values[None])[0]])
+    return values if fitted.converged else values * np.nan
+
+
+def standardized_estimates(fitted: Fitted, observed_too: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `standardized_values`, and their standard errors by the delta method."""
+    layout = fitted.analysis.path_specification("The standardized solution").layout
+    found = standardized_solution(
+        with_standardizing(layout, observed_too), fitted.padded_sample, fitted.theta, fitted.vcov
+    )
     values, errors = (np.delete(part, slice(len(fitted.table.rows), layout.sizes[2])) for part in found)
     # A value that standardizing fixes, such as a variance of 1, has no error beyond rounding.
     errors = np.where(errors < 1e-12 * np.abs(values), 0.0, errors)
-    errors = np.where(_meaningless(fitted, errors**2, 1 + np.abs(values)), np.nan, errors)
-    return (values, errors) if fitted.converged else (values * np.nan, errors)
+    return values, np.where(_meaningless(fitted, errors**2, 1 + np.abs(values)), np.nan, errors)
 
 
 def r_squared(fitted: Fitted) -> list[dict[str, float]]:

@@ -44,6 +44,7 @@ def regression(fitted: Fitted, group: int) -> Scoring:
     """The best linear prediction of the factors (Thomson, 1934)."""
     layout, factors = fitted.analysis.path_specification(_SUBJECT).layout, list(fitted.table.groups[group].latent)
     across = np.transpose(fitted.structure.cov_with_observed[group, [layout.structural[name] for name in factors]])
+    across = across[: len(fitted.table.observed)]
     mean, cov = (part[group] for part in fitted.implied)
     return Scoring(factors, mean, _factor_means(fitted, group), lambda seen: _solve(cov[seen][:, seen], across[seen]).T)
 
@@ -84,9 +85,9 @@ def bentler_yuan(fitted: Fitted, group: int) -> Scoring:
     fitted.require_saturated("The Υ-weighted factor score")
     fitted.analysis.check_free_means()
     layout, size = fitted.analysis.path_specification(_SUBJECT).layout, len(fitted.table.observed)
-    found, nodes = fitted[MeanStructure()], layout.sizes[1] + size
+    found, nodes = fitted[MeanStructure()], layout.sizes[1] + layout.width
     factors = [name for name in fitted.table.groups[group].latent if layout.model.origins[group, layout.node(name)]]
-    own, places = slice(group * size, (group + 1) * size), [layout.node(name) for name in factors]
+    own, places = slice(group * layout.width, group * layout.width + size), [layout.node(name) for name in factors]
     design, upsilon = (
         np.asarray(found.design[own, group * nodes : (group + 1) * nodes]),
         np.asarray(found.upsilon[own, own]),

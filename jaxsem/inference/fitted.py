@@ -17,7 +17,7 @@ from jaxsem.inference.bordered import IDENTIFIED, singular_parameters
 from jaxsem.inference.catalogue import TESTS, Recipe, recipe_for
 from jaxsem.inference.core import Errors, Inference, Method, Statistic
 from jaxsem.inference.references import Basis, Verdict
-from jaxsem.inference.standardized import Structure, defined_with_slopes, fitted_structure
+from jaxsem.inference.standardized import Structure, defined_with_slopes, structure
 from jaxsem.model.base import ModelArrays
 from jaxsem.model.table import Row
 from jaxsem.moments.observed import Observed
@@ -78,17 +78,33 @@ class Fitted:
             *(recipe_for(settings.scaled_test).needs if settings.scaled_test else ()),
             *[misfit.dependent_moments] * settings.estimator.inverts_gamma,
             *[misfit.loglikelihoods] * settings.has_likelihood,
+            *[structure] * self.table.from_text,
         )
 
     def need(self, *statistics: Statistic) -> dict[Statistic, Any]:
         """Compute those of the statistics that are not yet known, and return all that are."""
         missing = tuple(one for one in dict.fromkeys(statistics) if one not in self.known)
         others = tuple(one for one in missing if one not in self._usual)
-        for wanted in filter(None, (self._usual if others != missing else (), others)):
-            model = self.model.without_definitions()
-            found = compute(Static(wanted), self.settings.method, model, self.observed, self.theta, self.active)
-            self.known |= zip(wanted, found, strict=True)
+        if others != missing:
+            self._compute(self._usual, self.padded if self.settings.scaled_test else self.for_errors)
+        if others:
+            self._compute(others, self.padded)
         return self.known
+
+    def _compute(self, wanted: tuple[Statistic, ...], observed: Observed) -> None:
+        model = self.model.without_definitions()
+        found = compute(Static(wanted), self.settings.method, model, observed, self.theta, self.active)
+        self.known |= zip(wanted, found, strict=True)
+
+    @cached_property
+    def padded(self) -> Observed:
+        """The sample as it goes to a compiled program together with `model`."""
+        return self.specification.pad(self.observed)
+
+    @cached_property
+    def for_errors(self) -> Observed:
+        """The part of `padded` that standard errors need. Without the cases, one program serves all sample sizes."""
+        return self.padded if self.settings.errors_use_cases else self.specification.pad(self.observed.moments_only())
 
     def __getitem__(self, statistic: Statistic[T]) -> T:
         return self.need(statistic)[statistic]
@@ -96,11 +112,15 @@ class Fitted:
     @cached_property
     def sample(self) -> Any:
         """The moments that the model was fitted to, of its family."""
-        return self.observed.moments(self.model.outline.present)
+        return self.specification.trim(self.padded_sample)
+
+    @cached_property
+    def padded_sample(self) -> Any:
+        return self.for_errors.moments(self.model.outline.present)
 
     @property
     def implied(self) -> Any:
-        return self[misfit.implied]
+        return self.specification.trim(self[misfit.implied])
 
     @property
     def identified(self) -> bool:
@@ -109,14 +129,14 @@ class Fitted:
     @cached_property
     def values(self) -> np.ndarray:
         """The value of each row of the table."""
-        return self.family.row_values(self.model, self.theta, self.sample)[: len(self.table.rows)]
+        return self.family.row_values(self.model, self.theta, self.padded_sample)[: len(self.table.rows)]
 
     @cached_property
     def defined(self) -> tuple[np.ndarray, np.ndarray]:
         """The defined parameters, and their derivatives in θ."""
         if not self.table.definitions:
             return np.zeros(0), np.zeros((len(self.theta), 0))
-        values, slopes = map(np.asarray, defined_with_slopes(self.model, self.sample, self.theta))
+        values, slopes = map(np.asarray, defined_with_slopes(self.model, self.padded_sample, self.theta))
         penalty, outline = self.analysis.penalty, self.model.outline
         if penalty is not None and len(zeroed := self.active[len(outline.inequality) :]):
             values = np.where(np.isin(len(outline.source) + np.arange(len(values)), penalty.terms[zeroed]), 0.0, values)
@@ -127,9 +147,9 @@ class Fitted:
         """The values of the rows, followed by those of the defined parameters."""
         return np.concatenate([self.values, self.defined[0]])
 
-    @cached_property
+    @property
     def structure(self) -> Structure:
-        return fitted_structure(self.model.without_definitions(), self.sample, self.theta)
+        return self[structure]
 
     @property
     def has_standard_errors(self) -> bool:

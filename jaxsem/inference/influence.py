@@ -29,7 +29,7 @@ def case_influence(fitted: Fitted) -> list[np.ndarray]:
     if isinstance(stage.estimator, Groupwise):
         raise JaxsemError("Influence needs the same estimator of moments in every group.")
     solution, start = fitted.outcome.solution, fitted.outcome.start
-    effects = _derivatives(estimator, fitted.model, fitted.observed, solution, start.scale)
+    effects = _derivatives(estimator, fitted.model, fitted.padded, solution, start.scale)
     outputs, found = [*fitted.specification.places, *range(len(fitted.theta), len(effects[0]))], []
     for g, rows in enumerate(stage.selection.rows):
         stack, place = fitted.observed.rows.locate(g)

@@ -4,7 +4,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from jaxsem.inference.estimates import standardized_estimates
+from jaxsem.inference.estimates import standardized_values
 from jaxsem.inference.fitted import Fitted
 from jaxsem.inference.references import Verdict
 
@@ -21,7 +21,7 @@ def bootstrap_columns(
 
     `draws` has a column for each free row and defined parameter, or for every one if they are `standardized`.
     """
-    estimates = standardized_estimates(fitted)[0] if standardized else fitted.estimates
+    estimates = standardized_values(fitted) if standardized else fitted.estimates
     places = np.flatnonzero(fitted.specification.is_estimated | standardized)
     noise = _SOLVER_NOISE * (np.ones(len(places)) if standardized else _natural_sizes(fitted))
     found = np.column_stack([np.zeros_like(estimates), estimates * np.nan, estimates, estimates])

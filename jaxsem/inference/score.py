@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int
 
-from jaxsem.arrays import Array, Rows, Theta, padded_size
+from jaxsem.arrays import Array, Rows, Theta
 from jaxsem.compilation.kernel import Kernel
 from jaxsem.errors import JaxsemError
 from jaxsem.estimators.base import Likelihood
@@ -44,9 +44,9 @@ def modification_indices(fitted: Fitted) -> tuple[list[Row], dict[str, np.ndarra
     table = fitted.family.extended(fitted.table)
     model = fitted.family.layout(table, padded=True, at_least=own).model.without_definitions()
     numbers = [number for number, row in enumerate(table.rows) if row.index < 0 and not row.given]
-    chunks = padded_size(-(-len(numbers) // _CANDIDATES_AT_ONCE), 1)
+    chunks = -(-len(model.outline.source) // _CANDIDATES_AT_ONCE)
     candidates = np.resize(np.array(numbers or [0], np.int32), (chunks, _CANDIDATES_AT_ONCE))
-    found = _modifications(method, model, fitted.observed, fitted.theta, fitted.active, candidates)
+    found = _modifications(method, model, fitted.for_errors, fitted.theta, fitted.active, candidates)
     usable = np.flatnonzero(np.isfinite(found.plain[: len(numbers)]))
     rows, (plain, robust, change) = (
         [table.rows[numbers[k]] for k in usable],
@@ -64,7 +64,7 @@ def score_tests(fitted: Fitted) -> tuple[list[str], list[Verdict]]:
     if not ties and not binding.any():
         raise JaxsemError("The model has no equality or active constraint to release.")
     ((*padded, slopes),) = compute(
-        Static((_score_parts,)), method, model.without_definitions(), fitted.observed, theta, fitted.active
+        Static((_score_parts,)), method, model.without_definitions(), fitted.for_errors, theta, fitted.active
     )
     size = len(table.free_rows)
     score, information, *covariances = (part[(slice(size),) * part.ndim] for part in padded)

@@ -79,6 +79,18 @@ class Settings:
         return isinstance(self.estimator, Likelihood) and self.plain_moments
 
     @property
+    def allows_padding(self) -> bool:
+        """Whether absent variables may follow the model's own, where any auxiliary ones would stand."""
+        plain = self.family.has_normal_theory and not self.auxiliary
+        return plain and self.moments.allows_padding and self.estimator.allows_padding
+
+    @property
+    def errors_use_cases(self) -> bool:
+        """Whether the standard errors need more of the sample than its moments."""
+        by_cases = self.estimator.needs_cases or self.method.information is Information.FIRST_ORDER
+        return by_cases or self.method.is_robust or not self.family.has_normal_theory
+
+    @property
     def scaled_test(self) -> str | None:
         """The first test that rescales the standard statistic."""
         return next((name for name in self.formula_tests if recipe_for(name).rescales), None)

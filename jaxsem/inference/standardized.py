@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsem.arrays import Array, ParameterMatrix, Theta, namespace
+from jaxsem.arrays import Array, ParameterMatrix, Theta, namespace, padded_size, widened
 from jaxsem.compilation.kernel import Kernel
 from jaxsem.inference.core import Inference
 from jaxsem.inference.standard_errors import delta_method
@@ -37,10 +38,9 @@ def structure_of(model: PathModel, theta: Theta) -> Structure:
     return Structure(jnp.stack([totals, residuals], 1), mean, matmul(cov, transpose(matrices.loadings)))
 
 
-@Kernel
-def fitted_structure(model: PathModel, sample: MomentArrays, theta: Theta) -> Structure:
-    """Return the `Structure` of a model, given its sample."""
-    return structure_of(model.given(sample), theta)
+def structure(inference: Inference) -> Structure:
+    assert isinstance(inference.model, PathModel)
+    return structure_of(inference.model, inference.theta)
 
 
 def standardizing_index(layout: Layout, *, observed_too: bool = True, rows: Sequence[Row] = ()) -> np.ndarray:
@@ -50,7 +50,7 @@ def standardizing_index(layout: Layout, *, observed_too: bool = True, rows: Sequ
     deviations of the residuals, which makes it a correlation.
     """
     table = layout.table
-    nodes, latent = layout.sizes[1] + len(table.observed), set(table.latent)
+    nodes, latent = layout.sizes[1] + layout.width, set(table.latent)
     index = np.zeros((3, len(rows) or layout.sizes[2]), np.int32)
 
     def deviation(name: str, group: int, residual: bool) -> int:
@@ -79,26 +79,49 @@ def with_standardizing(layout: Layout, observed_too: bool = True) -> PathModel:
     return replace(layout.model, standardizing=standardizing_index(layout, observed_too=observed_too))
 
 
-def _standardized(model: ModelArrays, theta: Theta) -> Float[Array, " rows+defined"]:
+def _standardized(model: ModelArrays, theta: Theta) -> Float[Array, " rows"]:
     assert isinstance(model, PathModel)
     assert model.standardizing is not None
-    values = model.values(theta) * standardizing_factors(structure_of(model, theta).variances, model.standardizing)
-    return jnp.concatenate([values, model.defined_formulas(values)])
+    return model.values(theta) * standardizing_factors(structure_of(model, theta).variances, model.standardizing)
 
 
-def standardized(inference: Inference) -> Float[Array, " rows+defined"]:
-    """The rows' standardized values, followed by the defined parameters computed from those."""
+def standardized(inference: Inference) -> Float[Array, " rows"]:
+    """The rows' standardized values."""
     return _standardized(inference.model, inference.theta)
+
+
+def row_values(inference: Inference) -> Float[Array, " rows"]:
+    return inference.model.values(inference.theta)
 
 
 @Kernel
 def standardized_solution(
     model: PathModel, sample: MomentArrays, theta: Theta, vcov: ParameterMatrix
 ) -> tuple[Float[Array, " rows+defined"], Float[Array, " rows+defined"]]:
-    """Return the `standardized` values, and their standard errors by the delta method."""
+    """Return the `standardized` rows, the defined parameters computed from those, and the standard errors of both."""
     model = model.given(sample)
-    slopes = jacobian_rows(lambda at: _standardized(model, at), theta)
-    return _standardized(model, theta), jnp.sqrt(jnp.abs(delta_method(slopes, vcov)))
+
+    def with_defined(at: Theta) -> Float[Array, " rows+defined"]:
+        values = _standardized(model, at)
+        return jnp.concatenate([values, model.defined_formulas(values)])
+
+    return with_defined(theta), jnp.sqrt(jnp.abs(delta_method(jacobian_rows(with_defined, theta), vcov)))
+
+
+@Kernel
+def _evaluate(formulas: Formulas, values: Float[Array, "k named"]) -> Float[Array, "k outputs"]:
+    return jax.vmap(formulas)(values)
+
+
+def defined_from(formulas: Formulas, values: Float[np.ndarray, "k rows"]) -> Float[np.ndarray, "k outputs"]:
+    """Return the defined parameters for each of several sets of the rows' values.
+
+    This small program is the only one that an edit to a definition makes a bootstrap compile.
+    """
+    if not formulas.outputs:
+        return values[:, :0]
+    named = widened(values[:, formulas.rows], padded_size(len(values), 512), 0)
+    return np.asarray(_evaluate(replace(formulas, rows=np.arange(len(formulas.rows))), named))[: len(values)]
 
 
 @Kernel
@@ -115,6 +138,6 @@ def formulas_with_slopes(
     formulas: Formulas, values: Float[Array, " rows"]
 ) -> tuple[Float[Array, " k"], Float[Array, "named k"]]:
     """Return some expressions in the rows' values, and their derivatives in those that they name."""
-    local = replace(formulas, rows=jnp.arange(len(formulas.names)))
+    local = replace(formulas, rows=jnp.arange(len(formulas.rows)))
     own = pick(values, formulas.rows)
     return local(own), jacobian_rows(local, own)

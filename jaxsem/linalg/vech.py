@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxsem.arrays import Array, ByGroup, namespace
+from jaxsem.arrays import Array, ByGroup, namespace, widened
 from jaxsem.linalg.products import diagonal, outer, pick
 
 
@@ -53,6 +53,13 @@ class MeanCov(NamedTuple):
         xp = namespace(self.cov)
         deviations = xp.sqrt(np.diagonal(self.cov, 0, -2, -1) if xp is np else diagonal(self.cov))
         return MeanCov(deviations, outer(deviations, deviations)).vector()
+
+    def resized(self, variables: int) -> "MeanCov":
+        """Return the moments of the first `variables`. Any that are added have unit variance and no covariances."""
+        if variables <= (size := self.mean.shape[-1]):
+            return MeanCov(self.mean[..., :variables], self.cov[..., :variables, :variables])
+        cov = widened(widened(self.cov, variables), variables, -2) + np.diag(np.arange(variables) >= size)
+        return MeanCov(widened(self.mean, variables), cov)
 
     def rescaled(self, factors: ByGroup, present: Bool[Array, "groups p"]) -> "MeanCov":
         # A variable that a group lacks keeps its unit variance.

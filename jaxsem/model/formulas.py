@@ -66,9 +66,8 @@ class Step(NamedTuple):
 class Formulas:
     """Some expressions, as a function from the values of all rows to the value of each expression."""
 
-    #: The rows that the expressions name, and their labels.
+    #: The rows that the expressions name.
     rows: Int[Array, " labels"]
-    names: tuple[str, ...] = static(default=())
     numbers: tuple[float, ...] = static(default=())
     steps: tuple[Step, ...] = static(default=())
     #: The slot of each expression's value.
@@ -189,7 +188,7 @@ class _Graph:
         )
         numbers = tuple(float(self.nodes[place].content) for place in leaves[len(labels) :])
         rows = np.array(list(labels.values()), np.int32)
-        return Formulas(rows, tuple(labels), numbers, steps, tuple(slot[place] for place in outputs))
+        return Formulas(rows, numbers, steps, tuple(slot[place] for place in outputs))
 
 
 def compile_formulas(table: ParameterTable, expressions: Sequence[Expression]) -> Formulas:

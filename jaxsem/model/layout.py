@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool
 
-from jaxsem.arrays import padded_size
+from jaxsem.arrays import padded_size, widened
 from jaxsem.limits import check_size
 from jaxsem.linalg.vech import moment_count, vech_positions
 from jaxsem.model.base import Outline
 from jaxsem.model.equalities import Partition
 from jaxsem.model.formulas import compile_formulas, constrained_parameters, defined_names, slack
 from jaxsem.model.structure import Matrices, PathModel
-from jaxsem.model.table import ParameterTable, Row
+from jaxsem.model.table import ParameterTable, Row, modelled_moments
 
 
 class Layout:
@@ -28,12 +28,21 @@ class Layout:
         self.table, self.padded = table, padded
         self.observed = {name: place for place, name in enumerate(table.observed)}
         self.structural = {name: place for place, name in enumerate((*table.latent, *_promoted(table)))}
+        #: The number of observed variables in the arrays.
+        self.width = len(table.observed) + padded * table.padding
         sizes = [len(table.free_rows), len(self.structural), len(table.rows)]
         check_size(sizes[0], len(table.groups), len(table.observed))
         if padded:
             # Room for a loading, a variance and an intercept for each variable, and for half as many paths again.
-            parameters = padded_size(sizes[0], max(32, min(7 * len(table.observed) * len(table.groups) // 2, 128)))
-            sizes = [parameters, padded_size(sizes[1], 6), padded_size(sizes[2], 2 * parameters)]
+            parameters = padded_size(sizes[0], max(32, min(7 * self.width * len(table.groups) // 2, 128)))
+            latent = padded_size(sizes[1], 6)
+            # A table with more rows than usual is one that lists all that could be added to a model.
+            rows = (
+                2 * parameters
+                if sizes[2] <= 2 * parameters
+                else 2 * len(table.groups) * (self.width + latent) ** 2 // 3
+            )
+            sizes = [parameters, latent, padded_size(sizes[2], min(rows, 4 * sizes[2] + 2 * parameters))]
         if at_least is not None:
             sizes = [max(pair) for pair in zip(sizes, at_least.sizes, strict=True)]
         self.sizes: tuple[int, ...] = tuple(max(size, 1) for size in sizes)
@@ -41,7 +50,7 @@ class Layout:
     @cached_property
     def model(self) -> PathModel:
         table, (q, m, rows) = self.table, self.sizes
-        groups, p = len(table.groups), len(self.observed)
+        groups, p = len(table.groups), self.width
         # The constants are: one for each row, then 0, 1, and each group's sample means.
         zero, one, sample_means = q + rows, q + rows + 1, rows + 2 + np.arange(groups * p).reshape(groups, p)
         constants = np.zeros(rows + 2 + groups * p)
@@ -62,9 +71,10 @@ class Layout:
                 from_sample[number] = row.group * moment_count(p) + moment
             self._place(cells, row, source[number])
 
+        present, exogenous = (widened(mask, p) for mask in (table.present, table.exogenous))
         for name in self.structural.keys() & self.observed.keys():
             loadings[:, self.observed[name], self.structural[name]] = one
-        absent_group, absent = np.nonzero(~table.present)
+        absent_group, absent = np.nonzero(~present)
         residual_cov[absent_group, absent, absent] = one
         if not table.has_means:
             intercepts[:] = q + sample_means
@@ -77,9 +87,9 @@ class Layout:
             free=np.arange(q) < len(table.free_rows),
             source=source,
             constants=constants,
-            modelled=table.modelled,
-            present=table.present,
-            exogenous=table.exogenous if table.fixed_x or self.padded else None,
+            modelled=modelled_moments(present, exogenous, table.has_means),
+            present=present,
+            exogenous=exogenous if table.fixed_x or self.padded else None,
             inequality=np.array([constraint.op != "==" for constraint in table.constraints], bool),
             reflections=self._reflections(),
         )
@@ -92,7 +102,7 @@ class Layout:
         return self.structural[name] if name in self.structural else self.sizes[1] + self.observed[name]
 
     def _origins(self) -> Bool[np.ndarray, "groups m+p"]:
-        origins = np.zeros((len(self.table.groups), self.sizes[1] + len(self.observed)), bool)
+        origins = np.zeros((len(self.table.groups), self.sizes[1] + self.width), bool)
         for mask, group, rows in zip(origins, self.table.groups, self.table.rows_by_group, strict=True):
             dependent = {row.ends[0] for row in rows if row.is_path}
             mask[[self.node(name) for name in (*group.latent, *group.observed) if name not in dependent]] = True

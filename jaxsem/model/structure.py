@@ -55,7 +55,9 @@ class PathModel(ModelArrays[M]):
     longest_chain: int | None = static()
 
     def given(self, sample: M) -> Self:
-        vector = sample.vector().ravel()
+        # The places in `from_sample` count any variables that the model is padded with.
+        padded = sample.resized(self.outline.present.shape[1]) if isinstance(sample, MeanCov) else sample
+        vector = padded.vector().ravel()
         xp = namespace(vector, self.from_sample)
         taken = pick(vector, xp.maximum(self.from_sample, 0))
         return self.with_constants(xp.where(self.from_sample >= 0, taken, self.outline.constants))

@@ -89,6 +89,8 @@ class ParameterTable:
     #: The order of the moments; by default, that of first appearance.
     observed: tuple[str, ...] = field(default=())
     levels: int = 1
+    #: How many variables that no group has follow the observed ones in padded arrays.
+    padding: int = 0
 
     def __post_init__(self) -> None:
         self.observed = self.observed or tuple(dict.fromkeys(name for group in self.groups for name in group.observed))
@@ -141,9 +143,7 @@ class ParameterTable:
     @property
     def modelled(self) -> Bool[np.ndarray, "groups t"]:
         """The means and covariances that the model tries to explain."""
-        kept = np.asarray(moments_among(self.present) & ~moments_among(self.exogenous))
-        kept[:, : len(self.observed)] &= self.has_means
-        return kept
+        return modelled_moments(self.present, self.exogenous, self.has_means)
 
     def group_of(self, row: Row) -> int:
         """Return the number of the sample's group that a row belongs to."""
@@ -175,3 +175,12 @@ class ParameterTable:
         """Return a row's name in the whole model, as lavaan spells it: `f=~x2`, `f=~x2.g2`, `f=~x2.l2`."""
         group, level = self.group_of(row), self.level_of(row)
         return row.text + f".g{group + 1}" * (group > 0) + f".l{level}" * (level > 1)
+
+
+def modelled_moments(
+    present: Bool[np.ndarray, "groups p"], exogenous: Bool[np.ndarray, "groups p"], has_means: bool
+) -> Bool[np.ndarray, "groups t"]:
+    """Mark the moments of the variables that are `present`, except those among the `exogenous` ones alone."""
+    kept = np.asarray(moments_among(present) & ~moments_among(exogenous))
+    kept[:, : present.shape[1]] &= has_means
+    return kept

@@ -20,7 +20,7 @@ def independence_table(table: ParameterTable) -> ParameterTable:
             row.value = 0.0 if row.given else None
         rows += own
     groups = tuple(Variables(group.observed, (), group.covariates) for group in table.groups)
-    baseline = ParameterTable(rows, groups, table.has_means, table.fixed_x, (), (), table.observed, table.levels)
+    baseline = replace(table, rows=rows, groups=groups, definitions=(), constraints=())
     place_means(baseline)
     for index, row in enumerate(row for row in rows if row.value is None):
         row.index = index

@@ -33,6 +33,8 @@ class MomentEstimator(Choice, Generic[M]):
     estimates_covariance: ClassVar[bool] = False
     #: Whether `fit` is a formula, which JAX can differentiate as it stands, and not an iteration.
     closed_form: ClassVar[bool] = False
+    #: Whether variables that no case has may be added, so that samples of about one size share their programs.
+    allows_padding: ClassVar[bool] = False
     #: Whether the groups must be taken one by one, since a user's function may factorize matrices.
     looped: ClassVar[bool] = False
 

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float
 
-from jaxsem.arrays import Array
+from jaxsem.arrays import Array, variable_padding
 from jaxsem.compilation.kernel import Kernel
 from jaxsem.data.names import in_group
 from jaxsem.errors import JaxsemError
@@ -62,7 +62,12 @@ class FirstStage:
     def of(cls, selection: Selection, estimator: MomentEstimator, *, may_fail: bool = False) -> Self:
         """Estimate the moments. A failure is an error, unless the fit can do without them and so they `may_fail`."""
         estimator = chosen = estimator.checked(selection.rows[0])
-        fit = fit_moments(estimator, selection.cases)
+        variables = selection.cases.variables
+        if padding := variable_padding(variables) * estimator.allows_padding:
+            fit = fit_moments(estimator, selection.cases.resized(variables + padding))
+            fit = fit._replace(moments=fit.moments.resized(variables))
+        else:
+            fit = fit_moments(estimator, selection.cases)
         for g, (rows, status) in enumerate(zip(selection.groups, fit.status, strict=True)):
             if status != Status.CONVERGED and not may_fail:
                 singular = status == Status.SINGULAR_MOMENTS

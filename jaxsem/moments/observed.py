@@ -1,7 +1,7 @@
 """A sample as a fit sees it: the moments t, the sizes n, and what Γ is made from."""
 
 from dataclasses import field, replace
-from typing import Generic, Self
+from typing import Generic, Self, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from jaxsem.arrays import Array, ByGroup, Scalar, Vectors
 from jaxsem.linalg.operators import Dense, Operator, congruence, recentring, with_mean_block
 from jaxsem.linalg.products import outer, transpose
-from jaxsem.linalg.vech import M, MeanCov, MomentArrays
+from jaxsem.linalg.vech import M, MeanCov, MomentArrays, moment_count, moment_places
 from jaxsem.moments.base import MomentEstimator
 from jaxsem.pytree import pytree, static
 from jaxsem.sample.cases import GroupedCases
@@ -70,8 +70,7 @@ class Observed(Generic[M]):
         if not self.auxiliary:
             return self.estimated
         assert isinstance(self.estimated, MeanCov)
-        (mean, cov), kept = self.estimated, slice(-self.auxiliary)
-        return MeanCov(mean[:, kept], cov[:, kept, kept])  # type: ignore[return-value]
+        return cast(M, self.estimated.resized(self.estimated.mean.shape[1] - self.auxiliary))
 
     def moments(self, present: Bool[Array, "groups p"]) -> M:
         """Return the moments to fit, with the fit's divisor. `present` marks each group's variables."""
@@ -121,6 +120,28 @@ class Observed(Generic[M]):
     def of_cases(self, cases: GroupedCases, estimated: M) -> Self:
         """Return another sample that is treated as this one is."""
         return replace(self, estimated=estimated, size=cases.size, cases=cases)
+
+    def padded(self, variables: int) -> Self:
+        """Return it with absent variables up to this number. Only means and covariances are ever padded."""
+        assert isinstance(self.estimated, MeanCov)
+        if (size := self.estimated.mean.shape[1]) == variables:
+            return self
+
+        def on_more_moments(matrices: Array | None) -> Array | None:
+            if matrices is None:
+                return None
+            places, count = moment_places(range(size), variables), moment_count(variables)
+            larger = np.zeros((len(matrices), count, count))
+            larger[:, places[:, None], places] = matrices
+            return larger
+
+        return replace(
+            self,
+            estimated=cast(M, self.estimated.resized(variables)),
+            cases=self.cases and self.cases.resized(variables),
+            given_gamma=on_more_moments(self.given_gamma),
+            given_weight=on_more_moments(self.given_weight),
+        )
 
     def moments_only(self) -> Self:
         """Return it without the cases, so that a program that needs none serves every sample size and estimator."""

@@ -31,6 +31,7 @@ class Sample(MomentEstimator[MeanCov]):
     uses_incomplete_rows: ClassVar[bool] = False
     estimates_covariance: ClassVar[bool] = True
     closed_form: ClassVar[bool] = True
+    allows_padding: ClassVar[bool] = True
 
     def fit(self, cases: Cases) -> MomentFit[MeanCov]:
         share = cases.share

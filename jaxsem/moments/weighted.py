@@ -24,6 +24,8 @@ _FAR_OUT = 6.0
 class WeightedEstimator(MomentEstimator[MeanCov]):
     """Solves the common estimating equation with the weights of a subclass. Γ = H⁻¹BH⁻ᵀ."""
 
+    allows_padding = True
+
     def weight_function(self, variables: int) -> WeightFunction:
         """Return the weights as a function of d² and the number of observed values, for cases on `variables`."""
         raise NotImplementedError

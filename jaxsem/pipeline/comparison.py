@@ -42,7 +42,7 @@ def difference_test(first: Fitted, second: Fitted, method: str | None) -> tuple[
             continue
         models = restricted.model.without_definitions(), embedded.model.without_definitions()
         thetas = restricted.theta, general.theta, embedded.theta
-        values[need] = _of_both(Static((need,)), restricted.settings.method, restricted.observed, models, thetas)
+        values[need] = _of_both(Static((need,)), restricted.settings.method, restricted.padded, models, thetas)
         if np.isnan(values[need]).any():
             raise JaxsemError(
                 f"The method '{difference.name}' fails on these fits, whose variables may differ too much in scale."

@@ -39,11 +39,12 @@ def solve(
 ) -> Outcome:
     """Search for the minimum. `first` is a θ to try in place of the usual first start."""
     estimator, model, penalty = settings.estimator, specification.padded, settings.penalty
+    observed = specification.pad(estimator.needed(observed))
     starts = specification.starts(observed.moments(model.outline.present), settings.random_starts)
     if first is not None:
         starts.first = starts.first._replace(theta=first)
     terms = None if penalty is None else penalty._terms(specification.table, model)
-    model, observed = model if penalty else model.without_definitions(), estimator.needed(observed)
+    model = model if penalty else model.without_definitions()
     is_large = model.outline.present.shape[1] >= _MANY_VARIABLES
     program = _run_unoptimized if is_large and not estimator.needs_cases and settings.optimizer is None else _run
 
@@ -87,17 +88,16 @@ def with_estimator(settings: Settings, estimator: Estimator) -> Settings:
     return replace(settings, method=Method(estimator), se=Errors.NONE, tests=(), optimizer=None)
 
 
-def warm_candidate(fitted: Fitted) -> Candidate:
-    """Return the tight model with this fit's solution and curvature, from which similar samples are quickly solved."""
+def warm_candidate(fitted: Fitted, *, tight: bool = True) -> Candidate:
+    """Return the model with this fit's solution and curvature, from which similar samples are quickly solved."""
     specification, penalty, estimator = fitted.specification, fitted.settings.penalty, fitted.settings.estimator
-    size, scale = len(specification.tight.outline.free), np.asarray(fitted.outcome.start.scale)
+    scale, observed = np.asarray(fitted.outcome.start.scale), specification.pad(estimator.needed(fitted.observed))
     start = Start(fitted.theta, scale, sign_reference(fitted.table, fitted.theta, scale, markers_only=False))
     model = fitted.model if penalty else fitted.model.without_definitions()
-    metric = _metric_at(estimator, model, estimator.needed(fitted.observed), start, fitted.analysis.penalty)
-    terms = None if penalty is None else penalty._terms(fitted.table, specification.tight)
-    return Candidate(
-        specification.tight, padded(start, size), metric._replace(inverse=metric.inverse[:size, :size]), terms
-    )
+    metric = _metric_at(estimator, model, observed, start, fitted.analysis.penalty)
+    model = specification.tight if tight else specification.padded
+    size, terms = len(model.outline.free), None if penalty is None else penalty._terms(fitted.table, model)
+    return Candidate(model, padded(start, size), metric._replace(inverse=metric.inverse[:size, :size]), terms)
 
 
 @Kernel

@@ -43,10 +43,11 @@ class Path:
     def __init__(self, analysis: Analysis, strengths: Sequence[float] | None) -> None:
         assert analysis.penalty is not None
         self._analysis, self._terms, self._model = analysis, analysis.penalty, analysis.specification.padded
-        starts = analysis.specification.starts(analysis.observed.moments(self._model.outline.present))
+        self._observed = analysis.specification.pad(analysis.observed)
+        starts = analysis.specification.starts(self._observed.moments(self._model.outline.present))
         self._start = padded(starts.first, len(self._model.outline.free))
         self.strengths = self._default_strengths() if strengths is None else np.unique(strengths)[::-1].copy()
-        (self._solutions,), (self._defined, self._normals) = take(self._solve([analysis.observed], self.strengths), 0)
+        (self._solutions,), (self._defined, self._normals) = take(self._solve([self._observed], self.strengths), 0)
         self.converged = np.asarray(self._solutions.status == Status.CONVERGED)
         #: Which of a lasso's terms are zero. They follow the model's own constraints.
         self.zeroed = np.asarray(self._solutions.active[:, len(self._model.outline.inequality) :])
@@ -61,7 +62,7 @@ class Path:
 
     def criteria(self) -> dict[str, np.ndarray]:
         """Return the statistic, the effective number of parameters, the number of zeros, and BIC."""
-        observed = self._analysis.observed
+        observed = self._observed
         npar = np.array([self._effective_parameters(k) if found else np.nan for k, found in enumerate(self.converged)])
         chisq = np.where(self.converged, observed.multiplier * self._solutions.discrepancy, np.nan)
         bic = chisq + np.log(observed.size.sum()) * npar
@@ -69,7 +70,7 @@ class Path:
 
     def cross_validate(self, folds: int, seed: int) -> dict[str, np.ndarray]:
         """Return the mean deviance of a held-out case, and its standard error. Folds are drawn within groups."""
-        observed, present = self._analysis.observed, self._model.outline.present
+        observed, present = self._observed, self._model.outline.present
         self._analysis.require_normal_theory("Cross-validation")
         if observed.cases is None:
             raise JaxsemError("Cross-validation needs raw data; use criterion='bic'.")
@@ -87,7 +88,7 @@ class Path:
                     "Without one fold, the moments cannot be estimated. Use more folds, or criterion='bic'."
                 )
             training.append(observed.of_cases(cases, found.moments))
-            held_out.append(cases.with_counts(1.0 * (fold_of == fold)).leading(present.shape[1]))
+            held_out.append(cases.with_counts(1.0 * (fold_of == fold)).resized(present.shape[1]))
         (solution,) = self._solve(training, self.strengths).solutions
         samples = stack([sample.moments(present) for sample in training])
         deviance = _held_out_deviance(self._model.without_definitions(), samples, stack(held_out), solution.theta)
@@ -107,7 +108,7 @@ class Path:
         if not self._terms.lasso:
             return np.geomspace(1e2, 1e-3, _STRENGTHS) / unit**2
         # The zeros' multipliers say how strong the lasso must be. A whole path of one strength compiles nothing new.
-        (overwhelming,) = self._solve([self._analysis.observed], np.full(_STRENGTHS, 1e2 / unit)).solutions
+        (overwhelming,) = self._solve([self._observed], np.full(_STRENGTHS, 1e2 / unit)).solutions
         largest = np.abs(overwhelming.multipliers[0, -1, -len(terms) :]).max()
         found = overwhelming.status[0, -1] == Status.CONVERGED and largest > 0
         return np.geomspace(1.001, 1e-3, _STRENGTHS) * (largest if found else 1 / unit)
@@ -123,9 +124,7 @@ class Path:
         if self._terms.lasso:
             return basis.shape[1]
         basis, terms = basis * scale[free, None], replace(self._terms, strength=np.array(self.strengths[place]))
-        found = _information(
-            self._analysis.settings.estimator, self._model, self._analysis.observed, terms, solution.theta
-        )
+        found = _information(self._analysis.settings.estimator, self._model, self._observed, terms, solution.theta)
         plain, penalized = (basis.T @ matrix[free][:, free] @ basis for matrix in found)
         return float(np.trace(np.linalg.lstsq(penalized, plain)[0]))
 

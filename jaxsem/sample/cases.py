@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int
 
-from jaxsem.arrays import Array, ByGroup, namespace, padded_size
+from jaxsem.arrays import Array, ByGroup, namespace, padded_size, widened
 from jaxsem.limits import MAX_PATTERN_ELEMENTS, check_limit
 from jaxsem.linalg.operators import Operator, joined
 from jaxsem.linalg.products import pick
@@ -125,11 +125,14 @@ class GroupedCases:
 
         return self._changed(filled, rows)
 
-    def leading(self, variables: int) -> Self:
-        """Return the same cases on their first variables."""
-        return self._changed(
-            lambda stack: replace(stack, values=stack.values[:, :variables], patterns=stack.patterns[:, :variables])
-        )
+    def resized(self, variables: int) -> Self:
+        """Return the same cases on their first `variables`. Any that are added are never observed."""
+
+        def of_stack(stack: Cases) -> Cases:
+            values, patterns = (widened(one[:, :variables], variables, 1) for one in (stack.values, stack.patterns))
+            return replace(stack, values=values, patterns=patterns)
+
+        return self._changed(of_stack)
 
     def group(self, group: int) -> "GroupedCases":
         """Return one group alone."""
@@ -166,16 +169,21 @@ class GroupedCases:
         return jax.tree.map(lambda *leaves: namespace(*leaves).concatenate(leaves)[self._order], *parts)
 
 
-def pack_cases(groups: Sequence[np.ndarray], *, incomplete: bool, survey: Survey | None = None) -> GroupedCases:
-    """Pack each group's rows `(n, p)`, which are NaN where missing. Complete rows may still lack a whole variable."""
+def pack_cases(
+    groups: Sequence[np.ndarray], *, incomplete: bool, survey: Survey | None = None, tight: bool = False
+) -> GroupedCases:
+    """Pack each group's rows `(n, p)`, which are NaN where missing. Complete rows may still lack a whole variable.
 
-    def stack(members: Sequence[int]) -> Cases:
-        cases = _stack([groups[g] for g in members], incomplete)
+    `tight` cases have little padding, for a long batch.
+    """
+
+    def stack(members: Sequence[int], tight: bool = True) -> Cases:
+        cases = _stack([groups[g] for g in members], incomplete, tight)
         return cases if survey is None else replace(cases, design=survey.design(members, cases.count.shape[1]))
 
     sizes = [len(rows) for rows in groups]
     if len(sizes) * max(sizes) <= max(2 * sum(sizes), _FEW_ROWS):
-        cases = GroupedCases((stack(range(len(groups))),))
+        cases = GroupedCases((stack(range(len(groups)), tight),))
     else:
         # Groups in one stack differ in size by less than a factor of four.
         by_size = defaultdict(list)
@@ -190,17 +198,30 @@ def pack_cases(groups: Sequence[np.ndarray], *, incomplete: bool, survey: Survey
     return cases
 
 
-def _stack(groups: Sequence[np.ndarray], incomplete: bool) -> Cases:
-    length = padded_size(max(len(rows) for rows in groups), 128)
+def padded_length(cases: int, groups: int, variables: int) -> int:
+    """Return the number of rows that groups of up to so many cases are padded to.
+
+    Small problems of all the usual sizes get the same, since a fit then costs far less than compiling for it.
+    """
+    if groups <= 4 and variables <= 24 and cases <= 4096:
+        return max(1024, 1 << (cases - 1).bit_length())
+    return padded_size(cases, 128)
+
+
+def _stack(groups: Sequence[np.ndarray], incomplete: bool, tight: bool) -> Cases:
+    most = max(len(rows) for rows in groups)
+    length = padded_size(most, 128) if tight else padded_length(most, len(groups), groups[0].shape[1])
     values = np.zeros((len(groups), groups[0].shape[1], length))
     count = np.zeros((len(groups), length))
     for g, rows in enumerate(groups):
         values[g, :, : len(rows)] = np.where(np.isnan(rows), 0.0, rows).T
         count[g, : len(rows)] = 1.0
     if not incomplete:
-        return Cases(values, count, np.stack([~np.isnan(rows[0]) for rows in groups])[..., None])
+        return Cases(values, count, np.stack([~np.isnan(rows[:1]).all(0) for rows in groups])[..., None])
     found = [distinct_patterns(rows) for rows in groups]
-    patterns = np.zeros((*values.shape[:2], padded_size(max(len(distinct) for distinct, _ in found), 32)), bool)
+    patterns = np.zeros(
+        (*values.shape[:2], padded_size(max(len(distinct) for distinct, _ in found), 32 if tight else 64)), bool
+    )
     pattern = np.zeros(count.shape, np.int32)
     for g, (distinct, index) in enumerate(found):
         patterns[g, :, : len(distinct)] = distinct.T

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxsem.arrays import Array, namespace
+from jaxsem.arrays import Array, namespace, widened
 from jaxsem.data.columns import as_numbers
 from jaxsem.data.labels import GroupColumn, lookalike_remark
 from jaxsem.data.names import NameIndex, in_group, normalized
@@ -181,8 +181,13 @@ class GeneratedSelection:
         patterns = observed if self.incomplete else self.present[..., None]
         return GroupedCases((Cases(jnp.where(observed, rows, 0.0), used.astype(float), patterns),))
 
+    def padded(self, variables: int) -> "GeneratedSelection":
+        """Return it with absent variables up to this number."""
+        columns, present, required = (widened(one, variables) for one in (self.columns, self.present, self.required))
+        return GeneratedSelection(columns, present, required, self.incomplete)
+
     def packed(self, drawn: np.ndarray) -> GroupedCases:
-        """Return the same cases grouped by pattern, in NumPy, which suits a very large sample."""
+        """Return the same cases grouped by pattern, in NumPy."""
         rows = np.where(self.present[:, None], drawn[..., self.columns], np.nan)
         used = is_used(~np.isnan(rows.swapaxes(1, 2)), self.required)
         return pack_cases([own[kept] for own, kept in zip(rows, used, strict=True)], incomplete=self.incomplete)

@@ -27,6 +27,11 @@ class Mask(Protocol):
 class Distribution(ABC):
     """The shape of simulated data, whose mean and covariance come from the population."""
 
+    @property
+    def appends_rows(self) -> bool:
+        """Whether a larger sample from the same key begins with the smaller one."""
+        return True
+
     @abstractmethod
     def prepare(self, mean: Variablewise, cov: Covariance, names: tuple[str, ...]) -> Sampler:
         """Compute the arrays that drawing needs, or refuse a population that this distribution cannot have."""

@@ -42,6 +42,10 @@ class Custom(Distribution):
         if not callable(self.function) or not isinstance(self.function, Hashable):
             raise JaxsemError(f"Custom needs a plain function(key, n, mean, cov), not {self.function!r}.")
 
+    @property
+    def appends_rows(self) -> bool:
+        return False
+
     def prepare(self, mean: Variablewise, cov: Covariance, names: tuple[str, ...]) -> Sampler:
         mean, sd, correlation = standardize(mean, cov, names)
         sampler = _Custom(mean, np.array(cov, dtype=float), self.function, _digest(self.function, len(names)))

@@ -41,6 +41,10 @@ class Outliers(Distribution):
         if not isinstance(self.base, Distribution):
             raise JaxsemError(f"Outliers' base must be a distribution such as Normal(), not {self.base!r}.")
 
+    @property
+    def appends_rows(self) -> bool:
+        return self.base.appends_rows
+
     def prepare(self, mean: Variablewise, cov: Covariance, names: tuple[str, ...]) -> Sampler:
         mean, sd, _ = standardize(mean, cov, names)
         shift = sd * vector(0.0 if self.shift is None else self.shift, names, "Outliers' shift")
