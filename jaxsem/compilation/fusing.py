@@ -1,4 +1,4 @@
-"""Have XLA compile a small loop as one function on a CPU.
+"""Have XLA compile a small loop as one function on a CPU, in the versions of JAX that need it.
 
 By default each operation in a loop is dispatched on its own, which costs more than its arithmetic at the sizes of a
 typical model. XLA fuses whole loops itself, but only those under a kilobyte; the attributes here ask for the same.
@@ -17,8 +17,8 @@ import jax.numpy as jnp
 Result = TypeVar("Result")
 
 _LARGEST_ARRAY = 40_000
-# The attributes are not a documented interface, and only speed is lost without them.
-_NEWEST_TESTED_JAX = (0, 12)
+# The attributes are not a documented interface. From JAX 0.12 on, loops are about as fast without them.
+USES_ATTRIBUTES = jax.__version_info__[:2] < (0, 12)
 _IMPOSSIBLE_SUM = -1.2345678901234567e300
 # What a fused function can hold: no matrix product, scatter, sort or library call.
 _FUSABLE = frozenset(
@@ -53,10 +53,10 @@ def _is_fusable(program: Any) -> bool:
 
 def fused(loop: Callable[[], Result]) -> Result:
     """`loop()`, as one function where that is allowed and pays. Nothing may differentiate it."""
+    if not (USES_ATTRIBUTES and _allowed.get()):
+        return loop()
     from jax.experimental.xla_metadata import set_xla_metadata
 
-    if not _allowed.get() or jax.__version_info__[:2] > _NEWEST_TESTED_JAX:
-        return loop()
     with fusing(False):
         program, shapes = jax.make_jaxpr(lambda: loop(), return_shape=True)()
     if not _is_fusable(program.jaxpr):

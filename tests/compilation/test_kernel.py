@@ -9,9 +9,11 @@ import numpy as np
 import pytest
 
 from jaxsem.compilation import kernel, recent, settings
-from jaxsem.compilation.fusing import fused, fusing
+from jaxsem.compilation.fusing import USES_ATTRIBUTES, fused, fusing
 from jaxsem.compilation.kernel import Kernel
 from jaxsem.linalg.inverse import sweep
+
+fuses = pytest.mark.skipif(not USES_ATTRIBUTES, reason="Loops are not fused in this version of JAX.")
 
 
 def test_a_kernel_computes_in_float64_and_leaves_jax_as_it_was():
@@ -53,6 +55,7 @@ def test_programs_used_longest_ago_are_dropped_and_their_memory_with_them(monkey
     assert recent._memory_maps() < before + 20
 
 
+@fuses
 def test_a_fused_loop_never_returns_a_single_array():
     """XLA would divide that among the cores, print a stack trace, and fail. It does so only where it has several."""
 
@@ -97,6 +100,7 @@ def test_an_error_in_a_program_made_ahead_is_raised_by_the_call():
         broken(np.ones(3))
 
 
+@fuses
 def test_a_fused_loop_reads_an_operand_that_turns_out_to_be_constant():
     """XLA aborts the process on some fused functions with an operand that they do not read."""
 
