@@ -22,7 +22,8 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxsem.compilation import keys
-from jaxsem.compilation.settings import default_device, jax_setting
+from jaxsem.compilation.read_ahead import ReadAhead
+from jaxsem.compilation.settings import default_device, for_another_thread, jax_setting, own_settings, usable_cores
 from jaxsem.errors import JaxsemError, warn
 
 _MOST_BYTES = 1 << 30
@@ -118,7 +119,10 @@ def load_or_compile(
     path = folder / f"{name}.program"
     # An entry can be missing or damaged in many ways, and all have one remedy.
     with contextlib.suppress(Exception):
-        return _load(path)
+        program = _loaded_ahead(path) or _load(path)
+        with contextlib.suppress(OSError):
+            os.utime(path)
+        return program
     _watch_jax_cache()
     _compiling.came_from_jax_cache = False
     program = compile_now()
@@ -130,6 +134,21 @@ def load_or_compile(
         with contextlib.suppress(OSError):
             _drop_least_used(folder)
     return program
+
+
+def _loaded_ahead(path: Path) -> jax.stages.Compiled | None:
+    if usable_cores() == 1:
+        return None
+
+    def load(following: Path) -> jax.stages.Compiled:
+        with own_settings():
+            return _load(following, may_import=False)
+
+    # Only programs for this machine are safe to load.
+    return _read_ahead(path.parent, f"{path.name[: keys.MACHINE_DIGITS]}*.program").take(path, for_another_thread(load))
+
+
+_read_ahead = functools.lru_cache(maxsize=2)(ReadAhead)
 
 
 @functools.cache
@@ -146,7 +165,7 @@ def _checksum(path: Path, content: bytes | memoryview) -> bytes:
     return zlib.crc32(content, zlib.crc32(path.name.encode())).to_bytes(_CHECKSUM_BYTES)
 
 
-def _load(path: Path) -> jax.stages.Compiled:
+def _load(path: Path, *, may_import: bool = True) -> jax.stages.Compiled:
     # The file is checked once it is open, so that it cannot be exchanged in between. A pipe must not block the opening.
     guards = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)
     with open(path, "rb", opener=lambda name, flags: os.open(name, flags | guards)) as file:
@@ -159,15 +178,14 @@ def _load(path: Path) -> jax.stages.Compiled:
         raise ValueError(f"{path} is damaged")
     (executable, in_tree, out_tree), numbers, calls_lapack = pickle.loads(content)
     if calls_lapack:
+        if not (may_import or _load_lapack.cache_info().currsize):
+            raise ImportError("SciPy is not safe to import in two threads at once.")
         _load_lapack()
     backend = default_device().client
     devices = {device.id: device for device in backend.devices()}
-    program = serialize_executable.deserialize_and_load(
+    return serialize_executable.deserialize_and_load(
         executable, in_tree, out_tree, backend, [devices[number] for number in numbers]
     )
-    with contextlib.suppress(OSError):
-        os.utime(path)
-    return program
 
 
 @functools.cache

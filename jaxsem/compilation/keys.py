@@ -25,6 +25,8 @@ import scipy
 from jaxsem.compilation.settings import default_device, usable_cores
 from jaxsem.version import __version__
 
+#: Keys that agree in this many leading digits are of programs for the same source, machine and settings.
+MACHINE_DIGITS = 24
 _PACKAGE = __name__.partition(".")[0]
 # Any other setting may change a program. The names are taken once, since some imports add more.
 _SETTINGS = sorted(name for name in jax.config.values if "cache" not in name and not name.startswith("jax_log"))
@@ -56,13 +58,14 @@ def program_key(function: object, options: object, tree: Any, shapes: Sequence[j
     except (_ForeignCodeError, RecursionError):
         return None
     device, settings = default_device(), jax.config.values
-    parts = (
+    machine = (
         _environment(),
         (device.id, device.device_kind, device.client.platform_version, jax.device_count()),
         [settings[name] for name in _SETTINGS],
-        (described, options, [(one.shape, str(one.dtype), one.sharding) for one in shapes]),
     )
-    return hashlib.sha256(repr(parts).encode()).hexdigest()
+    program = described, options, [(one.shape, str(one.dtype), one.sharding) for one in shapes]
+    first, second = (hashlib.sha256(repr(part).encode()).hexdigest() for part in (machine, program))
+    return first[:MACHINE_DIGITS] + second[MACHINE_DIGITS:]
 
 
 def _describe_tree(tree: Any) -> object:

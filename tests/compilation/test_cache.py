@@ -4,6 +4,7 @@ import functools
 import os
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -71,6 +72,32 @@ def in_new_process(program=PROGRAM, **variables):
 
 def test_a_stored_program_is_not_traced_again(folder):
     assert [traces(), traces(), traces(MATRIX[:1]), traces(MATRIX[:1])] == [1, 0, 1, 0]
+
+
+def test_the_programs_that_followed_last_time_are_loaded_ahead(folder, monkeypatch):
+    matrices, entries = [np.ones((size, 1)) for size in (1, 2, 3)], []
+    for age, matrix in enumerate(matrices):
+        traces(matrix)
+        entries += set(folder.iterdir()) - set(entries)
+        os.utime(entries[-1], (age, age))
+    # An entry for another machine, which must not even be opened.
+    (folder / f"{'0' * 64}.program").touch()
+    entries[2].write_bytes(b"damaged")
+    loads, load, finished = [], cache._load, threading.Semaphore(0)
+
+    def recording(path, **options):
+        loads.append((entries.index(path), threading.current_thread() is threading.main_thread()))
+        finished.release()
+        return load(path, **options)
+
+    monkeypatch.setattr(cache, "usable_cores", lambda: 2)
+    monkeypatch.setattr(cache, "_load", recording)
+    cache._read_ahead.cache_clear()
+    assert traces(matrices[0]) == 0
+    assert all(finished.acquire(timeout=60) for _ in entries)
+    assert [traces(matrices[1]), traces(matrices[2])] == [0, 1]
+    assert sorted(loads) == [(0, True), (1, False), (2, False), (2, True)]
+    assert len(cache._read_ahead(folder, entries[0].name[: keys.MACHINE_DIGITS] + "*.program")._unused) == 0
 
 
 def test_it_is_on_by_default_and_concurrent_processes_share_one_sound_entry(tmp_path):
