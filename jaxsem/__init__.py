@@ -25,6 +25,7 @@ from jaxsem.compilation.cache import enable_cache
 from jaxsem.data import read_covariance, read_data
 from jaxsem.errors import JaxsemError, JaxsemWarning
 from jaxsem.estimators.discrepancy import Discrepancy
+from jaxsem.families.ordinal.given import OrdinalMoments
 from jaxsem.model.function import Model
 from jaxsem.moments.custom import EstimatingEquation, MEstimator
 from jaxsem.moments.estimators import Huber, NormalEM, StudentT
@@ -50,6 +51,7 @@ __all__ = [
     "Model",
     "Moments",
     "NormalEM",
+    "OrdinalMoments",
     "PenaltyPath",
     "Replicate",
     "Ridge",

@@ -15,6 +15,7 @@ class Status(IntEnum):
     BAD_START = 5
     SINGULAR_MOMENTS = 6
     MOMENTS_NOT_CONVERGED = 7
+    EMPTY_CATEGORY = 8
 
     def __str__(self) -> str:
         return self.name.lower()
@@ -35,4 +36,5 @@ _EXPLANATIONS = {
     Status.BAD_START: "no start was found at which the implied covariance matrix is positive definite",
     Status.SINGULAR_MOMENTS: "the estimated covariance matrix of the data is singular",
     Status.MOMENTS_NOT_CONVERGED: "the iteration for the means and covariances did not converge",
+    Status.EMPTY_CATEGORY: "a category of an ordinal variable has no case",
 }

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 from jaxsem.api.inputs import aligned_weights, source_of
 from jaxsem.api.options import named_options
-from jaxsem.api.settings import family_for, settle
+from jaxsem.api.settings import declaration_of, family_for, settle
 from jaxsem.arrays import variable_padding
 from jaxsem.data import read_text
 from jaxsem.errors import JaxsemError, warn
@@ -25,7 +25,7 @@ from jaxsem.syntax import ModelText
 #: lavaan's model text, the path of a file that holds it, or a model written as a function.
 ModelArgument: TypeAlias = str | os.PathLike[str] | Model
 
-_TEXT_ONLY = ("group_equal", "group_partial", "std_lv", "orthogonal", "fixed_x")
+_TEXT_ONLY = ("group_equal", "group_partial", "std_lv", "orthogonal", "fixed_x", "conditional_x")
 
 
 def analysis_of(model: ModelArgument, data: Any, options: Mapping[str, Any], *, growth: bool = False) -> Analysis:
@@ -36,7 +36,9 @@ def analysis_of(model: ModelArgument, data: Any, options: Mapping[str, Any], *, 
 
 def prepare(model: str | Model, source: Source, options: Mapping[str, Any], *, growth: bool) -> Analysis:
     """Check everything that can be checked before solving. `options` have passed `named_options`."""
-    settings = settle(options, family_for(options), source.evidence, source.labels)
+    declaration = declaration_of(model if isinstance(model, Model) else parsed(model), options)
+    source = source.declared(declaration)
+    settings = settle(options, family_for(options, declaration, source.categories), source.evidence, source.labels)
     specification = _specify(model, options, source, settings, growth)
     table = specification.table
     check_moment_count(table, settings)
@@ -87,7 +89,7 @@ def _needs_means(settings: Settings) -> str | None:
 def _model_options(
     text: ModelText, options: Mapping[str, Any], source: Source, settings: Settings, growth: bool
 ) -> ModelOptions:
-    lacking = ("thresholds", "composite.loadings")
+    lacking = ("composite.loadings",)
     equal = {
         choice("group_equal", name, GROUP_EQUAL, lacking=lacking)
         for name in texts("group_equal", options.get("group_equal", ()))
@@ -109,7 +111,7 @@ def _model_options(
         raise JaxsemError(f"meanstructure=False conflicts with {reason}, which needs the means.")
     # As in lavaan, the least-squares estimators treat covariates as random by default.
     fixed_x = flag("fixed_x", options.get("fixed_x", settings.plain_moments and settings.estimator.fixes_covariates))
-    if fixed_x and not settings.plain_moments:
+    if fixed_x and not (settings.plain_moments or settings.family.fixes_covariates):
         raise JaxsemError("These moments treat the covariates as random, so fixed_x cannot be True. Leave it out.")
     std_lv, orthogonal = (flag(name, options.get(name, False)) for name in ("std_lv", "orthogonal"))
     return ModelOptions(growth, meanstructure, std_lv, orthogonal, fixed_x, frozenset(equal), partial)

@@ -193,6 +193,7 @@ class Fit(Displayed, Saveable):
 
         An incomplete row is scored on the values that it has. The last two methods give NaN for a factor that
         those do not determine, and the last scores the exogenous factors on the scale of the raw means.
+        With ordinal items the default, also named `ebm`, is the posterior mode, and there is no other.
         """
         self._fitted.require_converged("A factor score")
         scoring = factor_scores.METHODS[choice("method", method, factor_scores.METHODS, _SCORE_SYNONYMS)]

@@ -9,18 +9,20 @@ import pandas as pd
 from jaxsem.data import READ_OPTIONS, Covariance, read_covariance, read_data
 from jaxsem.data.names import in_group
 from jaxsem.errors import JaxsemError, listing
+from jaxsem.families.ordinal.given import OrdinalMoments
 from jaxsem.linalg.vech import moment_count, moment_names, moment_places
 from jaxsem.model.table import ParameterTable
 from jaxsem.moments.given import CovarianceMatrix, Moments, check_semi_definite
 from jaxsem.option_values import count
-from jaxsem.pipeline.sources import MomentSource, RowSource, Source
+from jaxsem.pipeline.sources import MomentSource, OrdinalSource, RowSource, Source
 
 _SUMMARY_OPTIONS = ("sample_cov", "sample_mean", "sample_nobs")
 
 
 def source_of(data: Any, options: Mapping[str, Any]) -> Source:
     given = data if isinstance(data, Mapping) else {None: data}
-    is_moments = bool(given) and all(isinstance(value, Moments) for value in given.values())
+    is_ordinal = bool(given) and all(isinstance(value, OrdinalMoments) for value in given.values())
+    is_moments = is_ordinal or (bool(given) and all(isinstance(value, Moments) for value in given.values()))
     if isinstance(data, Covariance):
         raise JaxsemError("A covariance matrix goes in sample_cov=, with sample_nobs=.")
     if data is not None and (extra := [name for name in _SUMMARY_OPTIONS if name in options]):
@@ -37,7 +39,7 @@ def source_of(data: Any, options: Mapping[str, Any]) -> Source:
     labels = list(chosen) if isinstance(chosen, Iterable) and not isinstance(chosen, str) else [chosen]
     if not labels or not set(labels) <= set(groups) or len(set(labels)) < len(labels):
         raise JaxsemError(f"group_label must choose among the groups {listing(groups)}.")
-    return MomentSource({label: groups[label] for label in labels})
+    return (OrdinalSource if is_ordinal else MomentSource)({label: groups[label] for label in labels})
 
 
 def _by_group(name: str, value: Any, labels: list[Any]) -> list[Any]:

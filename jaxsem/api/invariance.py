@@ -15,9 +15,7 @@ from jaxsem.model.equalities import find_row
 from jaxsem.option_values import choice, texts
 from jaxsem.pipeline.comparison import difference_test
 
-_LEVELS = {"configural": (), "metric": ("loadings",), "scalar": ("loadings", "intercepts")}
-_LEVELS["strict"] = (*_LEVELS["scalar"], "residuals")
-_KIND_OF = {"=~": "loadings", "~1": "intercepts", "~~": "residuals"}
+_KIND_OF = {"=~": "loadings", "~1": "intercepts", "~~": "residuals", "|": "thresholds"}
 _SHOWN = ("df", "chisq", "chisq_scaled", "cfi", "cfi_robust", "rmsea", "rmsea_robust", "srmr", "aic", "bic")
 
 
@@ -25,7 +23,8 @@ def compare(fit_a: Fit, fit_b: Fit, method: str | None = None) -> Test:
     """Test a model against a wider one, given in either order. Models that are not nested are refused.
 
     `method` is `standard`, `satorra.bentler.2001`, `satorra.bentler.2010`, `satorra.2000`, `mixture` or `peba`. The
-    default is `satorra.bentler.2010` for robust fits, which cannot be negative, and otherwise `standard`.
+    default is `satorra.bentler.2010` for robust fits, which cannot be negative, `satorra.2000` with ordinal data, and
+    otherwise `standard`.
 
     >>> data, model = js.datasets.load("holzinger_swineford"), "f =~ x4 + a*x5 + b*x6 + x9"
     >>> js.compare(js.sem(model, data), js.sem(model + "; a == b", data)).df
@@ -43,7 +42,8 @@ def invariance(
     """Fit the configural, metric, scalar and strict models, and test each against the one before.
 
     The options are those of `sem`; `group_partial` exempts parameters, and `method` is that of `compare`. The table
-    has each model's fit measures, then `chisq_diff`, `df_diff`, `pvalue` and the `method` used.
+    has each model's fit measures, then `chisq_diff`, `df_diff`, `pvalue` and the `method` used. With ordinal
+    items the thresholds are held equal first, and there is a strict model only under the theta parameterization.
     """
     named = named_options(
         options, [name for name in OPTIONS if name not in ("group_equal", "penalty")], "to invariance"
@@ -58,7 +58,7 @@ def invariance(
     table = configural.table
     kinds = [_KIND_OF.get(table.rows[find_row(table, entry, "group_partial")].op, "residuals") for entry in partial]
     rows, previous = {}, None
-    for level, equal in _LEVELS.items():
+    for level, equal in ({"configural": ()} | configural.settings.family.invariance_steps()).items():
         exempt = [entry for entry, kind in zip(partial, kinds, strict=True) if kind in equal]
         restrictions = {"group_equal": equal, "group_partial": exempt}
         fit = finish(prepare(text, source, named | restrictions, growth=False) if equal else configural)

@@ -9,17 +9,19 @@ import pandas as pd
 
 from jaxsem.api.options import named_options
 from jaxsem.api.results import Test
-from jaxsem.api.settings import moment_estimator
+from jaxsem.api.settings import moment_estimator, ordered_option
 from jaxsem.data import READ_OPTIONS, ReadOptions, group_labels, read_data
 from jaxsem.data.names import NameIndex
 from jaxsem.errors import JaxsemError, listing, warn
+from jaxsem.families.ordinal.categories import Declaration
+from jaxsem.families.ordinal.given import ordinal_moments
 from jaxsem.inference.mardia import mardia_statistics
 from jaxsem.moments.base import MomentEstimator
 from jaxsem.moments.estimators import Huber
 from jaxsem.moments.first_stage import FirstStage
 from jaxsem.moments.given import labelled_moments
 from jaxsem.moments.sample import Sample
-from jaxsem.option_values import flag, texts
+from jaxsem.option_values import choice, flag, texts
 from jaxsem.pipeline.sources import by_label
 from jaxsem.report import Displayed, Document, Note, Table
 from jaxsem.sample.selection import Selection, select_rows
@@ -64,18 +66,39 @@ def estimate_moments(
     variables: Sequence[str] | None = None,
     group: str | None = None,
     auxiliary: Sequence[str] = (),
+    ordered: bool | Sequence[str] = False,
+    covariates: Sequence[str] = (),
+    missing: str | None = None,
     **read_options: Unpack[ReadOptions],
 ) -> Any:
     """The means, covariances and Γ of `variables`, by default all columns: `Moments`, or a dict of them by `group`.
 
     `method` is `Sample()` by default. `auxiliary` variables help to estimate the moments and are left out of them.
 
+    With `ordered`, as in `sem`, the result is `OrdinalMoments`: thresholds and latent correlations, which may be
+    conditional on `covariates`. `missing` is then `listwise` or `pairwise`.
+
     >>> moments = js.estimate_moments(js.datasets.load("cloud_cover"), js.Huber(0.05))
     >>> moments.gamma.shape
     (9, 9)
     """
     frame = read_data(data, **named_options(read_options, READ_OPTIONS, "to estimate_moments"))
-    auxiliary = texts("auxiliary", auxiliary or ())
+    auxiliary, covariates = texts("auxiliary", auxiliary or ()), texts("covariates", covariates or ())
+    if ordered := ordered_option(ordered):
+        if method is not None or auxiliary:
+            raise JaxsemError("Ordinal data have their own estimator of moments, so leave out method and auxiliary.")
+        given = (
+            map(str, _other_columns(frame, (group, *covariates)))
+            if variables is None
+            else texts("variables", variables)
+        )
+        responses = [name for name in dict.fromkeys(given) if name not in covariates]
+        pairwise = choice("missing", missing or "listwise", ("listwise", "pairwise")) == "pairwise"
+        declaration = Declaration((*responses, *dict.fromkeys(covariates)), covariates, ordered, pairwise=pairwise)
+        by_group = ordinal_moments(frame, declaration, group, group_labels(frame, group, None))
+        return by_group[None] if group is None else by_group
+    if covariates or missing is not None:
+        raise JaxsemError("covariates and missing go with ordered. For continuous data, method treats missing values.")
     selection, estimator = _chosen_rows(frame, variables, group, method, auxiliary)
     if auxiliary and isinstance(estimator, Sample):
         raise JaxsemError("auxiliary variables do nothing for Sample(); use js.NormalEM() or a robust estimator.")

@@ -30,6 +30,7 @@ class ModelOptions(TypedDict, total=False):
     std_lv: bool | None
     orthogonal: bool | None
     fixed_x: bool | str | None
+    parameterization: str | None
 
 
 class StatisticsOptions(TypedDict, total=False):
@@ -37,6 +38,8 @@ class StatisticsOptions(TypedDict, total=False):
 
     moments: MomentEstimator | Mapping[Any, MomentEstimator] | None
     missing: str | None
+    ordered: bool | Names | None
+    conditional_x: bool | str | None
     auxiliary: Names | None
     estimator: str | Discrepancy | None
     weight_matrix: pd.DataFrame | pd.Series | Mapping[Any, pd.DataFrame | pd.Series] | None
@@ -111,9 +114,7 @@ RUNNING_OPTIONS = tuple(RunningOptions.__annotations__)
 
 _SYNONYMS = {"wls_v": "weight_matrix", "iseed": "seed"}
 _LACKING = {
-    "ordered": "ordinal variables",
-    "parameterization": "ordinal variables",
-    "sample_th": "ordinal variables",
+    "sample_th": "this way to give thresholds; pass js.OrdinalMoments(...) as the data",
     "rotation": "exploratory factors",
     "nacov": "this way to give Γ; pass js.Moments(mean, cov, gamma, n) as the data",
     "constraints": "constraints outside the model; write them in the model text",
@@ -123,7 +124,7 @@ _LACKING = {
     "optim_method": "this choice of optimizer; see optimizer=",
 }
 _LACKING_OTHERS = (
-    *("conditional_x", "std_ov", "int_ov_free", "int_lv_free", "auto_fix_first", "auto_fix_single", "auto_var"),
+    *("std_ov", "int_ov_free", "int_lv_free", "auto_fix_first", "auto_fix_single", "auto_var"),
     *("auto_cov_lv_x", "auto_cov_y", "auto_th", "auto_delta", "auto_efa", "orthogonal_x", "orthogonal_y", "bounds"),
     *("group_w_free", "observed_information", "ridge", "control", "do_fit", "representation", "correlation"),
     *("ceq_simple", "baseline", "h1", "verbose", "warn", "check_gradient", "check_post", "ov_order", "link"),
@@ -134,7 +135,18 @@ _LACKING_OTHERS = (
 )
 _LACKING_FAMILIES = ("optim_", "em_", "omega_", "check_", "zero_", "baseline_")
 #: The options that lavaan lets one set to "default".
-_WITH_DEFAULT = ("estimator", "se", "test", "information", "missing", "likelihood", "mimic", "meanstructure", "fixed_x")
+_WITH_DEFAULT: tuple[str, ...] = (
+    "estimator",
+    "se",
+    "test",
+    "information",
+    "missing",
+    "likelihood",
+    "mimic",
+    "meanstructure",
+    "fixed_x",
+)
+_WITH_DEFAULT += ("conditional_x", "parameterization")
 
 
 def named_options(options: Mapping[str, Any], known: Sequence[str] = OPTIONS, where: str = "") -> dict[str, Any]:

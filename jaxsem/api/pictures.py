@@ -26,8 +26,10 @@ def diagram_rows(fitted: Fitted, label: Any, standardized: bool) -> tuple[pd.Dat
     fitted.require_converged("A path diagram")
     fitted.analysis.path_specification("A path diagram")
     rows, number = fitted.table.rows, _group_number(fitted, label)
-    frame = tables.parameters(fitted, standardized)[: len(rows)].assign(free=[row.index >= 0 for row in rows])
-    return frame[[row.group == number for row in rows]], "std_all" if standardized else "est"
+    frame = tables.parameters(fitted, standardized)[: len(rows)].assign(
+        free=[row.index >= 0 or row.derived for row in rows]
+    )
+    return frame[[row.group == number and not row.is_ordinal for row in rows]], "std_all" if standardized else "est"
 
 
 def picture(fitted: Fitted, kind: str, label: Any = None, standardized: bool = False) -> Any:
@@ -43,9 +45,10 @@ def picture(fitted: Fitted, kind: str, label: Any = None, standardized: bool = F
             figure.text(0.01, 0.99, title, va="top", parse_math=False)
         return figure
     if kind == "residuals":
-        fitted.analysis.require_normal_theory("The picture of the residuals")
         title = "Residual correlations" + (f": {title}" if title else "")
-        return report.residual_heatmap(tables.residuals(fitted, "correlation")[number].cov, title=title)
+        if isinstance(residuals := tables.residuals(fitted, "correlation")[number], pd.Series):
+            raise JaxsemError(f"The picture of the residuals is not available for {fitted.family.title}.")
+        return report.residual_heatmap(residuals.cov, title=title)
     if label is not None:
         raise JaxsemError(f"The picture '{kind}' shows all groups together; leave out group.")
     if kind == "weights":

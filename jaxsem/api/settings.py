@@ -1,30 +1,35 @@
 """Option strings become objects here, once. Every preset is expanded and every default filled in."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsem.api.options import DESIGN_OPTIONS, FAMILY
-from jaxsem.errors import JaxsemError
+from jaxsem.errors import JaxsemError, warn
 from jaxsem.estimators.base import Estimator, Likelihood
 from jaxsem.estimators.discrepancy import Discrepancy
 from jaxsem.estimators.least_squares import DWLS, GLS, ULS, WLS, GivenWeights
 from jaxsem.estimators.likelihood import FIML, ML
 from jaxsem.families.base import Family
 from jaxsem.families.continuous import Continuous
+from jaxsem.families.ordinal.categories import Categories, Declaration
+from jaxsem.families.ordinal.family import ConditionalNormal, Ordinal, Regressions
 from jaxsem.inference.catalogue import BOLLEN_STINE, canonical
 from jaxsem.inference.core import Errors, Information, Method
 from jaxsem.inference.settings import Evidence, Settings
+from jaxsem.model.defaults import Roles
+from jaxsem.model.function import Model
 from jaxsem.moments.base import MomentEstimator, require_estimator
 from jaxsem.moments.estimators import NormalEM
 from jaxsem.moments.groupwise import Groupwise
 from jaxsem.moments.observed import Conventions
 from jaxsem.moments.sample import Sample
-from jaxsem.option_values import choice, count, flag, texts
+from jaxsem.option_values import choice, count, flag, spelling, texts
 from jaxsem.pipeline.sources import warn_of_mixed_methods
 from jaxsem.sample.survey import DesignColumns
 from jaxsem.solve.penalties import Penalty
+from jaxsem.syntax import ModelText
 
 
 class _Preset(NamedTuple):
@@ -52,9 +57,11 @@ _ESTIMATORS = {
     "ulsmv": _Preset(ULS(), _SHIFTED),
     "wlsm": _Preset(DWLS(), _SANDWICH),
     "wlsmv": _Preset(DWLS(), _SHIFTED),
+    "wlsmvs": _Preset(DWLS(), _ADJUSTED),
+    "ulsmvs": _Preset(ULS(), _ADJUSTED),
 }
 _ESTIMATORS_LACKING = ("pml", "mml", "dls", "fml", "reml", "ntrls")
-_MISSING = ("listwise", "ml", "ml.x", "two.stage", "robust.two.stage")
+_MISSING = ("listwise", "pairwise", "ml", "ml.x", "two.stage", "robust.two.stage")
 _MISSING_SYNONYMS = {"fiml": "ml", "direct": "ml", "fiml.x": "ml.x", "twostage": "two.stage"}
 _SE = ("standard", "robust.sem", "robust.huber.white", "first.order", "bootstrap", "none")
 _SE_CLUSTERED = {"robust.cluster": "robust.huber.white", "robust.cluster.sem": "robust.sem"}
@@ -62,8 +69,52 @@ _SE_LACKING = ("robust.sem.nt", "external")
 _SE_SYNONYMS = {"sandwich": "robust.huber.white", "boot": "bootstrap"}
 
 
-def family_for(options: Mapping[str, Any]) -> Family:
-    """Return the family of data that a call asks for."""
+def _is_least_squares(options: Mapping[str, Any]) -> bool:
+    preset = _ESTIMATORS.get(spelling(options.get("estimator", "wls" if "weight_matrix" in options else "ml")))
+    return preset is not None and isinstance(preset.estimator, ULS | DWLS | WLS)
+
+
+def ordered_option(value: Any) -> bool | tuple[str, ...] | None:
+    """Return the value of `ordered=`, which is a switch or some names."""
+    if value is None:
+        return None
+    return texts("ordered", value) if isinstance(value, Iterable) else flag("ordered", value)
+
+
+def declaration_of(model: ModelText | Model, options: Mapping[str, Any]) -> Declaration:
+    """Return what a call says about ordinal variables."""
+    ordered = ordered_option(options.get("ordered"))
+    if isinstance(model, Model):
+        return Declaration(tuple(model.variables), (), ordered)
+    roles = [Roles(block.relations) for block in model.blocks]
+    return Declaration(
+        tuple(dict.fromkeys(name for own in roles for name in own.observed)),
+        tuple(dict.fromkeys(name for own in roles for name in own.covariates)),
+        ordered,
+        tuple(dict.fromkeys(r.lhs for block in model.blocks for r in block.relations if r.op == "|")),
+        _is_least_squares(options),
+        spelling(options.get("missing")) == "pairwise",
+    )
+
+
+def family_for(options: Mapping[str, Any], declaration: Declaration, categories: Categories) -> Family:
+    """Return the family of data that a call asks for, given the `categories` of its ordinal variables."""
+    responses = tuple((name, levels) for name, levels in categories.items() if name not in declaration.covariates)
+    conditional = flag("conditional_x", options.get("conditional_x", bool(responses))) and bool(declaration.covariates)
+    delta = choice("parameterization", options.get("parameterization", "delta"), ("delta", "theta")) == "delta"
+    if options.get("conditional_x") and not conditional:
+        warn("conditional_x has no effect: the model has no exogenous covariates.")
+    if conditional and not all(flag(name, options.get(name, True)) for name in ("fixed_x", "meanstructure")):
+        raise JaxsemError(
+            "conditional_x=True, the default with ordinal data, fixes the covariates and models the intercepts. "
+            "Leave out fixed_x and meanstructure, or pass conditional_x=False."
+        )
+    if responses:
+        return Ordinal(responses, delta, conditional)
+    if "parameterization" in options:
+        warn("parameterization has no effect: the model has no ordinal variable.")
+    if conditional:
+        return Regressions() if declaration.least_squares else ConditionalNormal()
     return options.get(FAMILY) or Continuous()
 
 
@@ -74,8 +125,9 @@ def settle(options: Mapping[str, Any], family: Family, evidence: Evidence, label
         raise JaxsemError(f"The option '{needless[0]}' needs raw data; these moments are already estimated.")
     missing = None
     if "missing" in options:
-        missing = choice("missing", options["missing"], _MISSING, _MISSING_SYNONYMS, ("pairwise", "available.cases"))
+        missing = choice("missing", options["missing"], _MISSING, _MISSING_SYNONYMS, ("available.cases",))
     moments = family.moment_estimator(_moments(options, missing, labels))
+    moments = family.pairwise_estimator() if missing == "pairwise" else moments
     name, (estimator, preset) = _estimator(options, family, full_information=missing in ("ml", "ml.x"))
     estimator = family.estimator(estimator, name)
 
@@ -105,7 +157,7 @@ def settle(options: Mapping[str, Any], family: Family, evidence: Evidence, label
         estimator_name=name,
         missing=missing or ("" if moments.uses_incomplete_rows else "listwise"),
         keep_incomplete=moments.uses_incomplete_rows and missing != "listwise",
-        complete_covariates=missing == "ml",
+        complete_covariates=missing in ("ml", "pairwise"),
         auxiliary=texts("auxiliary", options.get("auxiliary", ())),
         se=se,
         tests=tuple(test for test in tests if test != "standard"),
@@ -138,7 +190,7 @@ def moment_estimator(value: Any, labels: list[Any], name: str = "moments") -> Mo
 
 def _moments(options: Mapping[str, Any], missing: str | None, labels: list[Any]) -> MomentEstimator | None:
     given = moment_estimator(options["moments"], labels) if "moments" in options else None
-    if missing in (None, "listwise"):
+    if missing in (None, "listwise", "pairwise"):
         return given
     preset = NormalEM("information" if missing == "two.stage" else "sandwich")
     if given not in (None, preset):

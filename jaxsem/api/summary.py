@@ -47,6 +47,7 @@ def opening(fitted: Fitted) -> Iterator[Block]:
     ]
     if fitted.converged and (rank := len(fitted.table.free_rows) - fitted.parameter_count):
         rows.append(("Independent equality constraints", rank))
+    rows += fitted.family.facts()
     if penalty is not None:
         rows.append(("Penalty", f"{type(penalty).__name__.lower()}, strength {penalty.strength:g}"))
     own = settings.conventions

@@ -53,11 +53,11 @@ def residuals(fitted: Fitted, kind: str) -> list[Any]:
     fitted.require_saturated("A residual")
     sample, implied = fitted.sample, fitted.implied
     if kind == "correlation":
-        return fitted.family.labelled(fitted.table, fitted.family.correlation_residuals(sample, implied))
+        return fitted.family.labelled_residuals(fitted.table, fitted.family.correlation_residuals(sample, implied))
     if kind == "standardized":
         fitted.require_identified("A standardized residual")
     vector = sample.vector() - implied.vector() if kind == "raw" else fitted[misfit.standardized_residuals]
-    return fitted.family.labelled(fitted.table, sample.from_vector(vector))
+    return fitted.family.labelled_residuals(fitted.table, sample.from_vector(vector))
 
 
 def modification_indices(fitted: Fitted) -> pd.DataFrame:

@@ -20,7 +20,7 @@ from jaxsem.cli.arguments import (
 _AS_GIVEN = (
     *("group", "group_label", "meanstructure", "fixed_x", "std_lv", "orthogonal", "estimator", "missing", "se"),
     *("information", "h1_information", "likelihood", "mimic", "rstarts", "augmented", "cluster", "strata"),
-    "sampling_weights",
+    *("sampling_weights", "parameterization", "conditional_x"),
 )
 _LISTS = ("group_equal", "group_partial", "auxiliary", "test")
 _PENALTIES = {"lasso": js.Lasso, "ridge": js.Ridge}
@@ -47,12 +47,18 @@ def _add_model(group: Any) -> None:
     group.add_argument("--group", metavar="COLUMN", help="the column with the groups' labels")
     add_list(group, "--group-label", "LABEL", "the groups to use, in this order")
     kinds = "loadings, intercepts, means, residuals, residual.covariances, lv.variances, lv.covariances, regressions"
+    kinds += ", thresholds"
     add_list(group, "--group-equal", "KIND", f"hold equal across groups: {kinds}")
     add_list(group, "--group-partial", "PARAMETER", "exceptions to --group-equal, such as 'visual=~x2'")
     _add_option(group, "--std-lv", "scale the factors by their variances, not their first loadings")
     _add_option(group, "--orthogonal", "make the factors uncorrelated")
     add_switch(group, "--meanstructure", "model the means")
     add_switch(group, "--fixed-x", "fix the covariates' moments at the sample's")
+    group.add_argument(
+        "--ordered", nargs="*", metavar="NAME", help="the ordinal variables; with no name, all responses"
+    )
+    group.add_argument("--parameterization", metavar="KIND", help="of ordinal variables: delta or theta")
+    add_switch(group, "--conditional-x", "model the other variables given the covariates")
     _add_option(group, "--growth", "a growth curve model: intercepts zero, latent means free")
     group.add_argument("--model-encoding", metavar="ENCODING", help="of the model file, such as cp1250")
 
@@ -66,7 +72,9 @@ def _add_design(group: Any) -> None:
 def _add_statistics(group: Any) -> None:
     group.add_argument("--estimator", metavar="NAME", help="ML, MLM, MLMV, MLMVS, MLR, MLF, GLS, WLS, DWLS, ULS, ...")
     group.add_argument("--moments", metavar="METHOD", help=MOMENTS_HELP)
-    group.add_argument("--missing", metavar="METHOD", help="listwise, ml (fiml), ml.x, two.stage or robust.two.stage")
+    group.add_argument(
+        "--missing", metavar="METHOD", help="listwise, pairwise, ml, ml.x, two.stage or robust.two.stage"
+    )
     add_list(group, "--auxiliary", "NAME", "columns that help to estimate the moments and stay out of the model")
     group.add_argument("--se", metavar="KIND", help="standard, robust.sem, robust.huber.white, bootstrap or none")
     add_list(group, "--test", "NAME", "such as satorra.bentler, scaled.shifted, mixture, peba, bollen.stine or none")
@@ -116,6 +124,8 @@ def sem_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """Return the options of `sem`, except those of the bootstrap. The library checks their values."""
     options = given(arguments, _AS_GIVEN) | read_options(arguments)
     options |= {name: split(values) for name, values in given(arguments, _LISTS).items()}
+    if arguments.ordered is not None:
+        options["ordered"] = split(arguments.ordered) or True
     if arguments.moments is not None:
         options["moments"] = moment_estimator(arguments.moments)
     if arguments.penalty is not None or arguments.penalize is not None:

@@ -6,6 +6,7 @@
 - `political_democracy`: Bollen (1989), as distributed with lavaan.
 - `cloud_cover`: Bollen (1989), Table 2.5.
 - `pupils`: simulated test scores of 1,192 pupils in 120 schools, from `tests/families/twolevel/make_pupils.py`.
+- `questionnaire`: simulated answers to six ordinal items, with a group, a covariate and two outcomes.
 """
 
 from pathlib import Path

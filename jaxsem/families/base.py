@@ -3,7 +3,7 @@
 Inside them a family is present as two pytrees: its moments (`MomentArrays`), and its model (`ModelArrays`).
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic
 
@@ -24,6 +24,7 @@ from jaxsem.model.table import ParameterTable
 from jaxsem.model.variants import extended_table, independence_table
 from jaxsem.moments.base import MomentEstimator
 from jaxsem.moments.observed import Observed
+from jaxsem.sample.selection import Selection
 from jaxsem.solve.search import StartValues
 from jaxsem.solve.starts import Starts
 from jaxsem.syntax import ModelText
@@ -45,12 +46,27 @@ class Family(Generic[M]):
     layout: ClassVar[type[Layout]] = Layout
     #: Fits one model to the implied moments of another, to see whether they are nested.
     matching: ClassVar[Estimator] = ULS()
+    #: The default method of `compare` for robust fits.
+    difference_method: ClassVar[str] = "satorra.bentler.2010"
 
     # The choices that go with the family.
+
+    @property
+    def fixes_covariates(self) -> bool:
+        """Whether the moments themselves are conditional on the covariates."""
+        return False
 
     def moment_estimator(self, asked: MomentEstimator | None) -> MomentEstimator[M]:
         """Return the estimator of t, given the one that the options `moments` and `missing` ask for, or refuse it."""
         raise NotImplementedError
+
+    def pairwise_estimator(self) -> MomentEstimator[M]:
+        """Return the estimator of t for `missing="pairwise"`, or refuse that."""
+        raise JaxsemError(f"lavaan's missing='pairwise' is not supported for {self.title}.")
+
+    def estimator_for(self, estimator: MomentEstimator[M], table: ParameterTable) -> MomentEstimator[M]:
+        """Return the estimator of t with anything that it must know about this model's variables."""
+        return estimator
 
     def estimator(self, asked: Estimator, name: str) -> Estimator[M]:
         """Return the estimator that the user knows by this `name`, or refuse it."""
@@ -86,6 +102,36 @@ class Family(Generic[M]):
         """Return the table followed by the parameters that modification indices consider, fixed at zero."""
         return extended_table(table)
 
+    def invariance_steps(self) -> dict[str, tuple[str, ...]]:
+        """Return the `group_equal` of each model that follows the configural one in a test of invariance."""
+        scalar = ("loadings", "intercepts")
+        return {"metric": ("loadings",), "scalar": scalar, "strict": (*scalar, "residuals")}
+
+    # The sample, and what a fit says of it.
+
+    def check_rows(self, selection: Selection) -> None:
+        """Refuse rows from which this family's moments cannot be estimated."""
+
+    def cautions(
+        self, variables: Sequence[str], sample: M, labels: Sequence[Any], selection: Selection | None
+    ) -> Iterator[str]:
+        """Yield what a reader must know about the sample's moments."""
+        return iter(())
+
+    def facts(self) -> list[tuple[str, Any]]:
+        """Return the lines that the family adds to the head of a summary."""
+        return []
+
+    def misfit_reference(self, table: ParameterTable, estimator: Estimator[M]) -> Estimator[M] | None:
+        """Return the estimator whose population discrepancy the robust fit indices estimate, if there are any."""
+        return estimator
+
+    def factor_scores(
+        self, layout: Layout, theta: Theta, sample: M, groups: list[np.ndarray]
+    ) -> list[dict[str, np.ndarray]]:
+        """Return each group's posterior modes by factor, in a family without the linear scores of normal theory."""
+        raise JaxsemError(f"A factor score is not available for {self.title}.")
+
     # The moments.
 
     def moment_names(self, table: ParameterTable) -> list[str]:
@@ -100,9 +146,17 @@ class Family(Generic[M]):
         """Return the moments of a population that has these means and covariances, in NumPy."""
         raise NotImplementedError
 
+    def of_cut_population(self, table: ParameterTable, population: MeanCov, thresholds: Mapping[str, np.ndarray]) -> M:
+        """Return the same where some variables are latent responses, with these `thresholds` in each group."""
+        return self.of_population(population)
+
     def labelled(self, table: ParameterTable, moments: M) -> list[Any]:
-        """Return each group's moments, or residuals, as the user sees them."""
+        """Return each group's moments as the user sees them."""
         return [pd.Series(vector, self.moment_names(table)) for vector in moments.vector()]
+
+    def labelled_residuals(self, table: ParameterTable, residuals: M) -> list[Any]:
+        """Return each group's residuals as the user sees them."""
+        return self.labelled(table, residuals)
 
     def correlation_residuals(self, sample: M, implied: M) -> M:
         """Return the residuals in standard units."""

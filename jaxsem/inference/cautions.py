@@ -13,8 +13,11 @@ from jaxsem.solve import search
 
 def cautions(fitted: Fitted) -> Iterator[str]:
     """Yield a sentence or two for each thing that is wrong with the solution."""
+    selection = fitted.analysis.stage and fitted.analysis.stage.selection
     if not fitted.converged:
         yield fitted.failure()
+    yield from fitted.family.cautions(fitted.table.observed, fitted.observed.estimated, fitted.labels, selection)
+    if not fitted.converged:
         return
     settings, table = fitted.settings, fitted.table
     by_formula = fitted.has_standard_errors and settings.se is not Errors.BOOTSTRAP

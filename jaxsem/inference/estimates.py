@@ -13,8 +13,8 @@ from jaxsem.inference.standard_errors import delta_method
 from jaxsem.inference.standardized import (
     defined_from,
     formulas_with_slopes,
+    standardized_rows,
     standardized_solution,
-    standardizing_factors,
     standardizing_index,
     with_standardizing,
 )
@@ -59,7 +59,7 @@ def standardized_values(fitted: Fitted, observed_too: bool = True) -> np.ndarray
     """Return the standardized rows, followed by the defined parameters computed from those."""
     layout = fitted.analysis.path_specification("The standardized solution").layout
     index = standardizing_index(layout, observed_too=observed_too)[:, : len(fitted.values)]
-    values = np.asarray(fitted.values * standardizing_factors(fitted.structure.variances, index))
+    values = np.asarray(standardized_rows(fitted.values, fitted.structure.variances, index))
     values = np.concatenate([values, defined_from(layout.model.defined_formulas, values[None])[0]])
     return values if fitted.converged else values * np.nan
 
@@ -103,6 +103,8 @@ def wald_test(fitted: Fitted, hypothesis: ModelText) -> Verdict:
     formulas = compile_formulas(flat, [slack(constraint) for constraint in constraints])
     if not len(formulas.rows):
         raise JaxsemError("The hypothesis names no parameter.")
+    if derived := [rows[number].text for number in formulas.rows if number < len(table.rows) and rows[number].derived]:
+        raise JaxsemError(f"{derived[0]} follows from the other parameters. To test it, name it with := in the model.")
     value, local = map(np.asarray, formulas_with_slopes(formulas, fitted.estimates))
     selector = np.vstack([np.eye(len(fitted.vcov)), np.zeros(len(fitted.vcov))])
     slopes = local.T @ np.vstack([selector[[row.index for row in table.rows]], fitted.defined[1].T])[formulas.rows]

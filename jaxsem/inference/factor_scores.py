@@ -25,10 +25,12 @@ class Scoring(NamedTuple):
 def factor_scores(fitted: Fitted, method: Callable[[Fitted, int], Scoring]) -> list[dict[str, np.ndarray]]:
     """Return each group's scores by factor. `method` is one of `METHODS`."""
     selection, size = fitted.analysis.rows(_SUBJECT).selection, len(fitted.table.observed)
-    fitted.analysis.path_specification(_SUBJECT)
-    fitted.analysis.require_normal_theory(_SUBJECT)
+    layout = fitted.analysis.path_specification(_SUBJECT).layout
     if not fitted.table.latent:
         raise JaxsemError("The model has no latent variables to score.")
+    if method is regression and not fitted.family.has_normal_theory:
+        return fitted.family.factor_scores(layout, fitted.theta, fitted.sample, selection.rows)
+    fitted.analysis.require_normal_theory("A factor score by this method")
     found = []
     for g, rows in enumerate(selection.rows):
         factors, centre, origin, weights = method(fitted, g)

@@ -30,9 +30,12 @@ def fit_measures(fitted: Fitted, baseline: Fitted) -> dict[str, float]:
         # On incomplete rows the statistic does not estimate the complete-data misfit that the robust measures need.
         stage = fitted.analysis.stage
         robust = not (settings.estimator.is_full_information and stage is not None and stage.selection.incomplete)
+        robust &= fitted.family.misfit_reference(table, settings.estimator) is settings.estimator
         found |= measures.scaled_measures(
             test._replace(df=df), own, null, null_scaled, basis.multiplier, basis.groups, robust=robust
         )
+        if fitted.reference_misfit is not None:
+            found |= _referred(fitted, baseline, fitted.reference_misfit, df)
     shares = fitted.observed.size / basis.cases
     residual = fitted.family.residual_measures(table, fitted.sample, fitted.implied, shares)
     found |= residual if saturated and not fitted.analysis.unobserved else dict.fromkeys(residual, nan)
@@ -53,3 +56,20 @@ def _scaled(fitted: Fitted, name: str) -> measures.Scaled:
         return measures.Scaled(_UNKNOWN, nan)
     recipe = recipe_for(name)
     return measures.Scaled(fitted.verdict(recipe), float(fitted[recipe.needs[0]]))
+
+
+def _referred(fitted: Fitted, baseline: Fitted, reference: misfit.ReferenceMisfit, df: float) -> dict[str, float]:
+    """Return the `_robust` measures from another estimator's discrepancy, which ignores thresholds and means.
+
+    As in lavaan, the RMSEA has the df of the structure that this discrepancy weighs, and the CFI those of the model.
+    """
+    own, basis = fitted[reference], fitted.basis
+    locations = sum(row.op in ("|", "~1") for row in fitted.table.free_rows)
+    own_df = int(own.moments) - fitted.parameter_count + locations
+    scale = float(own.expected) / own_df if own_df > 0 and df > 0 else 1.0 if df == 0 else nan
+    statistic, of_baseline = float(own.statistic), float(baseline[reference].statistic) if baseline.converged else nan
+    found = measures.cfi_tli(
+        statistic - scale * df, df, of_baseline - float(own.expected_of_baseline), baseline.basis.df
+    )
+    found |= measures.rmsea(statistic / scale, own_df if df > 0 else df, basis.cases, basis.groups, scale)
+    return {f"{name}_robust": value for name, value in found.items()}

@@ -79,7 +79,16 @@ class Fitted:
             *[misfit.dependent_moments] * settings.estimator.inverts_gamma,
             *[misfit.loglikelihoods] * settings.has_likelihood,
             *[structure] * self.table.from_text,
+            *filter(None, [self.reference_misfit]),
         )
+
+    @cached_property
+    def reference_misfit(self) -> misfit.ReferenceMisfit | None:
+        """The statistic behind the robust fit indices, where that is not the fit's own discrepancy."""
+        reference = self.family.misfit_reference(self.table, self.settings.estimator)
+        if not self.settings.scaled_test or reference is None or reference is self.settings.estimator:
+            return None
+        return misfit.ReferenceMisfit(reference)
 
     def need(self, *statistics: Statistic) -> dict[Statistic, Any]:
         """Compute those of the statistics that are not yet known, and return all that are."""

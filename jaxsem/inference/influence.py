@@ -29,10 +29,11 @@ def case_influence(fitted: Fitted) -> list[np.ndarray]:
     if isinstance(stage.estimator, Groupwise):
         raise JaxsemError("Influence needs the same estimator of moments in every group.")
     solution, start = fitted.outcome.solution, fitted.outcome.start
-    effects = _derivatives(estimator, fitted.model, fitted.padded, solution, start.scale)
+    observed = fitted.specification.pad(fitted.observed.of_cases(stage.selection.cases, fitted.observed.estimated))
+    effects = _derivatives(estimator, fitted.model, observed, solution, start.scale)
     outputs, found = [*fitted.specification.places, *range(len(fitted.theta), len(effects[0]))], []
     for g, rows in enumerate(stage.selection.rows):
-        stack, place = fitted.observed.rows.locate(g)
+        stack, place = observed.rows.locate(g)
         found.append(np.asarray(effects[stack][outputs, place, : len(rows)].T))
     return found
 

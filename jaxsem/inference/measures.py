@@ -21,7 +21,7 @@ def comparative(statistic: float, df: float, baseline: float, baseline_df: float
     """CFI, TLI, NFI, IFI and RNI."""
     excess, baseline_excess = statistic - df, baseline - baseline_df
     return {
-        **_cfi_tli(excess, df, baseline_excess, baseline_df),
+        **cfi_tli(excess, df, baseline_excess, baseline_df),
         "nfi": 1.0 if df <= 0 else 1 - _ratio(statistic, baseline),
         "ifi": _ratio(baseline - statistic, baseline - df) if not baseline <= df else 1.0,
         "rni": 1 - _ratio(excess, baseline_excess),
@@ -32,7 +32,7 @@ def _ratio(numerator: float, denominator: float) -> float:
     return numerator / denominator if denominator else nan
 
 
-def _cfi_tli(excess: float, df: float, baseline_excess: float, baseline_df: float) -> dict[str, float]:
+def cfi_tli(excess: float, df: float, baseline_excess: float, baseline_df: float) -> dict[str, float]:
     if np.isnan(excess + baseline_excess):
         return {"cfi": nan, "tli": nan}
     worst = max(excess, baseline_excess, 0.0)
@@ -82,13 +82,11 @@ def scaled_measures(
     }
     trace = own.trace if plain.df > 0 else 0.0
     statistic, df = (test.statistic, test.df) if test.shift else (plain.statistic, trace)
-    scaled = _cfi_tli(test.statistic - test.df, test.df, null.statistic - null.df, null.df)
+    scaled = cfi_tli(test.statistic - test.df, test.df, null.statistic - null.df, null.df)
     measures |= {f"{name}_scaled": value for name, value in (scaled | rmsea(statistic, df, size, groups)).items()}
     if robust:
         scale = trace / plain.df if plain.df > 0 else 1.0
-        found = _cfi_tli(
-            plain.statistic - trace, plain.df, plain_baseline.statistic - baseline.trace, plain_baseline.df
-        )
+        found = cfi_tli(plain.statistic - trace, plain.df, plain_baseline.statistic - baseline.trace, plain_baseline.df)
         if test.shift:
             # The estimate is the same, but the interval follows the test's variance too.
             found |= rmsea(test.statistic, plain.df, size, groups, test.scale)

@@ -1,11 +1,13 @@
 """What tests and fit measures are made from: the traces and eigenvalues of UΓ, and forms in the residuals."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from jaxsem.arrays import Array, ByGroup, Count, Scalar, Vectors
+from jaxsem.estimators.base import Estimator
 from jaxsem.estimators.least_squares import inverse_gamma
 from jaxsem.inference.core import Inference, Information, inverse_of, shared
 from jaxsem.inference.standard_errors import first_order_information, inverse_information
@@ -13,7 +15,8 @@ from jaxsem.linalg.inverse import invert_each
 from jaxsem.linalg.operators import normal_weight, recentring
 from jaxsem.linalg.rank import generalized_inverse
 from jaxsem.linalg.vech import MomentArrays
-from jaxsem.solve.problem import information
+from jaxsem.pytree import Choice
+from jaxsem.solve.problem import information, pooled
 
 
 def implied(inference: Inference) -> Any:
@@ -130,6 +133,45 @@ def explained_share(inference: Inference) -> ByGroup:
     rows = jnp.stack([inference.residual, inference.sample.vector()], 1)
     forms = (inference.expected.weight.apply(rows) * rows).sum(-1)
     return 1 - forms[:, 0] / forms[:, 1]
+
+
+class Referred(NamedTuple):
+    """N·F of another estimator at a fit's estimates, and the number of `moments` that this F weighs."""
+
+    statistic: Scalar
+    moments: Count
+    #: What to expect of the statistic where the model holds, and where it is that of the baseline model.
+    expected: Scalar
+    expected_of_baseline: Scalar
+
+
+@dataclass(frozen=True)
+class ReferenceMisfit(Choice):
+    """The `Referred` misfit for one estimator.
+
+    The expectation is tr V(I − P)Γ(I − P)', with V that estimator's weight and P = δ̇A¹¹δ̇'W (Savalei, 2021). As in
+    lavaan, only the moments that V weighs count, and the baseline's trace divides each group's Γ by its share.
+    """
+
+    estimator: Estimator
+
+    def __call__(self, inference: Inference) -> Referred:
+        fit, loss, gamma = (
+            inference.expected,
+            self.estimator.loss(inference.observed, inference.outline),
+            inference.gamma,
+        )
+        weight = loss.weight(inference.implied)
+        kept = (weight.diagonal() != 0)[:, None]
+        weighted, carried = weight.apply(fit.jacobian), gamma.apply(fit.weighted * kept) * kept
+        meat, cross = (pooled(carried, rows, fit.shares) for rows in (fit.weighted, weighted))
+        of_estimates = (fit.bread @ meat @ fit.bread * pooled(weighted, fit.jacobian, fit.shares)).sum()
+        return Referred(
+            inference.observed.size @ loss.values(inference.implied),
+            kept.sum(),
+            gamma.trace_with(weight) - 2 * (fit.bread * cross).sum() + of_estimates,
+            (gamma.diagonal() * kept[:, 0]).sum(1) @ (1 / fit.shares),
+        )
 
 
 def loglikelihoods(inference: Inference) -> Float[Array, " 2"]:

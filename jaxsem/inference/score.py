@@ -17,6 +17,7 @@ from jaxsem.inference.core import Errors, Inference, Method
 from jaxsem.inference.fitted import Fitted, compute
 from jaxsem.inference.references import Verdict, chi_square
 from jaxsem.inference.standardized import standardizing_factors, standardizing_index
+from jaxsem.linalg.vech import MeanCov
 from jaxsem.model.base import ModelArrays
 from jaxsem.model.formulas import constraint_text
 from jaxsem.model.table import ParameterTable, Row
@@ -43,7 +44,7 @@ def modification_indices(fitted: Fitted) -> tuple[list[Row], dict[str, np.ndarra
     own, method = fitted.analysis.path_specification("A modification index").layout, fitted.settings.method
     table = fitted.family.extended(fitted.table)
     model = fitted.family.layout(table, padded=True, at_least=own).model.without_definitions()
-    numbers = [number for number, row in enumerate(table.rows) if row.index < 0 and not row.given]
+    numbers = [number for number, row in enumerate(table.rows) if row.index < 0 and not (row.given or row.derived)]
     chunks = -(-len(model.outline.source) // _CANDIDATES_AT_ONCE)
     candidates = np.resize(np.array(numbers or [0], np.int32), (chunks, _CANDIDATES_AT_ONCE))
     found = _modifications(method, model, fitted.for_errors, fitted.theta, fitted.active, candidates)
@@ -108,7 +109,9 @@ def _score_covariances(inference: Inference) -> Callable[[Rows, Rows], tuple[Row
     It takes the directions, and their products with W.
     """
     weight, method = inference.expected.weight, inference.method
-    normal = None if inference.estimator.is_efficient else inference.normal_gamma(inference.implied)
+    # Where there is no normal theory, the plain index takes W as efficient, as lavaan's does.
+    as_efficient = inference.estimator.is_efficient or not isinstance(inference.implied, MeanCov)
+    normal = None if as_efficient else inference.normal_gamma(inference.implied)
     scores = inference.score_covariance(inference.implied) if method.se is Errors.HUBER_WHITE else None
     gamma = inference.gamma if method.se is Errors.SANDWICH else None
 

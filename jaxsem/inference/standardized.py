@@ -47,7 +47,8 @@ def standardizing_index(layout: Layout, *, observed_too: bool = True, rows: Sequ
     """Return, for each row, the standard deviation that multiplies it and the two that divide it.
 
     Each is 0 for none, or else a place among a `Structure`'s variances. A covariance is divided by the standard
-    deviations of the residuals, which makes it a correlation.
+    deviations of the residuals, which makes it a correlation. A last element of −1 marks a scale factor, which
+    standardizing makes 1.
     """
     table = layout.table
     nodes, latent = layout.sizes[1] + layout.width, set(table.latent)
@@ -61,6 +62,8 @@ def standardizing_index(layout: Layout, *, observed_too: bool = True, rows: Sequ
     for number, row in enumerate(rows or table.rows):
         own, other = (deviation(name, row.group, row.op == "~~" and not row.is_variance) for name in row.ends)
         index[:, number] = (other, own, 0) if row.is_path else (0, own, other)
+        if row.op == "~*~":
+            index[:, number] = own, 0, -1 if own else 0
     return index
 
 
@@ -69,9 +72,18 @@ def standardizing_factors(
 ) -> Float[Array, " rows"]:
     """Return what each row's value is multiplied by, in NumPy or JAX. A variable with no variance changes nothing."""
     xp = namespace(variances, index)
-    variances = xp.concatenate([xp.ones(1), xp.stack([variances[:, 0], xp.abs(variances[:, 1])], 1).ravel()])
+    variances = xp.pad(xp.stack([variances[:, 0], xp.abs(variances[:, 1])], 1).ravel(), 1, constant_values=1.0)
     factor, first, second = xp.sqrt(xp.where(variances == 0, 1.0, xp.where(variances < 0, xp.nan, variances)))[index]
     return factor / (first * second)
+
+
+def standardized_rows(
+    values: Float[Array, " rows"], variances: Float[Array, "groups 2 m+p"], index: Int[Array, "3 rows"]
+) -> Float[Array, " rows"]:
+    """Return the rows' standardized values, in NumPy or JAX."""
+    return namespace(values, variances, index).where(
+        index[2] < 0, 1.0, values * standardizing_factors(variances, index)
+    )
 
 
 def with_standardizing(layout: Layout, observed_too: bool = True) -> PathModel:
@@ -82,7 +94,7 @@ def with_standardizing(layout: Layout, observed_too: bool = True) -> PathModel:
 def _standardized(model: ModelArrays, theta: Theta) -> Float[Array, " rows"]:
     assert isinstance(model, PathModel)
     assert model.standardizing is not None
-    return model.values(theta) * standardizing_factors(structure_of(model, theta).variances, model.standardizing)
+    return standardized_rows(model.values(theta), structure_of(model, theta).variances, model.standardizing)
 
 
 def standardized(inference: Inference) -> Float[Array, " rows"]:

@@ -1,6 +1,6 @@
 """Parsed model text to a parameter table."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -17,8 +17,22 @@ from jaxsem.syntax import FREE, Block, ModelText, Modifiers, Relation, parse
 parsed = lru_cache(maxsize=8)(parse)
 
 
-def build_table(text: ModelText, labels: Sequence[Any], options: ModelOptions) -> ParameterTable:
-    """Build the parameter table of a model for the groups with these `labels`."""
+def _only_continuous(rows: list[Row]) -> list[Row]:
+    for row in (row for row in rows if row.is_ordinal):
+        raise JaxsemError(f"At {row.position}: '{row.op}' is for an ordinal variable, and '{row.lhs}' is not one.")
+    return rows
+
+
+def build_table(
+    text: ModelText,
+    labels: Sequence[Any],
+    options: ModelOptions,
+    amended: Callable[[list[Row]], list[Row]] = _only_continuous,
+) -> ParameterTable:
+    """Build the parameter table of a model for the groups with these `labels`.
+
+    `amended` adds a family's own rows and defaults to each group's, before equalities are applied.
+    """
     if text.levels > 1:
         raise JaxsemError("'level:' blocks are not supported.")
     rows: list[Row] = []
@@ -37,7 +51,7 @@ def build_table(text: ModelText, labels: Sequence[Any], options: ModelOptions) -
             if equal:
                 equals[len(rows) + len(written)] = equal
             written.append(row)
-        for row in complete_rows(written, roles, options, group):
+        for row in amended(complete_rows(written, roles, options, group)):
             row.group = number
             rows.append(row)
         groups.append(roles.variables)

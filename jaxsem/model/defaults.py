@@ -38,8 +38,8 @@ class Roles:
         self.indicators = _distinct(r.rhs for r in relations if r.op == "=~")
         self.outcomes = _distinct(r.lhs for r in relations if r.op == "~")
         self.predictors = _distinct(r.rhs for r in relations if r.op == "~")
-        moments = [r for r in relations if r.op in ("~~", "~1")]
-        mentioned = _distinct([*(r.lhs for r in moments), *(r.rhs for r in moments)])
+        moments = [r for r in relations if r.op in ("~~", "~1", "|", "~*~")]
+        mentioned = _distinct([*(r.lhs for r in moments), *(r.rhs for r in moments if r.op == "~~")])
         latent, dependent = set(self.latent), {*self.indicators, *self.outcomes}
         exogenous = [name for name in self.predictors if name not in latent and name not in dependent]
         self.covariates = tuple(name for name in exogenous if name not in mentioned)

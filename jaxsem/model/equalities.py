@@ -11,7 +11,7 @@ from jaxsem.model.table import Key, ParameterTable, Row, key_of
 from jaxsem.syntax import parse_parameter
 
 GROUP_EQUAL = (
-    *("loadings", "intercepts", "means", "regressions"),
+    *("loadings", "intercepts", "thresholds", "means", "regressions"),
     *("residuals", "residual.covariances", "lv.variances", "lv.covariances"),
 )
 
@@ -48,13 +48,13 @@ def find_row(table: ParameterTable, text: str, purpose: str) -> int:
         if suffixed := re.fullmatch(r"(.+)\.g(\d{1,6})", parameter):
             readings.append((suffixed[1], (int(suffixed[2]) - 1) * table.levels + level))
     for parameter, group in readings:
-        if (group, key := _key_or_none(parameter)) in numbers and key is not None:
+        if (group, key := key_or_none(parameter)) in numbers and key is not None:
             return numbers[group, key]
     known = [*map(table.name, table.rows), *(row.label for row in table.rows if row.label)]
     raise JaxsemError(f"{purpose} names '{text}', which is not a parameter of the model.{suggestion(text, known)}")
 
 
-def _key_or_none(text: str) -> Key | None:
+def key_or_none(text: str) -> Key | None:
     try:
         return key_of(*parse_parameter(text))
     except JaxsemError:
@@ -90,6 +90,11 @@ def _fix_together(table: ParameterTable, rows: list[Row]) -> None:
     values = {row.value for row in rows if row.value is not None}
     if len(rows) > 1:
         names = listing(map(table.name, rows))
+        if derived := [table.name(row) for row in rows if row.derived]:
+            raise JaxsemError(
+                f"{names} are set equal, but {listing(derived)} follows from the other parameters. Give each its own "
+                "label and constrain those with ==, or use the other parameterization."
+            )
         if len(values) > 1:
             raise JaxsemError(f"{names} are set equal, but are fixed to different values: {listing(values)}.")
         if any(row.given for row in rows):
@@ -107,7 +112,9 @@ def _kind(row: Row, latent: set[str], covariates: set[str]) -> str | None:
     """Return the value of `group_equal` that covers a row, if any does."""
     if row.is_path:
         return "loadings" if row.op == "=~" else "regressions"
-    if row.lhs in covariates or row.rhs in covariates:
+    if row.op == "|":
+        return "thresholds"
+    if row.lhs in covariates or row.rhs in covariates or row.op == "~*~":
         return None
     if row.op == "~1":
         return "means" if row.lhs in latent else "intercepts"
@@ -134,7 +141,7 @@ def _tied_across_groups(table: ParameterTable, options: ModelOptions) -> Iterato
     keys = {row.key for row in table.rows}
     exempt = set()
     for entry in options.group_partial:
-        if (key := _key_or_none(entry)) in keys:
+        if (key := key_or_none(entry)) in keys:
             named = {(key, level) for level in levels}
         else:
             row = table.rows[find_row(table, entry, "group_partial")]
@@ -145,4 +152,4 @@ def _tied_across_groups(table: ParameterTable, options: ModelOptions) -> Iterato
     for parameter, numbers in by_key.items():
         if parameter not in exempt:
             # A label in the text overrides the option.
-            yield [number for number in numbers if not table.rows[number].label]
+            yield [number for number in numbers if not (table.rows[number].label or table.rows[number].derived)]

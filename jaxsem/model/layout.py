@@ -69,7 +69,8 @@ class Layout:
                 first = self.observed[row.lhs]
                 moment = p + vech_positions(p)[first, self.observed[row.rhs]] if row.rhs else first
                 from_sample[number] = row.group * moment_count(p) + moment
-            self._place(cells, row, source[number])
+            if not row.is_ordinal:
+                self._place(cells, row, source[number])
 
         present, exogenous = (widened(mask, p) for mask in (table.present, table.exogenous))
         for name in self.structural.keys() & self.observed.keys():

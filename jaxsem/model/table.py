@@ -39,6 +39,8 @@ class Row:
     position: Position | None = None
     #: Whether the text itself fixed or freed it, so that no default applies.
     stated: bool = False
+    #: Whether its value follows from the other parameters, as an ordinal variable's residual variance may.
+    derived: bool = False
 
     @property
     def key(self) -> Key:
@@ -57,8 +59,15 @@ class Row:
         return self.op in ("=~", "~")
 
     @property
+    def is_ordinal(self) -> bool:
+        """Whether it is a threshold or a scale factor, which links a latent response to an ordinal variable."""
+        return self.op in ("|", "~*~")
+
+    @property
     def ends(self) -> tuple[str, str]:
         """The variable that the parameter belongs to, then the one that it comes from or covaries with."""
+        if self.op == "|":
+            return self.lhs, ""
         return (self.rhs, self.lhs) if self.op == "=~" else (self.lhs, self.rhs)
 
 

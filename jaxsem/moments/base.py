@@ -37,6 +37,8 @@ class MomentEstimator(Choice, Generic[M]):
     allows_padding: ClassVar[bool] = False
     #: Whether the groups must be taken one by one, since a user's function may factorize matrices.
     looped: ClassVar[bool] = False
+    #: Whether Γ takes so long to compute and compile that a single fit keeps it, in place of the cases.
+    costly_gamma: ClassVar[bool] = False
 
     def fit(self, cases: Cases) -> MomentFit[M]:
         """Estimate the moments."""
@@ -56,6 +58,10 @@ class MomentEstimator(Choice, Generic[M]):
 
     def settled(self, cases: GroupedCases, moments: M) -> "MomentEstimator[M]":
         """Return the estimator with any tuning constant that it chose from all groups' data held at that choice."""
+        return self
+
+    def for_any_variables(self) -> Self:
+        """Return the estimator without what it knows of one model's variables and their order."""
         return self
 
     def failure(self, singular: bool, where: str) -> str:

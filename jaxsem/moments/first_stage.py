@@ -10,6 +10,8 @@ from jaxsem.arrays import Array, variable_padding
 from jaxsem.compilation.kernel import Kernel
 from jaxsem.data.names import in_group
 from jaxsem.errors import JaxsemError
+from jaxsem.limits import check_casewise, check_dense
+from jaxsem.linalg.operators import Operator
 from jaxsem.linalg.vech import MeanCov, MomentArrays
 from jaxsem.moments.base import MomentEstimator, MomentFit
 from jaxsem.moments.custom import EstimatingEquation
@@ -39,6 +41,11 @@ def _gamma(estimator: MomentEstimator, cases: GroupedCases, moments: MomentArray
 
 
 @Kernel
+def gamma_operator(estimator: MomentEstimator, cases: GroupedCases, moments: MomentArrays) -> Operator:
+    return estimator.asymptotic_covariance(cases, moments)
+
+
+@Kernel
 def _weigh(estimator: MomentEstimator, cases: GroupedCases, moments: MeanCov) -> tuple[Array, Weights]:
     weigh = estimator.weight_function(cases.variables) if isinstance(estimator, WeightedEstimator) else unit_weights
 
@@ -47,6 +54,12 @@ def _weigh(estimator: MomentEstimator, cases: GroupedCases, moments: MeanCov) ->
         return view.squared_distance, weigh(view.squared_distance, view.n_observed)
 
     return cases.map(of_cases, moments, looped=True)
+
+
+def check_size_of_gamma(selection: Selection, moments: int) -> None:
+    """Refuse to write out a Γ on so many moments that it, or the cases' terms of it, would exhaust the machine."""
+    check_dense(int(moments * np.sqrt(len(selection.groups))), "Γ")
+    check_casewise(selection.cases.padded_rows, moments)
 
 
 @dataclass(frozen=True)

@@ -67,7 +67,7 @@ class Moments(Displayed):
         moments = moment_names(names)[0 if self.mean is not None else size :]
         for name, labels in (("mean", [names]), ("cov", [names] * 2), ("gamma", [moments] * 2)):
             if getattr(self, name) is not None:
-                object.__setattr__(self, name, _labelled_array(name, getattr(self, name), labels))
+                object.__setattr__(self, name, labelled_array(name, getattr(self, name), labels))
         object.__setattr__(self, "names", names)
         object.__setattr__(self, "n", count("n", self.n, 2))
         if self.gamma is not None:
@@ -87,7 +87,7 @@ class Moments(Displayed):
         return Document("Moments", [Facts(None, facts + dropped), Table(table, index=True)])
 
 
-def _labelled_array(name: str, value: Any, labels: Sequence[Sequence[str]]) -> np.ndarray:
+def labelled_array(name: str, value: Any, labels: Sequence[Sequence[str]]) -> np.ndarray:
     if isinstance(value, pd.Series | pd.DataFrame) and not isinstance(value.index, pd.RangeIndex):
         if any(set(axis) != set(own) for axis, own in zip(value.axes, labels, strict=False)):
             raise JaxsemError(f"The labels of {name} must be {listing(labels[0])}; they are {listing(value.index)}.")

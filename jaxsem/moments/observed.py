@@ -63,6 +63,8 @@ class Observed(Generic[M]):
     given_gamma: Float[Array, "groups t t"] | None = None
     #: The user's weight matrix W.
     given_weight: Float[Array, "groups t t"] | None = None
+    #: Γ as it was computed once from the cases, in whose place it stands.
+    kept_gamma: Operator | None = None
 
     @property
     def unscaled(self) -> M:
@@ -102,7 +104,7 @@ class Observed(Generic[M]):
 
     @property
     def has_gamma(self) -> bool:
-        return self.cases is not None or self.given_gamma is not None
+        return any(part is not None for part in (self.cases, self.given_gamma, self.kept_gamma))
 
     @property
     def rows(self) -> GroupedCases:
@@ -114,12 +116,14 @@ class Observed(Generic[M]):
         """Return Γ, conditional on the `exogenous` covariates if the estimator of moments can hold them fixed."""
         if self.given_gamma is not None:
             return Dense(jnp.asarray(self.given_gamma))
+        if self.kept_gamma is not None:
+            return self.kept_gamma
         assert self.estimator is not None
         return self.estimator.asymptotic_covariance(self.rows, self.estimated, self.auxiliary, exogenous)
 
     def of_cases(self, cases: GroupedCases, estimated: M) -> Self:
         """Return another sample that is treated as this one is."""
-        return replace(self, estimated=estimated, size=cases.size, cases=cases)
+        return replace(self, estimated=estimated, size=cases.size, cases=cases, kept_gamma=None)
 
     def padded(self, variables: int) -> Self:
         """Return it with absent variables up to this number. Only means and covariances are ever padded."""
@@ -145,7 +149,9 @@ class Observed(Generic[M]):
 
     def moments_only(self) -> Self:
         """Return it without the cases, so that a program that needs none serves every sample size and estimator."""
-        return replace(self, estimated=self.unscaled, auxiliary=0, estimator=None, cases=None, given_gamma=None)
+        return replace(
+            self, estimated=self.unscaled, auxiliary=0, estimator=None, cases=None, given_gamma=None, kept_gamma=None
+        )
 
     def exactly(self, moments: M) -> "Observed[M]":
         """Return groups of the same sizes that have exactly these moments, with no convention applied to them."""
@@ -153,4 +159,4 @@ class Observed(Generic[M]):
 
     def template(self) -> Self:
         """Return what the samples of a batch share, which is all but the moments, sizes and cases."""
-        return replace(self, estimated=None, size=None, cases=None)  # type: ignore[arg-type]
+        return replace(self, estimated=None, size=None, cases=None, kept_gamma=None)  # type: ignore[arg-type]

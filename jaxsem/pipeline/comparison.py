@@ -56,7 +56,7 @@ def difference_for(restricted: Fitted, general: Fitted, method: str | None) -> D
     scaled = own.scaled_test or other.scaled_test
     if method is None:
         robust = (scaled or not own.estimator.is_efficient) and own.evidence.gamma
-        method = "satorra.bentler.2010" if robust else "standard"
+        method = restricted.family.difference_method if robust else "standard"
     traces = TraceDifference(recipe_for(scaled or "satorra.bentler").needs[0], general.basis.df <= 0)
     difference = difference_methods(traces)[method]
     if difference.needs:
@@ -126,7 +126,8 @@ def _choices(fitted: Fitted) -> tuple[object, ...]:
     """Return what must be the same in two fits whose statistics are subtracted."""
     conventions = fitted.observed.conventions
     divisor = float(conventions.unbiased), conventions.lisrel, conventions.augmented
-    return type(fitted.family), fitted.settings.estimator, fitted.observed.estimator, divisor
+    moments = fitted.observed.estimator and fitted.observed.estimator.for_any_variables()
+    return type(fitted.family), fitted.settings.estimator, moments, divisor
 
 
 def _moment_keys(fitted: Fitted) -> list[frozenset[str]]:

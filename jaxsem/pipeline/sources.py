@@ -1,7 +1,10 @@
 """The forms that data may take, and how each is reduced to moments once the model has chosen its variables."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from copy import copy
+from dataclasses import replace
+from types import MappingProxyType
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -9,14 +12,17 @@ import pandas as pd
 from jaxsem.data import checked_moments, group_labels
 from jaxsem.data.names import NameIndex, in_group
 from jaxsem.errors import JaxsemError, listing, suggestion, warn
+from jaxsem.families.ordinal import categories as ordinal
+from jaxsem.families.ordinal.given import OrdinalMoments, for_model
 from jaxsem.inference.settings import ROWS, Evidence, Settings
 from jaxsem.limits import check_dense
 from jaxsem.linalg.vech import MeanCov, moment_count, moment_places
 from jaxsem.model.table import ParameterTable
-from jaxsem.moments.first_stage import FirstStage
+from jaxsem.moments.first_stage import FirstStage, check_size_of_gamma, gamma_operator
 from jaxsem.moments.given import CovarianceMatrix, Moments
 from jaxsem.moments.observed import Observed
 from jaxsem.moments.sample import Sample
+from jaxsem.pytree import stack
 from jaxsem.sample.selection import select_rows, unobserved_pairs
 
 
@@ -35,6 +41,22 @@ class Source:
     evidence: Evidence
     #: The default of `meanstructure`.
     wants_means: bool
+    #: The categories of the ordinal variables, once a call has said which those are.
+    categories: ordinal.Categories = MappingProxyType({})
+
+    def declared(self, declaration: ordinal.Declaration) -> Self:
+        """Return the same data, with the `categories` of the variables that a call takes as ordinal."""
+        source = copy(self)
+        source.categories = self._categories(declaration)
+        return source
+
+    def _categories(self, declaration: ordinal.Declaration) -> ordinal.Categories:
+        if declaration.ordered or declaration.with_thresholds:
+            raise JaxsemError(
+                "Means and covariances are not the moments of ordinal data. Give the rows, or the result of "
+                "estimate_moments(data, ordered=...)."
+            )
+        return {}
 
     def arguments(self) -> tuple[Any, dict[str, Any]]:
         """Return `data`, and the options that go with it, as values that need no other file."""
@@ -81,8 +103,9 @@ class RowSource(Source):
             raise JaxsemError(f"{listing(slips)} is not in the data.{suggestion(slips[0], table.latent)}")
         if clash := [name for name in table.latent if name in self.frame.columns]:
             warn(f"{listing(clash)} is a latent variable of the model; the data's column of that name is not used.")
+        frame, numbers = ordinal.with_levels_as_numbers(self.frame, self.categories)
         selection = select_rows(
-            self.frame,
+            frame,
             [group.observed for group in table.groups],
             group=self.group,
             labels=self.labels,
@@ -91,7 +114,8 @@ class RowSource(Source):
             auxiliary=settings.auxiliary,
             design=settings.design,
         )
-        self._warn_of_ordered_categories(table)
+        selection = replace(ordinal.coded(selection, numbers), frame=self.frame) if numbers else selection
+        settings.family.check_rows(selection)
         pairs, full_information = [], settings.estimator.is_full_information
         if selection.incomplete:
             among = [group.covariates if full_information else table.observed for group in table.groups]
@@ -102,8 +126,11 @@ class RowSource(Source):
             warn(
                 f"No case has both of {listing(pairs)}. The df leave those covariances out, and the SRMR is not given."
             )
+        estimator = settings.family.estimator_for(settings.moments, table)
+        if estimator.costly_gamma:
+            check_size_of_gamma(selection, len(settings.family.moment_names(table)))
         try:
-            stage = FirstStage.of(selection, settings.moments, may_fail=not settings.needs_saturated(table))
+            stage = FirstStage.of(selection, estimator, may_fail=not settings.needs_saturated(table))
         except JaxsemError as error:
             if not full_information:
                 raise
@@ -113,12 +140,51 @@ class RowSource(Source):
             ) from None
         cases, auxiliary = selection.cases, len(selection.names) - len(table.observed)
         observed = Observed(stage.fit.moments, cases.size, settings.conventions, auxiliary, stage.chosen, cases)
+        if estimator.costly_gamma:
+            observed = replace(observed, cases=None, kept_gamma=gamma_operator(estimator, cases, stage.fit.moments))
         return Reduced(observed, stage, len(pairs))
 
-    def _warn_of_ordered_categories(self, table: ParameterTable) -> None:
-        kinds = self.frame.dtypes.items()
-        if ordered := [name for name, kind in kinds if getattr(kind, "ordered", False) and name in table.observed]:
-            warn(f"These columns are ordered categories, but are fitted as continuous numbers: {listing(ordered)}.")
+    def _categories(self, declaration: ordinal.Declaration) -> ordinal.Categories:
+        return ordinal.ordinal_categories(self.frame, declaration, self.group, self.labels)
+
+
+class OrdinalSource(Source):
+    """`OrdinalMoments`, by group."""
+
+    evidence, wants_means = Evidence(rows=False, gamma=True), True
+
+    def __init__(self, groups: Mapping[Any, OrdinalMoments]) -> None:
+        self.labels, self.groups = list(groups), list(groups.values())
+
+    def arguments(self) -> tuple[Any, dict[str, Any]]:
+        return by_label(self.labels, self.groups), {"group_label": None}
+
+    def _categories(self, declaration: ordinal.Declaration) -> ordinal.Categories:
+        first = self.groups[0]
+        index, variables = (
+            NameIndex((*first.names, *first.covariates), "the moments"),
+            (*first.names, *first.covariates),
+        )
+        own = {name: variables[index.position(name)] for name in declaration.observed}
+        found = {name: tuple(first.categories[known]) for name, known in own.items() if known in first.categories}
+        if any(tuple(one.categories.get(own[name], ())) != found[name] for one in self.groups for name in found):
+            raise JaxsemError("The groups' moments differ in their categories. Estimate them together, with group=.")
+        if not found or declaration.ordered is False:
+            raise JaxsemError(
+                "These are the moments of ordinal data, so the model needs an ordinal variable of theirs."
+            )
+        if continuous := [name for name in declaration.declared(variables) if name not in found]:
+            raise JaxsemError(f"These moments have no thresholds for {listing(continuous)}.")
+        if covariates := [name for name in declaration.covariates if name in found]:
+            raise JaxsemError(f"{listing(covariates)} is ordinal in these moments, but a covariate in the model.")
+        return found
+
+    def reduce(self, table: ParameterTable, settings: Settings) -> Reduced:
+        moments, gamma = stack(
+            [for_model(one, table, label) for one, label in zip(self.groups, self.labels, strict=True)]
+        )
+        sizes = np.array([group.n for group in self.groups], float)
+        return Reduced(Observed(moments, sizes, settings.conventions, given_gamma=gamma))
 
 
 class MomentSource(Source):

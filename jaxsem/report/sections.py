@@ -24,12 +24,14 @@ _TITLES = {
     "~": "Regressions:",
     "~~": "Covariances:",
     "~1": "Intercepts:",
+    "|": "Thresholds:",
     "variance": "Variances:",
+    "~*~": "Scale Factors:",
     "": "Parameters:",
     ":=": "Defined Parameters:",
 }
 _LEVELS = {1: "Level 1 [within]", 2: "Level 2 [between]"}
-_OPERATORS = ("=~", "~", "~~", "~1", ":=", "")
+_OPERATORS = ("=~", "~", "~~", "~1", "|", "~*~", ":=", "")
 
 Row = dict[str, Any]
 
@@ -101,6 +103,7 @@ def _lines(rows: list[Row], kind: str, dependent: set[str]) -> list[Line]:
 
     def line(row: Row, side: str) -> Line:
         name, label = name_text(row[side]), name_text(row.get("label"))
+        name += f"|{name_text(row['rhs'])}" if kind == "|" else ""
         cells = [_cell(row, column) for column in _HEADERS if column in row]
         return Line(name, row[side] in residuals, "" if kind in (":=", "") and label == name else label, cells)
 

@@ -161,6 +161,16 @@ def select_rows(
     return Selection(frame, tuple(groups), every, counts, survey)
 
 
+def used_rows(
+    frame: pd.DataFrame, names: Sequence[str], required: np.ndarray, group: str | None, labels: Sequence[Any]
+) -> np.ndarray:
+    """Return the positions of the rows that `select_rows` will use for these variables, without any of its checks."""
+    columns = NameIndex(frame.columns)
+    observed = frame.iloc[:, [columns.position(name) for name in names]].notna().to_numpy()
+    rows = np.concatenate(_rows_by_group(frame, group, labels, [tuple(names)], Counter()))
+    return rows[is_used(observed[rows].T, required)]
+
+
 @pytree
 class GeneratedSelection:
     """How generated rows become cases, inside a compiled program, on the `columns` that each group has `present`.

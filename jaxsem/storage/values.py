@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxsem.batch import generators
 from jaxsem.errors import JaxsemError
+from jaxsem.families.ordinal.given import OrdinalMoments
 from jaxsem.moments.estimators import Huber, NormalEM, StudentT
 from jaxsem.moments.given import Moments
 from jaxsem.moments.sample import Sample
@@ -25,6 +26,7 @@ CLASSES: dict[str, type] = {
     "Lasso": Lasso,
     "Ridge": Ridge,
     "Moments": Moments,
+    "OrdinalMoments": OrdinalMoments,
     "Normal": generators.Normal,
     "MultivariateT": generators.MultivariateT,
     "ContaminatedNormal": generators.ContaminatedNormal,

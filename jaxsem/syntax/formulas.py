@@ -1,17 +1,19 @@
 """The grammar of formulas: statements with `=~`, `~` or `~~`."""
 
+import re
 from typing import NamedTuple
 
 from jaxsem.errors import warn
 from jaxsem.syntax.cursor import NAMES, Cursor
 from jaxsem.syntax.limits import MAX_RELATIONS
 from jaxsem.syntax.modifiers import read_modifier, refuse_unsupported_modifier
-from jaxsem.syntax.position import Position, shown
+from jaxsem.syntax.position import ModelTextError, Position, shown
 from jaxsem.syntax.statements import Modifiers, Relation
 from jaxsem.syntax.tokens import Token
 
 _NO_MODIFIERS = Modifiers()
 _FIXED_AT_ZERO = Modifiers(values=(0.0,))
+_THRESHOLD = re.compile("t[1-9][0-9]{0,5}")
 _AFTER_A_MODIFIER = frozenset({"*", "?", "(", "/", "^"})
 
 
@@ -48,6 +50,10 @@ def _expanded(names: list[str], terms: list[_Term]) -> list[Relation]:
     relations: dict[tuple[str, str], Relation] = {}
     for lhs in names:
         for op, rhs, modifiers, position in terms:
+            if op == "|" and not _THRESHOLD.fullmatch(rhs):
+                raise ModelTextError(position, f"thresholds are named t1, t2 and so on, not {shown(rhs)}.")
+            if op == "~*~" and lhs != rhs:
+                raise ModelTextError(position, "a scale factor has one variable on both sides, as in 'u ~*~ NA*u'.")
             key = (rhs, lhs) if op == "~~" and (rhs, lhs) in relations else (lhs, rhs)
             if earlier := relations.get(key):
                 modifiers, position = earlier.modifiers.merged(modifiers, position), earlier.position
@@ -80,7 +86,7 @@ def _term(cursor: Cursor, op: str) -> _Term:
     number = float(token.text)
     if number == 1 and op == "~":
         return _Term("~1", "", modifiers, token.position)
-    if number == 0 and op != "~~":
+    if number == 0 and op in ("=~", "~"):
         return _zero_term(op, modifiers, token)
     raise token.error(
         f"expected a variable's name, but found {shown(token.text)}. "

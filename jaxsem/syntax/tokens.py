@@ -8,13 +8,11 @@ from typing import NamedTuple
 from jaxsem.syntax.characters import QUOTES, is_name_character, plain_line
 from jaxsem.syntax.position import ModelTextError, Position, shown
 
-MODEL_OPERATORS = frozenset({"=~", "~", "~~", ":=", "==", "<", ">"})
 HEADINGS = frozenset({"group", "level"})
+MODEL_OPERATORS = frozenset({"=~", "~", "~~", "|", "~*~", ":=", "==", "<", ">"})
 
 _UNSUPPORTED = {
     "<~": "the operator '<~' (composites) is not supported.",
-    "~*~": "the operator '~*~' (scale factors of ordered variables) is not supported.",
-    "|": "the operator '|' (thresholds of ordered variables) is not supported.",
     "|~": "the operator '|~' (instruments) is not supported.",
     "%": "the operator '%' is not supported.",
     "<=": "the operator '<=' is not supported. Write '<', which allows equality.",

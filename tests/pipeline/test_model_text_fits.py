@@ -91,8 +91,8 @@ def test_blocks_with_different_variables_add_up_to_separate_fits(hs):
         ("x1 ~ x2\nx3 ~ x2 +", {}, "line 2, column"),
         ("x1 ~ x2\nThis is my model", {}, "line 2, column"),
         ("f <~ x1 + x2", {}, "line 1, column 3.*<~"),
-        ("x1 | t1", {}, "line 1, column 4"),
-        ("x1 ~*~ x1", {}, "line 1, column 4"),
+        ("x1 | t1", {"ordered": False}, "thresholds for x1, but ordered is False"),
+        ("x1 ~*~ x1", {}, "is for an ordinal variable"),
         ("level: 1\nx1 ~ x2", {}, "level"),
         ("x1 ~ a*x2; b := d; d := b", {}, "cycle"),
         ("x1 ~ a*x2; b := __import__('os')", {}, "line 1, column"),
@@ -123,15 +123,12 @@ def test_mistakes_are_named(hs, model, options, message):
 @pytest.mark.parametrize(
     "options",
     [
-        {"ordered": ["x1"]},
-        {"conditional_x": True},
         {"effect_coding": True},
         {"optim.force.converged": True},
         {"estimator": "PML"},
         {"missing": "pairwise"},
         {"mimic": "Mplus"},
         {"test": "mean.var.adjusted.corrected"},
-        {"group": "school", "group_equal": "thresholds"},
     ],
     ids=str,
 )

@@ -171,7 +171,7 @@ def test_parameter_names():
     assert parse_parameter("a~~b") == ("a", "~~", "b")
 
 
-@pytest.mark.parametrize("text", ["", "x3", "f =~ a + b", "f =~ 2*a", "a == b", "a ~ b; d := 1", "u | t1"])
+@pytest.mark.parametrize("text", ["", "x3", "f =~ a + b", "f =~ 2*a", "a == b", "a ~ b; d := 1", "u | t1 + t2"])
 def test_what_is_not_one_parameter(text):
     with pytest.raises(JaxsemError, match="does not name one parameter"):
         parse_parameter(text)

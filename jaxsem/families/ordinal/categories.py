@@ -1,0 +1,186 @@
+"""Which columns are ordinal, what their categories are, and the checks on those."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from jaxsem.data.columns import as_numbers
+from jaxsem.data.names import NameIndex, in_group, quoted
+from jaxsem.errors import JaxsemError, listing, suggestion, warn
+from jaxsem.sample.selection import Selection, required_variables, used_rows
+
+#: The categories of each ordinal variable in their order, as the data have them: numbers, or the levels' texts.
+Categories: TypeAlias = Mapping[str, tuple[Any, ...]]
+
+_MANY_CATEGORIES, _MOST_CATEGORIES = 12, 200
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """What a call says about ordinal variables."""
+
+    #: The model's observed variables, and those of them that are exogenous covariates.
+    observed: tuple[str, ...]
+    covariates: tuple[str, ...]
+    #: The option `ordered`, and the variables that have a threshold in the model text.
+    ordered: bool | tuple[str, ...] | None
+    with_thresholds: tuple[str, ...] = ()
+    #: Whether the estimator is WLSMV or its kin, and whether incomplete rows are used.
+    least_squares: bool = False
+    pairwise: bool = False
+
+    def declared(self, available: Sequence[object]) -> list[str]:
+        """Return the model's variables that the call names as ordinal. `ordered` may name any `available` column."""
+        if self.ordered is False and self.with_thresholds:
+            raise JaxsemError(f"The model has thresholds for {listing(self.with_thresholds)}, but ordered is False.")
+        named = set(self.with_thresholds)
+        if self.ordered is True:
+            named |= set(self.observed) - set(self.covariates)
+        elif self.ordered:
+            columns, own = NameIndex(available), {name.lower(): name for name in self.observed}
+            for name in self.ordered:
+                if name not in self.observed and name not in columns and name.lower() not in own:
+                    raise JaxsemError(f"ordered names '{name}', which is not in the data.{suggestion(name, available)}")
+                named.add(name if name in self.observed or name in columns else own[name.lower()])
+            spelt = {name.lower() for name in named}
+            named |= {name for name in self.observed if name not in columns and name.lower() in spelt}
+            if named.isdisjoint(self.observed):
+                warn(f"ordered has no effect: the model has none of {listing(self.ordered)}.")
+        return [name for name in self.observed if name in named]
+
+
+def _is_ordered(column: pd.Series) -> bool:
+    return bool(getattr(column.dtype, "ordered", False))
+
+
+def _has_text_levels(column: pd.Series) -> bool:
+    return _is_ordered(column) and column.cat.categories.dtype.kind not in "fiub"
+
+
+def _ordinal_columns(frame: pd.DataFrame, declaration: Declaration) -> list[str]:
+    """Return the declared variables, and the ordered categoricals that have text levels or suit the estimator."""
+    names, columns, continuous = set(declaration.declared(frame.columns)), NameIndex(frame.columns), []
+    ordered = {name.lower() for name, kind in frame.dtypes.rename(str).items() if getattr(kind, "ordered", False)}
+    candidates = [name for name in declaration.observed if name.lower() in ordered and name not in names]
+    for name in candidates if declaration.ordered is not False else ():
+        column = frame.iloc[:, columns.position(name)]
+        is_response = name not in declaration.covariates
+        if _has_text_levels(column) or (_is_ordered(column) and is_response and (declaration.least_squares or names)):
+            names.add(name)
+        elif _is_ordered(column):
+            continuous.append(name)
+    if continuous:
+        warn(
+            f"These columns are ordered categories, but are fitted as continuous numbers: {listing(continuous)}. "
+            "Pass ordered=True to fit them as ordinal, or ordered=False to silence this warning."
+        )
+    if covariates := [name for name in declaration.covariates if name in names]:
+        warn(
+            f"An ordinal covariate is used as the numbers 1, 2, ... of its categories: {listing(covariates)}. "
+            "To give each category its own effect, recode it as dummy variables."
+        )
+    return [name for name in declaration.observed if name in names]
+
+
+def ordinal_categories(
+    frame: pd.DataFrame, declaration: Declaration, group: str | None, labels: Sequence[Any]
+) -> Categories:
+    """Return the categories that each ordinal column has in the rows that will be used."""
+    if not (names := _ordinal_columns(frame, declaration)):
+        return {}
+    required = required_variables(declaration.observed, declaration.pairwise, declaration.covariates)
+    rows = used_rows(frame, declaration.observed, required, group, labels)
+    columns, found = NameIndex(frame.columns), {}
+    for name in names:
+        column = frame.iloc[:, columns.position(name)]
+        if _is_ordered(column):
+            levels, codes = column.cat.categories, column.cat.codes.to_numpy()[rows]
+            used = np.bincount(codes[codes >= 0], minlength=len(levels)) > 0
+            if used.any() and not used.all():
+                warn(f"No case has the level {quoted(levels[~used])} of '{name}', which therefore gets no threshold.")
+            found[name] = tuple(levels[used].tolist())
+        else:
+            values = pd.unique(_numbers(column, name, rows))
+            found[name] = tuple(np.sort(values[np.isfinite(values)]).tolist())
+    for name in (name for name in names if len(found[name]) < 2):
+        raise JaxsemError(
+            f"The column '{name}' has fewer than two categories in the {len(rows)} rows that can be used."
+        )
+    for name in (name for name in names if len(found[name]) > _MOST_CATEGORIES):
+        raise JaxsemError(f"'{name}' has {len(found[name]):,} distinct values, too many for an ordinal variable.")
+    if many := [f"{name} ({len(found[name])})" for name in names if len(found[name]) > _MANY_CATEGORIES]:
+        warn(
+            f"These ordinal variables have more than {_MANY_CATEGORIES} categories, and may be meant as continuous: "
+            f"{listing(many)}. List the ordinal ones in ordered=[...]."
+        )
+    return found
+
+
+def _numbers(column: pd.Series, name: str, rows: np.ndarray) -> np.ndarray:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
+        return column.to_numpy(float)[rows]
+    cells = column.iloc[rows].dropna()
+    if (
+        len(cells)
+        and all(isinstance(cell, str) for cell in cells)
+        and pd.to_numeric(cells.astype(object), errors="coerce").isna().all()
+    ):
+        raise JaxsemError(
+            f"The column '{name}' holds text with no stated order: {quoted(pd.unique(cells))}. Give the order with "
+            "pandas.Categorical(values, levels, ordered=True), or recode the column as numbers."
+        )
+    return as_numbers(column, name, rows, "")
+
+
+def with_levels_as_numbers(frame: pd.DataFrame, categories: Categories) -> tuple[pd.DataFrame, Categories]:
+    """Return the frame with its ordinal categoricals counted from 1, and the numbers of each variable's categories."""
+    columns, numbers, result = NameIndex(frame.columns), dict(categories), frame.copy(deep=False)
+    for name, levels in categories.items():
+        if _is_ordered(column := frame.iloc[:, columns.position(name)]):
+            codes = column.cat.set_categories(list(levels)).cat.codes.to_numpy()
+            result.isetitem(columns.position(name), np.where(codes < 0, np.nan, codes + 1.0))
+            numbers[name] = tuple(range(1, len(levels) + 1))
+    return result, numbers
+
+
+def coded(selection: Selection, numbers: Categories) -> Selection:
+    """Return the same cases with each ordinal variable's categories counted from 1."""
+    groups = [rows.copy() for rows in selection.rows]
+    for rows in groups:
+        for name, values in numbers.items():
+            column = rows[:, selection.names.index(name)]
+            column[:] = np.where(np.isnan(column), np.nan, np.searchsorted(values, column) + 1)
+    return selection.with_rows(groups)
+
+
+def _label(category: Any) -> str:
+    return f"{category:g}" if isinstance(category, float) else repr(category)
+
+
+def refuse_empty_categories(selection: Selection, categories: Categories) -> None:
+    """Refuse a group in which a category has no case, since a threshold would be infinite or equal to the next."""
+    for group, rows in zip(selection.groups, selection.rows, strict=True):
+        for name, levels in categories.items():
+            codes = np.nan_to_num(rows[:, selection.names.index(name)]).astype(int)
+            for empty in np.flatnonzero(np.bincount(codes, minlength=len(levels) + 1)[1:] == 0):
+                own, neighbour = _label(levels[empty]), _label(levels[empty - 1 if empty else 1])
+                raise JaxsemError(
+                    f"The category {own} of '{name}' has no case{in_group(group.label)}. Merge it with a neighbour in "
+                    f"all groups, as with data[{name!r}] = data[{name!r}].mask(data[{name!r}] == {own}, {neighbour})."
+                )
+
+
+def binary_pairs_with_empty_cell(selection: Selection, categories: Categories) -> Iterator[str]:
+    """Name each pair of binary items whose 2 × 2 table has an empty cell."""
+    names = [name for name, levels in categories.items() if len(levels) == 2]
+    for group, rows in zip(selection.groups, selection.rows, strict=True):
+        codes = rows[:, [selection.names.index(name) for name in names]]
+        low, high = (codes == 1).astype(float), (codes == 2).astype(float)
+        empty = (low.T @ low == 0) | (high.T @ high == 0) | (low.T @ high == 0) | (high.T @ low == 0)
+        for first, second in combinations(range(len(names)), 2):
+            if empty[first, second]:
+                yield f"{names[first]} and {names[second]}{in_group(group.label)}"

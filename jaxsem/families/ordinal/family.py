@@ -1,0 +1,295 @@
+"""The families whose moments are thresholds, slopes on the covariates, and residual covariances."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsem.arrays import ByGroup, Theta
+from jaxsem.compilation.kernel import Kernel
+from jaxsem.data.names import in_group
+from jaxsem.errors import JaxsemError, listing
+from jaxsem.estimators.base import Estimator, Likelihood
+from jaxsem.families.base import Family
+from jaxsem.families.continuous import Continuous
+from jaxsem.families.ordinal import categories as checks
+from jaxsem.families.ordinal.correlation_likelihood import CorrelationML
+from jaxsem.families.ordinal.model import OrdinalLayout
+from jaxsem.families.ordinal.moments import LatentMoments, Polychoric, SampleRegression
+from jaxsem.families.ordinal.rows import ordinal_baseline, scales_of, with_free_slopes, with_ordinal_rows
+from jaxsem.families.ordinal.scores import posterior_modes
+from jaxsem.families.ordinal.starts import OrdinalStarts
+from jaxsem.linalg.units import correlations
+from jaxsem.linalg.vech import MeanCov
+from jaxsem.model.base import ModelArrays
+from jaxsem.model.build import build_table
+from jaxsem.model.defaults import ModelOptions
+from jaxsem.model.layout import Layout
+from jaxsem.model.table import ParameterTable
+from jaxsem.moments.base import MomentEstimator
+from jaxsem.moments.observed import Observed
+from jaxsem.moments.sample import Sample
+from jaxsem.sample.selection import Selection
+from jaxsem.solve.search import StartValues
+from jaxsem.syntax import ModelText
+
+
+class LabelledLatentMoments(NamedTuple):
+    """The responses' intercepts and covariances given the covariates, with their thresholds and slopes."""
+
+    mean: pd.Series
+    cov: pd.DataFrame
+    thresholds: pd.Series
+    slopes: pd.DataFrame
+
+    def _repr_html_(self) -> str:
+        vectors = self.mean.to_frame("mean").join(self.slopes), self.thresholds.to_frame("threshold")
+        return "".join(frame.to_html() for frame in (self.cov, *vectors) if len(frame))
+
+
+def labelled_parts(variables: Sequence[str], moments: LatentMoments, variance: float) -> list[LabelledLatentMoments]:
+    """Return each group's moments by name, with this `variance` on the diagonal for an ordinal variable."""
+    scales, (thresholds, given) = moments.scales, moments.parts(variance)
+    names, covariates = ([variables[place] for place in places] for places in (scales.responses, scales.covariates))
+    cuts = np.array(scales.moment_names(tuple(variables)))[scales.places[0]].tolist()
+    return [
+        LabelledLatentMoments(
+            pd.Series(mean, names),
+            pd.DataFrame(cov, names, names),
+            pd.Series(own, cuts),
+            pd.DataFrame(slopes, names, covariates),
+        )
+        for own, mean, slopes, cov in zip(thresholds, given.intercepts, given.slopes, given.cov, strict=True)
+    ]
+
+
+@Kernel
+def _row_values(model: ModelArrays, theta: Theta, sample: LatentMoments) -> Any:
+    return model.given(sample).values(theta)
+
+
+def _conditional_options(options: ModelOptions) -> ModelOptions:
+    return replace(options, meanstructure=True, fixed_x=True)
+
+
+def _require_alike_groups(table: ParameterTable, title: str) -> None:
+    if len({(frozenset(group.observed), frozenset(group.covariates)) for group in table.groups}) > 1:
+        raise JaxsemError(f"With {title}, all groups must have the same observed variables and the same covariates.")
+
+
+def _without_paths_into_covariates(extended: ParameterTable) -> ParameterTable:
+    """The moments are conditional on the covariates, so no model of them can explain one."""
+    covariates = extended.groups[0].covariates if extended.fixed_x else ()
+    return replace(extended, rows=[row for row in extended.rows if not (row.op == "~" and row.lhs in covariates)])
+
+
+def _root_mean_squares(sample: LatentMoments, implied: LatentMoments, shares: ByGroup) -> dict[str, float]:
+    """As in lavaan, the SRMR with ordinal variables covers the correlations alone, and counts their diagonal."""
+    scales, residuals = sample.scales, sample.vector() - implied.vector()
+    size = len(scales.responses)
+    count = len(scales.sources) + scales.is_ordinal.sum()
+    squares, in_srmr = (residuals / sample.units()) ** 2, count
+    if scales.is_ordinal.any():
+        in_srmr = size * (size + 1) // 2
+        squares = squares[:, scales.is_ordinal.sum() - in_srmr :]
+    rmr, srmr = np.sqrt((residuals**2).sum(1) / count), np.sqrt(squares.sum(1) / in_srmr)
+    return {"rmr": float(shares @ rmr), "srmr": float(shares @ srmr)}
+
+
+@dataclass(frozen=True)
+class Regressions(Family[LatentMoments]):
+    """Continuous responses given their covariates, for least squares, which then fits intercepts and slopes."""
+
+    title = "conditional_x=True"
+    layout = OrdinalLayout
+
+    @property
+    def fixes_covariates(self) -> bool:
+        return True
+
+    def moment_estimator(self, asked: MomentEstimator | None) -> MomentEstimator[LatentMoments]:
+        if asked not in (None, Sample()):
+            raise JaxsemError("With conditional_x=True, least squares takes the complete rows' own regressions.")
+        return SampleRegression()
+
+    def estimator_for(self, estimator: MomentEstimator, table: ParameterTable) -> MomentEstimator[LatentMoments]:
+        assert isinstance(estimator, Polychoric | SampleRegression)
+        return replace(estimator, scales=scales_of(table))
+
+    def table(self, text: ModelText, labels: Sequence[Any], options: ModelOptions) -> ParameterTable:
+        table = build_table(text, labels, _conditional_options(options))
+        _require_alike_groups(table, self.title)
+        return table
+
+    def starts(self, table: ParameterTable, sample: LatentMoments, requested: int) -> StartValues:
+        return OrdinalStarts(table, sample, lambda continuous, joint: Continuous().starts(continuous, joint, requested))
+
+    def row_values(self, model: ModelArrays[LatentMoments], theta: Theta, sample: LatentMoments) -> np.ndarray:
+        return _row_values(model.without_definitions(), theta, sample)
+
+    def baseline(self, table: ParameterTable) -> ParameterTable:
+        return ordinal_baseline(table)
+
+    def extended(self, table: ParameterTable) -> ParameterTable:
+        return _without_paths_into_covariates(super().extended(table))
+
+    def moment_names(self, table: ParameterTable) -> list[str]:
+        return scales_of(table).moment_names(table.observed)
+
+    def mean_cov(self, moments: LatentMoments) -> MeanCov:
+        return moments.parts()[1].joint(moments.scales)
+
+    def of_cut_population(
+        self, table: ParameterTable, population: MeanCov, thresholds: Mapping[str, np.ndarray]
+    ) -> LatentMoments:
+        scales = scales_of(table)
+        cuts = [thresholds[name] for name, count in zip(table.observed, scales.categories, strict=True) if count]
+        return LatentMoments.of_joint(scales, population, np.hstack([np.zeros((len(table.groups), 0)), *cuts]))
+
+    def labelled(self, table: ParameterTable, moments: LatentMoments) -> list[LabelledLatentMoments]:
+        return labelled_parts(table.observed, moments, 1.0)
+
+    def labelled_residuals(self, table: ParameterTable, residuals: LatentMoments) -> list[LabelledLatentMoments]:
+        return labelled_parts(table.observed, residuals, 0.0)
+
+    def correlation_residuals(self, sample: LatentMoments, implied: LatentMoments) -> LatentMoments:
+        """Each matrix is standardized by its own variances, as in Bollen (1989)."""
+        thresholds, given = super().correlation_residuals(sample, implied).parts()
+        cov = correlations(sample.parts()[1].cov) - correlations(implied.parts()[1].cov)
+        return sample.of(sample.scales, thresholds, given.intercepts, given.slopes, cov, given.covariates)
+
+    def residual_measures(
+        self, table: ParameterTable, sample: LatentMoments, implied: LatentMoments, shares: ByGroup
+    ) -> dict[str, float]:
+        return _root_mean_squares(sample, implied, shares)
+
+
+@dataclass(frozen=True)
+class Ordinal(Regressions):
+    """Ordinal variables with these `categories`, and any continuous ones beside them."""
+
+    categories: tuple[tuple[str, tuple[Any, ...]], ...]
+    #: Whether the parameterization is delta, and not theta.
+    delta: bool = True
+    #: Whether the moments are conditional on the covariates, and not joint with them.
+    conditional: bool = True
+
+    title = "ordinal data"
+    defaults: ClassVar[Mapping[str, str]] = {"estimator": "wlsmv"}
+    difference_method = "satorra.2000"
+
+    @property
+    def fixes_covariates(self) -> bool:
+        return self.conditional
+
+    def moment_estimator(self, asked: MomentEstimator | None) -> MomentEstimator[LatentMoments]:
+        if asked is not None:
+            raise JaxsemError(
+                f"Ordinal data have their own estimator of moments, so {asked} does not apply. Leave out moments=, "
+                "and use missing='listwise' or 'pairwise'."
+            )
+        return Polychoric()
+
+    def pairwise_estimator(self) -> MomentEstimator[LatentMoments]:
+        return Polychoric(pairwise=True)
+
+    def table(self, text: ModelText, labels: Sequence[Any], options: ModelOptions) -> ParameterTable:
+        counts = {name: len(levels) for name, levels in self.categories}
+        options = _conditional_options(options) if self.conditional else replace(options, meanstructure=True)
+        table = build_table(
+            text, labels, options, lambda rows: with_ordinal_rows(rows, counts, options, delta=self.delta)
+        )
+        _require_alike_groups(table, self.title)
+        return table
+
+    def invariance_steps(self) -> dict[str, tuple[str, ...]]:
+        """Equal thresholds can be tested only where an item has three of them (Wu and Estabrook, 2016)."""
+        testable = any(len(levels) > 3 for _, levels in self.categories)
+        steps: dict[str, tuple[str, ...]] = {"thresholds": ("thresholds",)} if testable else {}
+        steps |= {"metric": ("thresholds", "loadings"), "scalar": ("thresholds", "loadings", "intercepts")}
+        return steps if self.delta else steps | {"strict": (*steps["scalar"], "residuals")}
+
+    def misfit_reference(self, table: ParameterTable, estimator: Estimator) -> Estimator | None:
+        return CorrelationML() if len(self.categories) == len(table.observed) else None
+
+    def check_rows(self, selection: Selection) -> None:
+        checks.refuse_empty_categories(selection, dict(self.categories))
+
+    def cautions(
+        self, variables: Sequence[str], sample: LatentMoments, labels: Sequence[Any], selection: Selection | None
+    ) -> Iterator[str]:
+        scales, categories = sample.scales, dict(self.categories)
+        names = [variables[place] for place in scales.responses]
+        if selection is not None and (pairs := list(checks.binary_pairs_with_empty_cell(selection, categories))):
+            remedy = "" if scales.covariates else " Half a case is moved into a single empty cell, as in lavaan."
+            yield f"The 2 × 2 table of {listing(pairs)} has an empty cell, so their correlation is unreliable.{remedy}"
+        for label, matrix in zip(labels, correlations(sample.parts()[1].cov), strict=True):
+            extreme = np.argwhere(np.abs(np.triu(matrix, 1)) > 0.99)
+            if pairs := [f"{names[first]} and {names[second]}" for first, second in extreme]:
+                yield f"The latent correlation of {listing(pairs)}{in_group(label)} is nearly ±1."
+            values, vectors = np.linalg.eigh(matrix)
+            if values[0] <= 0:
+                weights = np.abs(vectors[:, 0])
+                involved = [names[place] for place in np.argsort(-weights) if weights[place] > weights.max() / 2]
+                yield (
+                    f"The matrix of latent correlations{in_group(label)} is not positive definite, chiefly because "
+                    f"of {listing(involved)}. Least squares can fit it as it is, but there are no robust fit indices."
+                )
+        for group in selection.groups if selection is not None else ():
+            columns = dict(zip(group.names, group.values.T, strict=True))
+            if binary := [n for n in names if n not in categories and pd.Series(columns[n]).nunique() == 2]:
+                yield (
+                    f"{listing(binary)}{in_group(group.label)} has two values but is fitted as a normal variable, so "
+                    "its standard errors are not reliable. Declare it in ordered=, or keep it as a fixed covariate."
+                )
+
+    def facts(self) -> list[tuple[str, Any]]:
+        return [("Ordinal variables", len(self.categories)), ("Parameterization", "delta" if self.delta else "theta")]
+
+    def factor_scores(
+        self, layout: Layout, theta: Theta, sample: LatentMoments, groups: list[np.ndarray]
+    ) -> list[dict[str, np.ndarray]]:
+        return posterior_modes(layout, theta, sample, groups)
+
+
+@dataclass(frozen=True)
+class ConditionalNormal(Continuous):
+    """Continuous responses given their covariates, for a likelihood.
+
+    That likelihood is the joint one with the covariates' moments fixed, so the moments stay joint. What changes is
+    the baseline model, which leaves the slopes free, and the residuals that the SRMR averages.
+    """
+
+    def moment_estimator(self, asked: MomentEstimator | None) -> MomentEstimator[MeanCov]:
+        if asked not in (None, Sample()):
+            raise JaxsemError("conditional_x=True takes the complete rows' own moments. Leave out moments and missing.")
+        return Sample()
+
+    def estimator(self, asked: Estimator, name: str) -> Estimator[MeanCov]:
+        if not isinstance(asked, Likelihood):
+            raise JaxsemError(f"The estimator {name} does not apply with conditional_x=True. Use ML, ULS, DWLS or WLS.")
+        return asked
+
+    def table(self, text: ModelText, labels: Sequence[Any], options: ModelOptions) -> ParameterTable:
+        table = super().table(text, labels, _conditional_options(options))
+        _require_alike_groups(table, Regressions.title)
+        return table
+
+    def baseline(self, table: ParameterTable) -> ParameterTable:
+        return with_free_slopes(table)
+
+    def baseline_solution(self, table: ParameterTable, estimator: Estimator, observed: Observed) -> None:
+        """Leave the baseline model to the solver."""
+
+    def extended(self, table: ParameterTable) -> ParameterTable:
+        return _without_paths_into_covariates(super().extended(table))
+
+    def residual_measures(
+        self, table: ParameterTable, sample: MeanCov, implied: MeanCov, shares: ByGroup
+    ) -> dict[str, float]:
+        none = np.zeros((len(shares), 0))
+        return _root_mean_squares(
+            *(LatentMoments.of_joint(scales_of(table), one, none) for one in (sample, implied)), shares
+        )
