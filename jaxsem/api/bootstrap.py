@@ -53,7 +53,11 @@ class Bootstrap(Replications):
         return SCHEMES[self.kind](self._fitted)
 
     def data(self, draw: int) -> pd.DataFrame:
-        """The rows of one draw, with the index that they have in the data."""
+        """The rows of one draw, with the index that they have in the data.
+
+        Where clusters are resampled, the new columns `bootstrap_cluster` and `bootstrap_weight` tell apart the copies
+        of a cluster, and hold the rescaled weights.
+        """
         return self._scheme.data(self.seed, self._number(draw))
 
     @cached_property
@@ -119,6 +123,8 @@ class Bootstrap(Replications):
 
     def _document(self, ci: str = "percentile") -> Document:
         blocks = list(self._accounting())
+        if (survey := self._fitted.analysis.survey) and survey.has_clusters:
+            blocks.append(Note(f"The draws follow the design ({survey.columns}), with Rao and Wu's rescaling."))
         if self._fitted.settings.penalty is not None:
             blocks.append(Note("The draws of a penalized fit show how stable it is, but give no valid intervals."))
         elif self.kind in (BOLLEN_STINE, "parametric"):

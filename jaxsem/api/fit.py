@@ -209,10 +209,14 @@ class Fit(Displayed, Saveable):
         return tables.case_weights(self._fitted)
 
     def influence(self) -> pd.DataFrame:
-        """Each case's effect on each estimate and on `chisq`: to first order, the value with it less that without."""
+        """Each case's effect on each estimate and on `chisq`: to first order, the value with it less that without.
+
+        With `cluster` there is a row for each cluster, by its label.
+        """
         self._fitted.require_identified("Influence")
         columns = [*self._fitted.specification.names, "chisq"]
-        return self._by_case("Influence", [pd.DataFrame(one, columns=columns) for one in case_influence(self._fitted)])
+        effects = [pd.DataFrame(one, columns=columns) for one in case_influence(self._fitted)]
+        return self._fitted.analysis.rows("Influence").selection.totals(effects)
 
     def mean_structure_test(
         self,
@@ -243,9 +247,9 @@ class Fit(Displayed, Saveable):
     ) -> Bootstrap:
         """Refit the model to `draws` resamples, as compiled batches. Draw `i` depends on the seed and `i` alone.
 
-        `kind` is `cases` (within groups), `bollen_stine` (the rows transformed so that the model holds),
-        `parametric` (normal data from the fitted model), or `transformed` (the rows after the robust transformation
-        with the fit's own `moments`). `running` takes the options that `monte_carlo` has for running a batch.
+        `kind` is `cases` (within groups, or by the sampling design), `bollen_stine` (the rows transformed so that
+        the model holds), `parametric` (normal data from the fitted model), or `transformed` (the rows after the robust
+        transformation with the fit's own `moments`). `running` takes `monte_carlo`'s options for running a batch.
         """
         return run_bootstrap(self._fitted, draws, seed, kind, running)
 

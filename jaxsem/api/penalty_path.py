@@ -73,6 +73,10 @@ def penalty_path(
         raise JaxsemError(
             "BIC needs a statistic on the chi-square scale, which this estimator lacks. Use criterion='cv'."
         )
+    if criterion == "bic" and analysis.settings.design_based:
+        raise JaxsemError(
+            f"BIC takes the cases as independent, and ignores {analysis.settings.design}. Use criterion='cv'."
+        )
     if strengths is not None and not (strengths := [checked_strength(one) for one in np.ravel(strengths).tolist()]):
         raise JaxsemError("strengths is empty.")
     path, specification = Path(analysis, strengths), analysis.specification

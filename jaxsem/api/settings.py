@@ -138,6 +138,9 @@ def settle(options: Mapping[str, Any], family: Family, evidence: Evidence, label
     design = DesignColumns(*map(options.get, DESIGN_OPTIONS))
     if design and not family.models_clusters:
         corrections = _HUBER_WHITE if isinstance(estimator, Likelihood) and not robust else _SANDWICH
+        # So does lavaan 0.7. On incomplete rows the expected information is valid only if values are missing by chance.
+        if design.cluster and design.sampling_weights and not (preset or estimator.is_full_information):
+            corrections = corrections | {"information": "expected"}
     defaults = {**corrections, **family.defaults, **preset}
     if not estimator.is_efficient:
         defaults.setdefault("test", "browne.residual.nt")

@@ -61,6 +61,8 @@ def opening(fitted: Fitted) -> Iterator[Block]:
         (f"Rows left out: {reason}", count) for reason, count in (stage.selection.dropped if stage else {}).items()
     ]
     yield Facts(None, rows)
+    if (survey := fitted.analysis.survey) and settings.design_based:
+        yield Facts("Sampling design", survey.facts())
     yield from _first_stage(fitted)
 
 
@@ -148,7 +150,7 @@ def estimate_blocks(fitted: Fitted, parameters: pd.DataFrame, *, intervals: bool
         yield Facts(
             None,
             [
-                ("Standard errors", str(settings.se)),
+                ("Standard errors", settings.errors_name),
                 ("Information", str(settings.method.information)),
                 ("Weights at", point),
             ],

@@ -10,7 +10,16 @@ from jaxsem.batch.chunks import drawn_sample, seed_words
 from jaxsem.batch.generators import Normal
 from jaxsem.batch.job import Job, Recourse, is_long
 from jaxsem.batch.null_data import null_moments, null_rows
-from jaxsem.batch.samples import Drawer, Generating, Jackknife, Recounted, Redrawn, Resampling
+from jaxsem.batch.samples import (
+    ClusterJackknife,
+    ClusterResampling,
+    Drawer,
+    Generating,
+    Jackknife,
+    Recounted,
+    Redrawn,
+    Resampling,
+)
 from jaxsem.errors import JaxsemError
 from jaxsem.families.specification import PathSpecification
 from jaxsem.inference.catalogue import TESTS
@@ -26,6 +35,7 @@ from jaxsem.pipeline.fitting import warm_candidate
 from jaxsem.pipeline.run import Plan
 from jaxsem.sample.cases import pack_cases
 from jaxsem.sample.selection import with_columns
+from jaxsem.sample.survey import Survey
 
 _MOST_JACKKNIFE_BLOCKS = 2000
 
@@ -42,12 +52,17 @@ class Scheme:
     #: Whether the model holds in what is drawn from, so that the draws can test it.
     follows_model: bool = False
 
+    @property
+    def _survey(self) -> Survey | None:
+        return self.fitted.analysis.survey
+
     def job(self, total: int) -> Job:
         """Return the job for so many draws."""
         fitted, stage, settings = self.fitted, self.fitted.analysis.stage, self.fitted.settings
-        recounts, specification = isinstance(self.drawer, Resampling), fitted.specification
+        recounts, specification = isinstance(self.drawer, Resampling | ClusterResampling), fitted.specification
         tight = is_long(total, settings) or not recounts
-        cases = pack_cases(self.rows, incomplete=stage is not None and stage.selection.incomplete, tight=tight)
+        incomplete = stage is not None and stage.selection.incomplete
+        cases = pack_cases(self.rows, incomplete=incomplete, survey=self._survey, tight=tight)
         # Each draw chooses among several tuning constants for itself.
         observed = replace(fitted.observed, cases=cases, estimator=stage.estimator if stage else Sample())
         observed = observed if tight else specification.pad(observed)
@@ -67,7 +82,12 @@ class Scheme:
         return Job(drawer, reader, observed.template(), plan, settings, (Recourse.of(fitted, candidate),), tests, size)
 
     def jackknife(self) -> tuple[Job, np.ndarray]:
-        """Return the job that leaves out each case, or in large samples each of many blocks, and the blocks' groups."""
+        """Return the job that leaves out each case or cluster in turn, and the group or stratum of each.
+
+        In large samples it leaves out each of many blocks of them.
+        """
+        if isinstance(self.drawer, ClusterResampling):
+            return self._cluster_jackknife(self.drawer)
         job = self.job(min(sum(map(len, self.rows)), _MOST_JACKKNIFE_BLOCKS))
         assert isinstance(job.drawer, Resampling)
         blocks = np.full((len(self.rows), job.drawer.length), -1)
@@ -79,9 +99,20 @@ class Scheme:
             groups += [g] * count
         return replace(job, drawer=Jackknife(blocks)), np.array(groups)
 
+    def _cluster_jackknife(self, drawer: ClusterResampling) -> tuple[Job, np.ndarray]:
+        assert self._survey is not None
+        strata, sizes = self._survey.strata, self._survey.stratum_sizes
+        each = -(-len(strata) // _MOST_JACKKNIFE_BLOCKS)
+        counts = np.maximum(-(-sizes // each), 2)
+        blocks = (np.cumsum(counts) - counts)[strata] + self._survey.shuffled_clusters(0) % counts[strata]
+        jackknife = ClusterJackknife(drawer.clusters, blocks, strata)
+        return replace(self.job(int(counts.sum())), drawer=jackknife), np.repeat(np.arange(len(sizes)), counts)
+
     def data(self, seed: int, number: int) -> pd.DataFrame:
         """Return the rows of one draw, with the index and the other columns that they have in the data."""
         drawn, analysis, parts = drawn_sample(self.drawer, seed_words(seed), np.array(number)), self.fitted.analysis, []
+        if isinstance(self.drawer, ClusterResampling):
+            return self._drawn_clusters(drawn[drawn >= 0])
         selection = analysis.stage.selection if analysis.stage else None
         names = selection.names if selection else analysis.table.observed
         for g, rows in enumerate(self.rows):
@@ -99,6 +130,21 @@ class Scheme:
             parts.append(with_columns(part, names, values) if self.follows_model else part)
         return pd.concat(parts)
 
+    def _drawn_clusters(self, drawn: np.ndarray) -> pd.DataFrame:
+        """Return the rows of these clusters, with a new label for each cluster and with their rescaled weights."""
+        selection, survey = raw_data(self.fitted).selection, self._survey
+        assert survey is not None
+        frame = selection.frame_with(self.rows) if self.follows_model else selection.frame
+        clusters = np.concatenate(survey.clusters)
+        members = np.split(np.argsort(clusters, kind="stable"), np.cumsum(np.bincount(clusters))[:-1])
+        chosen = np.concatenate([members[cluster] for cluster in drawn])
+        sizes = survey.stratum_sizes[survey.strata[clusters[chosen]]]
+        weights = 1.0 if survey.weights is None else np.concatenate(survey.weights)[chosen]
+        return frame.iloc[selection.positions[chosen]].assign(
+            bootstrap_cluster=np.repeat(np.arange(len(drawn)) + 1, np.bincount(clusters)[drawn]),
+            bootstrap_weight=weights * sizes / (sizes - 1),
+        )
+
 
 def raw_data(fitted: Fitted) -> FirstStage:
     """Return the first stage of a fit whose rows are to be resampled."""
@@ -110,8 +156,8 @@ def raw_data(fitted: Fitted) -> FirstStage:
 
 def _cases(fitted: Fitted) -> Scheme:
     selection = raw_data(fitted).selection
-    if selection.survey is not None:
-        raise JaxsemError("The bootstrap does not follow clusters, strata or weights.")
+    if selection.survey is not None and selection.survey.has_clusters:
+        return Scheme(fitted, selection.rows, ClusterResampling.of(selection.survey, selection.cases.longest))
     return Scheme(fitted, selection.rows, Resampling(selection.cases.size.astype(int), selection.cases.longest))
 
 
@@ -124,6 +170,11 @@ def _bollen_stine(fitted: Fitted) -> Scheme:
 
 def _parametric(fitted: Fitted) -> Scheme:
     fitted.analysis.require_normal_theory("The parametric bootstrap")
+    if design := fitted.settings.design:
+        raise JaxsemError(
+            f"kind='parametric' draws independent cases of equal weight, and so cannot go with {design}. "
+            "Use kind='bollen_stine' or 'cases'."
+        )
     stage = fitted.analysis.stage if fitted.observed.given_gamma is None else raw_data(fitted)
     if not ((estimator := fitted.settings.moments).estimates_covariance or isinstance(estimator, Huber)):
         raise JaxsemError(

@@ -14,7 +14,7 @@ from jaxsem.arrays import Array, ByGroup, Count, Flag, RandomKey
 from jaxsem.batch.generators import random
 from jaxsem.batch.generators.custom import require_functions_unchanged
 from jaxsem.batch.looping import Looping
-from jaxsem.batch.samples import Drawer, Reader, Resampling
+from jaxsem.batch.samples import ClusterResampling, Drawer, Reader, Resampling
 from jaxsem.compilation.kernel import Kernel
 from jaxsem.moments.base import MomentEstimator, MomentFit
 from jaxsem.moments.observed import Observed
@@ -43,10 +43,11 @@ def _key_of(seed: Seed, number: Count) -> RandomKey:
 
 @Kernel
 def drawn_sample(drawer: Drawer, seed: Seed, number: Count) -> np.ndarray:
-    """Return the numbers of one draw's resampled cases, or one replication's generated rows."""
+    """Return the numbers of one draw's resampled cases or clusters, or one replication's generated rows."""
     require_functions_unchanged(drawer)
     key = _key_of(seed, number)
-    return drawer.rows(key) if isinstance(drawer, Resampling) else drawer.draw(key, number)  # type: ignore[return-value]
+    drawn = drawer.rows(key) if isinstance(drawer, Resampling | ClusterResampling) else drawer.draw(key, number)
+    return drawn  # type: ignore[return-value]
 
 
 @Kernel

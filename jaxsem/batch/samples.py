@@ -4,18 +4,19 @@ A `Drawer` makes arrays from a replication's key and number, and a `Reader` sees
 """
 
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jaxsem.arrays import Array, Count, RandomKey, variable_padding, widened
 from jaxsem.batch.generators import random
 from jaxsem.batch.generators.base import Mask, Sampler
 from jaxsem.pytree import pytree, static
 from jaxsem.sample.cases import GroupedCases, padded_length
+from jaxsem.sample.survey import Survey
 
 
 class Drawer(Protocol):
@@ -54,6 +55,55 @@ class Jackknife:
 
     def draw(self, key: RandomKey, number: Count) -> Array:
         return ((self.blocks >= 0) & (self.blocks != number)).astype(float)
+
+
+@pytree
+class ClusterResampling:
+    """Counts `(groups, length)` of Rao and Wu's (1988) rescaled bootstrap.
+
+    Of a stratum's m clusters, m − 1 are drawn with replacement, and each then counts m/(m − 1) times. The draws have
+    the right variance even with two clusters in a stratum, where drawing m of them would halve it.
+    """
+
+    #: Each case's cluster, and −1 for padding.
+    clusters: Int[Array, "groups length"]
+    #: For each cluster, the first cluster of its stratum, and the number of clusters there.
+    first: Int[Array, " clusters"]
+    sizes: Int[Array, " clusters"]
+
+    @classmethod
+    def of(cls, survey: Survey, length: int) -> Self:
+        clusters = np.stack([np.pad(own, (0, length - len(own)), constant_values=-1) for own in survey.clusters])
+        return cls(clusters, np.searchsorted(survey.strata, survey.strata), survey.stratum_sizes[survey.strata])
+
+    def rows(self, key: RandomKey) -> Int[Array, " clusters"]:
+        """Return the numbers of the clusters drawn, with −1 in the first place of each stratum."""
+        drawn = self.first + random.uniform_integers(key, len(self.first), self.sizes)
+        return jnp.where(jnp.arange(len(self.first)) == self.first, -1, drawn)
+
+    def draw(self, key: RandomKey, number: Count) -> Array:
+        drawn = self.rows(key)
+        times = jnp.zeros(len(drawn)).at[drawn].add(1.0 * (drawn >= 0))
+        return _of_cases(times * self.sizes / (self.sizes - 1), self.clusters)
+
+
+@pytree
+class ClusterJackknife:
+    """Counts that leave out block number i of the clusters, for which the others of its stratum make up."""
+
+    clusters: Int[Array, "groups length"]
+    blocks: Int[Array, " clusters"]
+    strata: Int[Array, " clusters"]
+
+    def draw(self, key: RandomKey, number: Count) -> Array:
+        kept = self.blocks != number
+        affected = self.strata == jnp.where(kept, -1, self.strata).max()
+        rescaled = kept * affected.sum() / jnp.maximum((affected & kept).sum(), 1)
+        return _of_cases(jnp.where(affected, rescaled, 1.0), self.clusters)
+
+
+def _of_cases(by_cluster: Float[Array, " clusters"], clusters: Int[Array, "groups length"]) -> Array:
+    return jnp.where(clusters >= 0, by_cluster[clusters], 0.0)
 
 
 @pytree

@@ -17,6 +17,7 @@ from jaxsem.model.function import Model
 from jaxsem.model.table import ParameterTable
 from jaxsem.moments.first_stage import FirstStage
 from jaxsem.moments.observed import Observed
+from jaxsem.sample.survey import Survey
 from jaxsem.solve.problem import PenaltyTerms
 
 
@@ -59,6 +60,17 @@ class Analysis:
     def has_saturated(self) -> bool:
         """Whether the saturated model could be estimated. Only a full-information fit goes on without it."""
         return self.stage is None or self.stage.converged
+
+    @property
+    def survey(self) -> Survey | None:
+        """The cases' clusters, strata and weights, if there are any."""
+        return self.stage.selection.survey if self.stage else None
+
+    @property
+    def design_df(self) -> int | None:
+        """The clusters less the strata, where errors and tests rest on those. Γ has no higher rank."""
+        survey = self.survey
+        return survey.degrees_of_freedom() if survey and survey.has_clusters and self.settings.design_based else None
 
     def rows(self, subject: str) -> FirstStage:
         """Return the first stage, for something that needs raw data."""
@@ -119,10 +131,24 @@ class Analysis:
 
     def _check_casewise(self) -> None:
         if self.observed.cases is not None:
-            check_casewise(self.observed.cases.padded_rows, self.observed.estimated.vector().shape[1])
+            rows = self.observed.cases.padded_rows
+            if self.survey and self.survey.coupled:
+                rows = max(rows, len(self.labels) * len(self.survey.strata))
+            check_casewise(rows, self.observed.estimated.vector().shape[1])
 
     def _check_enough_cases(self, subject: str) -> None:
-        """ADF inverts Γ, whose rank is below the number of cases."""
+        """ADF inverts Γ, whose rank is below the number of cases, or of clusters."""
+        if self.survey and self.design_df is not None:
+            counts = self.specification.moment_counts
+            needs = [
+                (in_group(label), self.survey.degrees_of_freedom(g), counts[g]) for g, label in enumerate(self.labels)
+            ]
+            for where, available, moments in (*needs, ("", self.design_df, counts.sum())):
+                if available < moments:
+                    raise JaxsemError(
+                        f"{subject} needs more clusters than moments: the clusters less the strata{where} are "
+                        f"{available}, for {moments} moments. Use MLR, DWLS or a rescaled test."
+                    )
         for label, size, moments in zip(self.labels, self.observed.size, self.specification.moment_counts, strict=True):
             if size <= moments:
                 raise JaxsemError(

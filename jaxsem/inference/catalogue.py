@@ -39,6 +39,8 @@ class Recipe:
     rescales: bool = False
     #: Whether it rests on the normal theory of complete data.
     normal_theory: bool = False
+    #: Whether it is a correction for small samples that takes each case for an independent draw.
+    counts_cases: bool = False
 
     def __call__(self, basis: Basis, values: Mapping[Statistic, Any]) -> Verdict:
         return self.formula(basis, *(values[need] for need in self.needs))
@@ -94,8 +96,8 @@ TESTS: dict[str, Recipe] = {
     "browne.residual.adf": Recipe(_free_residual, (misfit.free_residual_form,), Requires.GAMMA),
     "browne.residual.nt": Recipe(_residual, (misfit.sample_normal_residual_form,), normal_theory=True),
     "browne.residual.nt.model": Recipe(_residual, (misfit.normal_residual_form,), normal_theory=True),
-    "adf.corrected": Recipe(_adf_corrected, (misfit.free_residual_form,), Requires.GAMMA),
-    "adf.f": Recipe(_adf_f, (misfit.free_residual_form,), Requires.GAMMA),
+    "adf.corrected": Recipe(_adf_corrected, (misfit.free_residual_form,), Requires.GAMMA, counts_cases=True),
+    "adf.f": Recipe(_adf_f, (misfit.free_residual_form,), Requires.GAMMA, counts_cases=True),
     "c3": Recipe(_c3, (misfit.normal_residual_form, misfit.normal_trace), Requires.GAMMA, normal_theory=True),
 }
 # LISREL's names for three of them.

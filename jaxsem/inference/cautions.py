@@ -5,10 +5,14 @@ from collections.abc import Iterator
 from jaxsem.data.names import in_group
 from jaxsem.errors import listing
 from jaxsem.inference import misfit
+from jaxsem.inference.catalogue import BOLLEN_STINE, Requires, recipe_for
 from jaxsem.inference.core import Errors
 from jaxsem.inference.fitted import NO_SATURATED_MODEL, Fitted
 from jaxsem.model.formulas import constraint_text
 from jaxsem.solve import search
+
+# With fewer independent clusters than this, a t quantile exceeds the normal one by more than 6%.
+_FEW_CLUSTERS = 20
 
 
 def cautions(fitted: Fitted) -> Iterator[str]:
@@ -34,6 +38,8 @@ def cautions(fitted: Fitted) -> Iterator[str]:
     if not fitted.admissible:
         yield f"The solution is not admissible: {_improper(fitted)}."
     yield from search.cautions(fitted.outcome, float(fitted.observed.multiplier), settings.random_starts > 0)
+    if settings.design_based and settings.penalty is None and fitted.identified:
+        yield from _of_design(fitted)
     if not fitted.analysis.has_saturated:
         yield NO_SATURATED_MODEL
     inequality = fitted.model.outline.inequality
@@ -49,6 +55,30 @@ def cautions(fitted: Fitted) -> Iterator[str]:
             f"Γ is singular{where}, as it is with a two-valued variable, so WLS uses a generalized inverse. "
             "The test 'browne.residual.adf' has the df that go with it."
         )
+
+
+def _of_design(fitted: Fitted) -> Iterator[str]:
+    settings, available = fitted.settings, fitted.analysis.design_df
+    test, tested = settings.default_test, "none" not in settings.tests and fitted.basis.df > 0
+    if not settings.estimator.inverts_gamma:
+        if settings.se is Errors.STANDARD:
+            yield f"se='standard' ignores the design ({settings.design}). Leave out se for errors that follow it."
+        if tested and test != BOLLEN_STINE and recipe_for(test).requires is Requires.NOTHING:
+            yield f"test='{test}' ignores the design ({settings.design}). Leave out test for one that follows it."
+    if available is None:
+        return
+    few = f"There are few clusters: less the strata, they give {available} degrees of freedom"
+    limits = {
+        f"the {fitted.basis.df} of the model's test": fitted.basis.df * tested,
+        f"the {fitted.parameter_count} parameters": fitted.parameter_count * fitted.has_standard_errors,
+    }
+    if exceeded := [text for text, needed in limits.items() if needed > available]:
+        yield (
+            f"{few}, fewer than {' and '.join(exceeded)}. Standard errors may be too small, and tests of the model or "
+            "of many parameters at once are not reliable."
+        )
+    elif available < _FEW_CLUSTERS and any(limits.values()):
+        yield f"{few}. Standard errors and p-values may be too small."
 
 
 def _improper(fitted: Fitted) -> str:

@@ -108,6 +108,12 @@ def wald_test(fitted: Fitted, hypothesis: ModelText) -> Verdict:
     value, local = map(np.asarray, formulas_with_slopes(formulas, fitted.estimates))
     selector = np.vstack([np.eye(len(fitted.vcov)), np.zeros(len(fitted.vcov))])
     slopes = local.T @ np.vstack([selector[[row.index for row in table.rows]], fitted.defined[1].T])[formulas.rows]
+    if (available := fitted.analysis.design_df) is not None and np.isfinite(slopes).all():
+        restrictions = np.linalg.matrix_rank(slopes * fitted.units)
+        if restrictions > available:
+            raise JaxsemError(
+                f"A Wald test of {restrictions} restrictions needs more clusters, which give {available} df."
+            )
     return chi_square(*_quadratic_form(value, slopes, fitted.vcov))
 
 

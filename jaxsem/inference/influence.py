@@ -1,6 +1,7 @@
-"""Each case's effect on a fit: the derivative of the whole estimation in the case's count."""
+"""Each case's effect on a fit: the derivative of the whole estimation in the case's count.
 
-from dataclasses import replace
+A cluster's effect is the sum of its cases' effects, which is the derivative in how often the whole cluster occurs.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -47,8 +48,7 @@ def _derivatives(
     assert moment_estimator is not None
 
     def outputs(counts: list[Array]) -> Array:
-        stacks = tuple(replace(stack, count=count) for stack, count in zip(cases.stacks, counts, strict=True))
-        recounted = replace(cases, stacks=stacks)
+        recounted = cases.recounted(counts)
         sample = observed.of_cases(recounted, differentiable_moments(moment_estimator, recounted)[0])
         problem = pose(estimator, model, sample)
         theta = differentiable_theta(problem, solution, scale)

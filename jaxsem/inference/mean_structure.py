@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
@@ -15,11 +14,12 @@ from jaxsem.inference.core import Inference
 from jaxsem.inference.references import Basis, Numbers, Verdict
 from jaxsem.linalg.inverse import inverse_logdet
 from jaxsem.linalg.mapping import jacobian_rows
-from jaxsem.linalg.operators import block_diagonal
+from jaxsem.linalg.operators import Coupled, block_diagonal
 from jaxsem.linalg.products import diagonal, matvec
 from jaxsem.linalg.rank import generalized_inverse
 from jaxsem.model.structure import PathModel
 from jaxsem.moments.sample import Sample
+from jaxsem.sample.design import Independent
 
 _MOST_CYCLES = 500
 _SETTLED = 1e-9
@@ -103,18 +103,24 @@ class MeanStructure:
         groups, size = inference.sample.mean.shape
         cov = inference.sample.cov if self.sample_covariance else inference.implied.cov
         plain = observed.given_gamma is None and isinstance(observed.estimator or Sample(), Sample)
+        plain &= observed.cases is None or isinstance(observed.cases.stacks[0].design, Independent)
         if plain and not self.dependent:
             return block_diagonal(cov / observed.size[:, None, None]), standard_errors.vcov(inference), None
         gamma = observed.gamma(None)
-        with_means = gamma.apply(jnp.broadcast_to(jnp.eye(size, gamma.shape[1]), (groups, size, gamma.shape[1])))
-        if not plain:
-            # A robust or an incomplete-data mean does not have the covariance Σ/n.
-            cov = with_means[..., :size] + jax.vmap(jnp.diag)(~inference.outline.present)
-        of_means = block_diagonal(cov / observed.size[:, None, None])
+        # A robust, a weighted or an incomplete-data mean does not have the covariance Σ/n.
+        if plain:
+            whole = block_diagonal(cov)
+        elif isinstance(gamma, Coupled):
+            whole = Coupled(gamma.rows[..., :size], gamma.sizes).whole() + jnp.diag(~inference.outline.present.ravel())
+        else:
+            with_means = gamma.apply(jnp.broadcast_to(jnp.eye(size, gamma.shape[1]), (groups, size, gamma.shape[1])))
+            whole = block_diagonal(with_means[..., :size]) + jnp.diag(~inference.outline.present.ravel())
+        scale = jnp.repeat(jnp.sqrt(observed.size), size)
+        of_means = whole / jnp.outer(scale, scale)
         if not self.dependent:
             return of_means, standard_errors.vcov(inference), None
         fit = inference.asymptotic
-        cross = fit.bread @ jnp.einsum("gqs,gps->qgp", fit.weighted, with_means).reshape(len(fit.bread), -1)
+        cross = fit.bread @ gamma.apply(fit.weighted)[..., :size].swapaxes(0, 1).reshape(len(fit.bread), -1)
         vcov = fit.bread @ fit.meat(inference.gamma) @ fit.bread
         return of_means, vcov / observed.size.sum(), cross / observed.size.sum()
 

@@ -77,6 +77,9 @@ def score_tests(fitted: Fitted) -> tuple[list[str], list[Verdict]]:
     verdicts = []
     for covariance in covariances[: 1 + method.is_robust]:
         each, total, df = _multiplier_tests(score, information, covariance, normals)
+        # A robust covariance has no higher rank than the clusters allow.
+        if verdicts and df > (fitted.analysis.design_df or df):
+            total = np.nan
         statistics = fitted.observed.informative_sizes.sum() * np.append(each, total)
         verdicts.append(chi_square(statistics, np.append(np.ones(len(each), int), df)))
     return [*names, "total"], verdicts

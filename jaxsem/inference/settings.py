@@ -68,6 +68,12 @@ class Settings:
         return bool(self.design) and not self.family.models_clusters
 
     @property
+    def errors_name(self) -> str:
+        """The standard errors as the summary names them, in lavaan's words."""
+        clustered = {Errors.HUBER_WHITE: "robust.cluster", Errors.SANDWICH: "robust.cluster.sem"}
+        return str(clustered.get(self.se, self.se) if self.design_based and self.design.cluster else self.se)
+
+    @property
     def plain_moments(self) -> bool:
         """Whether the moments are the sample's own, or the saturated model's: only then can covariates be fixed."""
         given_gamma = self.evidence.gamma and not self.evidence.rows
@@ -160,6 +166,11 @@ class Settings:
             self._require_gamma(subject)
         if recipe.requires is Requires.SCORES:
             self._require_scores(subject, "satorra.bentler")
+        if recipe.counts_cases and (self.design.cluster or self.design.strata):
+            raise JaxsemError(
+                f"{subject} corrects for the number of independent cases, and so cannot go with {self.design}. "
+                "Use 'scaled.shifted' or 'peba'."
+            )
         if recipe.normal_theory and not self.family.has_normal_theory:
             raise JaxsemError(f"{subject} rests on normal theory, and so does not apply to {self.family.title}.")
         if recipe.normal_theory and self.estimator.is_full_information:
@@ -167,7 +178,7 @@ class Settings:
 
     def _check_design(self) -> None:
         """Refuse the methods whose formulas hold only for independent cases of equal weight."""
-        subject = f"independent cases of equal weight, and so cannot go with {next(iter(self.design.named))}="
+        subject = f"independent cases of equal weight, and so cannot go with {self.design}"
         if self.conventions.lisrel or self.conventions.augmented:
             raise JaxsemError(f"mimic='lisrel' and augmented follow formulas for {subject}.")
         if self.method.information is Information.FIRST_ORDER:

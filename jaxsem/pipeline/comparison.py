@@ -55,7 +55,7 @@ def difference_for(restricted: Fitted, general: Fitted, method: str | None) -> D
     own, other = restricted.settings, general.settings
     scaled = own.scaled_test or other.scaled_test
     if method is None:
-        robust = (scaled or not own.estimator.is_efficient) and own.evidence.gamma
+        robust = (scaled or own.design_based or not own.estimator.is_efficient) and own.evidence.gamma
         method = restricted.family.difference_method if robust else "standard"
     traces = TraceDifference(recipe_for(scaled or "satorra.bentler").needs[0], general.basis.df <= 0)
     difference = difference_methods(traces)[method]
@@ -107,6 +107,12 @@ def _check_same_analysis(first: Fitted, second: Fitted) -> None:
     if _choices(first) != _choices(second):
         raise JaxsemError(
             "The two fits differ in their estimator, moments or divisor, so their statistics do not subtract."
+        )
+    surveys = first.analysis.survey, second.analysis.survey
+    if first.settings.design != second.settings.design or (surveys[0] and not surveys[0].is_like(surveys[1])):
+        raise JaxsemError(
+            f"The two fits differ in their clusters, strata or weights ({first.settings.design} and "
+            f"{second.settings.design}), so their statistics do not subtract."
         )
     one, other = first.observed, second.observed
     names, places = _moment_keys(first), {key: place for place, key in enumerate(_moment_keys(second))}

@@ -25,6 +25,7 @@ from jaxsem.moments.observed import Observed
 from jaxsem.pipeline.run import Candidate, Plan, Result, run
 from jaxsem.pytree import stack, take
 from jaxsem.sample.cases import GroupedCases
+from jaxsem.sample.design import Clustered
 from jaxsem.solve.problem import PenaltyTerms, pose
 from jaxsem.solve.search import Outcome, padded
 from jaxsem.status import Status
@@ -69,31 +70,42 @@ class Path:
         return {"chisq": chisq, "npar": npar, "zeros": self.zeroed.sum(1), "bic": bic}
 
     def cross_validate(self, folds: int, seed: int) -> dict[str, np.ndarray]:
-        """Return the mean deviance of a held-out case, and its standard error. Folds are drawn within groups."""
+        """Return the mean deviance of a held-out case, and its standard error."""
         observed, present = self._observed, self._model.outline.present
         self._analysis.require_normal_theory("Cross-validation")
         if observed.cases is None:
             raise JaxsemError("Cross-validation needs raw data; use criterion='bic'.")
-        if folds > (smallest := int(observed.size.min())):
-            raise JaxsemError(f"{folds} folds are more than the {smallest} cases of the smallest group.")
-        fold_of, generator = np.full((len(present), observed.cases.longest), -1), np.random.default_rng(seed)
-        for own, size in zip(fold_of, observed.size.astype(int), strict=True):
-            own[:size] = generator.permutation(size) % folds
+        fold_of = np.full((len(present), observed.cases.longest), -1)
+        for own, drawn in zip(fold_of, self._folds(folds, seed), strict=True):
+            own[: len(drawn)] = drawn
         training, held_out = [], []
         for fold in range(folds):
-            cases = observed.cases.with_counts(1.0 * ((fold_of >= 0) & (fold_of != fold)))
+            cases = _counted(observed.cases, 1.0 * ((fold_of >= 0) & (fold_of != fold)))
             found = fit_moments(observed.estimator, cases)
             if found.status.any() and self._analysis.settings.needs_saturated(self._analysis.table):
                 raise JaxsemError(
                     "Without one fold, the moments cannot be estimated. Use more folds, or criterion='bic'."
                 )
             training.append(observed.of_cases(cases, found.moments))
-            held_out.append(cases.with_counts(1.0 * (fold_of == fold)).resized(present.shape[1]))
+            held_out.append(_counted(cases, 1.0 * (fold_of == fold)).resized(present.shape[1]))
         (solution,) = self._solve(training, self.strengths).solutions
         samples = stack([sample.moments(present) for sample in training])
         deviance = _held_out_deviance(self._model.without_definitions(), samples, stack(held_out), solution.theta)
         deviance = np.where(solution.status == Status.CONVERGED, deviance, np.nan)
         return {"cv": np.where(self.converged, deviance.mean(0), np.nan), "cv_se": deviance.std(0, ddof=1) / folds**0.5}
+
+    def _folds(self, folds: int, seed: int) -> list[np.ndarray]:
+        """Return each case's fold. Folds are drawn within groups, or by whole clusters within strata."""
+        sizes, survey = self._analysis.observed.size.astype(int), self._analysis.survey
+        if survey and survey.has_clusters:
+            drawn = [survey.shuffled_clusters(seed)[own] % folds for own in survey.clusters]
+            if min(len(np.unique(own)) for own in drawn) < folds:
+                raise JaxsemError(f"There are too few clusters for each of {folds} folds to have some of every group.")
+            return drawn
+        if folds > sizes.min():
+            raise JaxsemError(f"{folds} folds are more than the {sizes.min()} cases of the smallest group.")
+        generator = np.random.default_rng(seed)
+        return [generator.permutation(size) % folds for size in sizes]
 
     def _solve(self, samples: list[Observed], strengths: np.ndarray) -> Result:
         settings, candidate = self._analysis.settings, Candidate(self._model, self._start, None, self._terms)
@@ -132,6 +144,16 @@ class Path:
 def _penalized_normals(inference: Inference) -> Float[Array, "r q"]:
     """ḣ of the model's constraints, followed by a lasso's terms."""
     return jacobian_rows(inference.problem.constraints, inference.theta).T
+
+
+def _counted(cases: GroupedCases, counts: np.ndarray) -> GroupedCases:
+    """Return the cases with other counts. Only clusters need a compiled program for that."""
+    return (_with_counts if isinstance(cases.stacks[0].design, Clustered) else GroupedCases.with_counts)(cases, counts)
+
+
+@Kernel
+def _with_counts(cases: GroupedCases, counts: Float[Array, "groups longest"]) -> GroupedCases:
+    return cases.with_counts(counts)
 
 
 @Kernel

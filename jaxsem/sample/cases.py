@@ -108,7 +108,11 @@ class GroupedCases:
 
     def with_counts(self, counts: Float[Array, "groups longest"]) -> Self:
         """Return the same cases, counted otherwise."""
-        stacks = [(stack.design, own[:, : stack.count.shape[1]]) for stack, (own,) in self._split((counts,))]
+        return self.recounted([own[:, : stack.count.shape[1]] for stack, (own,) in self._split((counts,))])
+
+    def recounted(self, counts: Sequence[Float[Array, "groups n"]]) -> Self:
+        """Return the same cases with these counts for each stack."""
+        stacks = [(stack.design, count) for stack, count in zip(self.stacks, counts, strict=True)]
         recounted = (
             replace(stack, count=count, design=design.recounted(count, stacks))
             for stack, (design, count) in zip(self.stacks, stacks, strict=True)

@@ -40,6 +40,9 @@ class DesignColumns:
     def __bool__(self) -> bool:
         return bool(self.named)
 
+    def __str__(self) -> str:
+        return ", ".join(f"{option}='{name}'" for option, name in self.named.items()) or "no design"
+
 
 @dataclass(frozen=True, eq=False)
 class Survey:
@@ -91,6 +94,41 @@ class Survey:
             return len(self.strata) - len(self.stratum_sizes)
         own = np.bincount(self.strata[self.clusters_by_group[group]], minlength=len(self.stratum_sizes))
         return int(min(own.sum() - 1, np.minimum(own, self.stratum_sizes - 1).sum()))
+
+    def facts(self) -> list[tuple[str, int | str]]:
+        """Return the design's lines in a summary."""
+        columns, lines = self.columns, list[tuple[str, int | str]]()
+        if columns.cluster is not None:
+            lines.append((f"Clusters ({columns.cluster})", len(self.strata)))
+            lines += [("  with cases in several groups", self.spanning)] * bool(self.spanning)
+        if columns.strata is not None:
+            lines.append((f"Strata ({columns.strata})", len(self.stratum_sizes)))
+        if self.has_clusters:
+            lines.append(("Degrees of freedom of the design", self.degrees_of_freedom()))
+        if self.weights is not None:
+            lines.append(("Sampling weights", str(columns.sampling_weights)))
+            effective = sum(own.sum() ** 2 / (own**2).sum() for own in self.weights)
+            lines.append(("  effective number of cases (Kish)", round(effective)))
+        return lines
+
+    def is_like(self, other: "Survey | None") -> bool:
+        """Whether another sample has clusters and strata of the same sizes, whatever its order of rows."""
+
+        def sizes(survey: Survey) -> tuple[list[int], list[int]]:
+            return sorted(np.bincount(np.concatenate(survey.clusters))), sorted(survey.stratum_sizes)
+
+        return other is not None and sizes(self) == sizes(other)
+
+    def shuffled_clusters(self, seed: int) -> Int[np.ndarray, " clusters"]:
+        """Return new numbers for the clusters: at random, but with those of a stratum still following one another."""
+        return np.lexsort((np.random.default_rng(seed).random(len(self.strata)), self.strata))
+
+    def cluster_index(self) -> pd.Index:
+        """Return the clusters' labels, after those of their strata if there are any."""
+        index = pd.Index(self.cluster_labels, name=self.columns.cluster)
+        if self.stratum_labels is None:
+            return index
+        return pd.MultiIndex.from_arrays([pd.Index(self.stratum_labels, name=self.columns.strata)[self.strata], index])
 
     def design(self, groups: Sequence[int], length: int) -> Design:
         """Return the design of a stack of these groups, each padded to `length` cases."""

@@ -118,7 +118,7 @@ def analysis_identity(analysis: Analysis) -> Identity:
     choices = digest(fitting, sampling, analysis.observed.estimator, analysis.observed.given_weight, settings.penalty)
     family = None if settings.family == Continuous() else settings.family
     return {"model": model_digest(analysis.table), "method": choices} | later_choices(
-        rstarts=settings.random_starts or None, family=family
+        rstarts=settings.random_starts or None, design=settings.design.named or None, family=family
     )
 
 
@@ -135,7 +135,11 @@ def bootstrap_identity(kind: str, analysis: Analysis) -> Identity:
     """Return the identity of a bootstrap. Its data are the rows that are used, or else the moments and sizes."""
     observed = analysis.observed
     data = analysis.stage.selection.rows if analysis.stage else (observed.estimated, observed.size)
-    return {"kind": kind, "data": digest(data)} | analysis_identity(analysis)
+    survey = analysis.survey
+    design = survey and (survey.clusters, survey.strata, survey.weights, survey.has_clusters)
+    return (
+        {"kind": kind, "data": digest(data)} | analysis_identity(analysis) | later_choices(clusters_and_weights=design)
+    )
 
 
 def study_identity(design: StudyDesign) -> Identity:

@@ -99,3 +99,14 @@ quoted(
   "mean structure, political democracy", mean_structure("f =~ y1 + y2 + y3 + y4", read_data("political_democracy")),
   "4.15056", "5.25385", "32.390", "22.621", "10.505"
 )
+
+# Clusters and weights: tests/sample/test_designs.py.
+surveyed <- transform(hs, room = id %/% 6, w = agemo + 1)
+designed <- function(...) {
+  fit <- tight("f =~ x1 + x2 + x3 + x9", surveyed, ...)
+  c(coef(fit)[1], sqrt(vcov(fit)[1, 1]), fitMeasures(fit, "chisq.scaled"))
+}
+quoted("with weights", designed(sampling.weights = "w"), "0.8289", "0.1777", "1.327")
+quoted("with clusters and weights", designed(sampling.weights = "w", cluster = "room", estimator = "MLR"), "0.8289", "0.147", "1.222")
+expected <- designed(sampling.weights = "w", cluster = "room", estimator = "MLR", information = "expected")
+quoted("the same with expected information", expected, "0.8289", "0.143", "1.199")
