@@ -6,7 +6,9 @@ from dataclasses import replace
 from typing import Any, TypeAlias
 
 from jaxsem.api.inputs import aligned_weights, source_of
-from jaxsem.api.options import named_options
+from jaxsem.api.mimic import mimicked, with_mimicked_defaults
+from jaxsem.api.model_options import bounds_of, equal_across_groups, with_constraints, with_start, with_switches
+from jaxsem.api.options import MODEL_OPTIONS, named_options
 from jaxsem.api.settings import declaration_of, family_for, settle
 from jaxsem.arrays import variable_padding
 from jaxsem.data import read_text
@@ -14,18 +16,18 @@ from jaxsem.errors import JaxsemError, warn
 from jaxsem.families.specification import FunctionSpecification, PathSpecification, Specification
 from jaxsem.inference.analysis import Analysis, Call
 from jaxsem.inference.settings import Settings
+from jaxsem.model.bounds import FROM_SAMPLE
 from jaxsem.model.build import parsed
 from jaxsem.model.defaults import ModelOptions
-from jaxsem.model.equalities import GROUP_EQUAL
 from jaxsem.model.function import Model
-from jaxsem.option_values import choice, flag, texts
+from jaxsem.option_values import flag, texts
 from jaxsem.pipeline.sources import Source, check_moment_count, warn_of_fixed_variances
 from jaxsem.syntax import ModelText
 
 #: lavaan's model text, the path of a file that holds it, or a model written as a function.
 ModelArgument: TypeAlias = str | os.PathLike[str] | Model
 
-_TEXT_ONLY = ("group_equal", "group_partial", "std_lv", "orthogonal", "fixed_x", "conditional_x")
+_TEXT_ONLY = (*(name for name in MODEL_OPTIONS if name != "meanstructure"), "conditional_x")
 
 
 def analysis_of(model: ModelArgument, data: Any, options: Mapping[str, Any], *, growth: bool = False) -> Analysis:
@@ -38,18 +40,20 @@ def prepare(model: str | Model, source: Source, options: Mapping[str, Any], *, g
     """Check everything that can be checked before solving. `options` have passed `named_options`."""
     declaration = declaration_of(model if isinstance(model, Model) else parsed(model), options)
     source = source.declared(declaration)
-    settings = settle(options, family_for(options, declaration, source.categories), source.evidence, source.labels)
+    given, family = options, family_for(options, declaration, source.categories)
+    options = with_mimicked_defaults(given, family, source.evidence, len(source.labels), as_text=isinstance(model, str))
+    settings = settle(options, family, source.evidence, source.labels)
     specification = _specify(model, options, source, settings, growth)
     table = specification.table
     check_moment_count(table, settings)
     observed, stage, unobserved = source.reduce(table, settings)
+    if (bounds := bounds_of(options)) in FROM_SAMPLE:
+        specification = PathSpecification(family, source.bounded(table, bounds, settings, observed))
     if "weight_matrix" in options:
         observed = replace(observed, given_weight=aligned_weights(options["weight_matrix"], table, source.labels))
     settings = replace(settings, method=replace(settings.method, estimator=settings.estimator.checked(observed, table)))
     data, data_options = source.arguments()
-    call = Call(
-        model, data, {name: one for name, one in {**options, **data_options}.items() if one is not None}, growth
-    )
+    call = Call(model, data, {name: one for name, one in {**given, **data_options}.items() if one is not None}, growth)
     analysis = Analysis(call, source.labels, settings, specification, observed, stage, unobserved)
     analysis.check()
     return analysis
@@ -71,8 +75,10 @@ def _specify(
 ) -> Specification:
     if isinstance(model, Model):
         return _from_function(model, options, source.labels, settings, growth)
-    text = parsed(model)
+    text = with_constraints(parsed(model), options)
     table = settings.family.table(text, source.labels, _model_options(text, options, source, settings, growth))
+    table = with_start(table, source.labels, options)
+    table.baseline_relates_covariates = mimicked(options) != "eqs"
     if not settings.moments.estimates_covariance:
         warn_of_fixed_variances(table)
     if settings.allows_padding:
@@ -89,20 +95,14 @@ def _needs_means(settings: Settings) -> str | None:
 def _model_options(
     text: ModelText, options: Mapping[str, Any], source: Source, settings: Settings, growth: bool
 ) -> ModelOptions:
-    lacking = ("composite.loadings",)
-    equal = {
-        choice("group_equal", name, GROUP_EQUAL, lacking=lacking)
-        for name in texts("group_equal", options.get("group_equal", ()))
-    }
+    equal = equal_across_groups(options, len(source.labels))
     partial = texts("group_partial", options.get("group_partial", ()))
-    if equal and len(source.labels) < 2:
-        raise JaxsemError("group_equal needs two or more groups; name the column that holds them with group=.")
     if partial and not equal:
         warn("group_partial has no effect: it makes exceptions to group_equal, which is not given.")
     reason = (
         ("a growth model" if growth else None)
         or ("an intercept in the model text" if any(r.op == "~1" for b in text.blocks for r in b.relations) else None)
-        or ("group_equal on intercepts or means" if equal & {"intercepts", "means"} else None)
+        or ("group_equal on intercepts or means" if equal & {"intercepts", "means"} and "all" not in equal else None)
         or _needs_means(settings)
     )
     by_default = bool(reason) or source.wants_means or "cluster" in options
@@ -114,13 +114,17 @@ def _model_options(
     if fixed_x and not (settings.plain_moments or settings.family.fixes_covariates):
         raise JaxsemError("These moments treat the covariates as random, so fixed_x cannot be True. Leave it out.")
     std_lv, orthogonal = (flag(name, options.get(name, False)) for name in ("std_lv", "orthogonal"))
-    return ModelOptions(growth, meanstructure, std_lv, orthogonal, fixed_x, frozenset(equal), partial)
+    basic = ModelOptions(growth, meanstructure, std_lv, orthogonal, fixed_x, frozenset(equal), partial)
+    return with_switches(basic, options)
 
 
 def _from_function(
     model: Model, options: Mapping[str, Any], labels: list[Any], settings: Settings, growth: bool
 ) -> Specification:
-    if idle := [name for name in _TEXT_ONLY if options.get(name)] + ["growth"] * growth:
+    if (
+        idle := [name for name in _TEXT_ONLY if name in options and (name == "start" or options[name])]
+        + ["growth"] * growth
+    ):
         raise JaxsemError(f"'{idle[0]}' shapes model text, and does not apply to a model written as a function.")
     if settings.family != FunctionSpecification.family:
         raise JaxsemError(f"A model function gives means and covariances, and so cannot fit {settings.family.title}.")

@@ -162,7 +162,7 @@ def _on_transformed_rows(fitted: Fitted) -> Fitted:
         raise JaxsemError(
             "kind='transformed' takes its weights from the fit, which needs moments= such as js.Huber(0.05)."
         )
-    replaced = ("moments", "se", "test", "bootstrap", "seed", *READ_OPTIONS)
+    replaced = ("std_ov", "moments", "se", "test", "bootstrap", "seed", *READ_OPTIONS)
     options = {name: value for name, value in call.options.items() if name not in replaced} | {"fixed_x": False}
     if stage.selection.incomplete or settings.auxiliary:
         options["moments"] = NormalEM()
@@ -175,7 +175,8 @@ def _on_transformed_rows(fitted: Fitted) -> Fitted:
 def requested(fitted: Fitted, kind: str) -> Bootstrap:
     """Return the bootstrap of this kind with the fit's own `bootstrap` and `seed`, which is run once."""
     if kind not in fitted.requested:
-        fitted.requested[kind] = run_bootstrap(fitted, fitted.settings.draws, fitted.settings.seed, kind, {})._draws
+        settings, running = fitted.settings, {"threads": fitted.analysis.call.options.get("ncpus")}
+        fitted.requested[kind] = run_bootstrap(fitted, settings.draws, settings.seed, kind, running)._draws
     return Bootstrap(fitted, fitted.requested[kind])
 
 

@@ -46,7 +46,7 @@ def invariance(
     items the thresholds are held equal first, and there is a strict model only under the theta parameterization.
     """
     named = named_options(
-        options, [name for name in OPTIONS if name not in ("group_equal", "penalty")], "to invariance"
+        options, [name for name in OPTIONS if name not in ("group_equal", "penalty", "warn")], "to invariance"
     )
     method = None if method is None else choice("method", method, METHODS)
     text, source = model_source(model), source_of(data, named)
@@ -54,7 +54,7 @@ def invariance(
         raise JaxsemError("invariance needs two or more groups; name the column that holds them with group=.")
     partial = texts("group_partial", named.pop("group_partial", ()))
     named.setdefault("meanstructure", True)
-    configural = prepare(text, source, named, growth=False)
+    configural = prepare(text, source, named | {"group_equal": ()}, growth=False)
     table = configural.table
     kinds = [_KIND_OF.get(table.rows[find_row(table, entry, "group_partial")].op, "residuals") for entry in partial]
     rows, previous = {}, None

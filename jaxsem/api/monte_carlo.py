@@ -166,7 +166,8 @@ def design_for(arguments: Mapping[str, Any]) -> StudyDesign:
     growth = flag("growth", given.get("growth", False))
     source, model = PopulationSource(population), given.get("model")
     if model is None:
-        model = population.freed(std_lv=flag("std_lv", options.get("std_lv", False)), growth=growth)
+        scaled = flag("std_lv", options.get("std_lv", False)) or options.get("effect_coding") in (True, "loadings")
+        model = population.freed(std_lv=scaled, growth=growth)
     analysis, wider, against = prepare(model_source(model), source, options, growth=growth), None, given.get("against")
     if against is not None:
         against = dict(against) if isinstance(against, Mapping) else {"model": against}

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxsem.api.lavaan_options import ABSENT, check_absent
 from jaxsem.data import Covariance, ReadOptions
 from jaxsem.errors import JaxsemError, suggestion
 from jaxsem.estimators.discrepancy import Discrepancy
@@ -31,6 +32,22 @@ class ModelOptions(TypedDict, total=False):
     orthogonal: bool | None
     fixed_x: bool | str | None
     parameterization: str | None
+    orthogonal_x: bool | None
+    orthogonal_y: bool | None
+    auto_fix_first: bool | None
+    auto_fix_single: bool | None
+    auto_var: bool | None
+    auto_cov_lv_x: bool | None
+    auto_cov_x: bool | None
+    auto_cov_y: bool | None
+    int_ov_free: bool | None
+    int_lv_free: bool | None
+    marker_int_zero: bool | None
+    effect_coding: bool | Names | None
+    constraints: Names | None
+    bounds: bool | str | None
+    #: An earlier `Fit`, a table of parameters, or a number for each free parameter.
+    start: Any
 
 
 class StatisticsOptions(TypedDict, total=False):
@@ -48,6 +65,7 @@ class StatisticsOptions(TypedDict, total=False):
     information: str | None
     h1_information: str | None
     likelihood: str | None
+    sample_cov_rescale: bool | str | None
     mimic: str | None
     augmented: bool | None
     optimizer: "optax.GradientTransformation | None"
@@ -60,6 +78,7 @@ class BootstrapOptions(TypedDict, total=False):
 
     bootstrap: int | None
     seed: int | None
+    ncpus: int | None
 
 
 class DesignOptions(TypedDict, total=False):
@@ -71,10 +90,11 @@ class DesignOptions(TypedDict, total=False):
 
 
 class DataOptions(TypedDict, total=False):
-    """The options that name the groups, or give a covariance matrix in place of data."""
+    """The options that name the groups, standardize the data, or give a covariance matrix in place of data."""
 
     group: str | None
     group_label: Sequence[Any] | None
+    std_ov: bool | None
     sample_cov: Matrix | Sequence[Matrix] | Mapping[Any, Matrix] | None
     sample_mean: ArrayLike | Mapping[Any, ArrayLike] | None
     sample_nobs: int | Sequence[int] | Mapping[Any, int] | None
@@ -84,6 +104,8 @@ class SemOptions(
     ModelOptions, StatisticsOptions, BootstrapOptions, DesignOptions, DataOptions, ReadOptions, total=False
 ):
     """All the options of `sem`."""
+
+    warn: bool | None
 
 
 class RunningOptions(TypedDict, total=False):
@@ -112,41 +134,9 @@ OPTIONS = (*SemOptions.__annotations__, FAMILY)
 DESIGN_OPTIONS = tuple(DesignOptions.__annotations__)
 RUNNING_OPTIONS = tuple(RunningOptions.__annotations__)
 
-_SYNONYMS = {"wls_v": "weight_matrix", "iseed": "seed"}
-_LACKING = {
-    "sample_th": "this way to give thresholds; pass js.OrdinalMoments(...) as the data",
-    "rotation": "exploratory factors",
-    "nacov": "this way to give Γ; pass js.Moments(mean, cov, gamma, n) as the data",
-    "constraints": "constraints outside the model; write them in the model text",
-    "start": "a list of start values; write start(value)* in the model text",
-    "effect_coding": "this shorthand; write the constraints in the model text",
-    "sample_cov_rescale": "this switch; sample_cov has divisor N − 1, and likelihood= chooses the fit's",
-    "optim_method": "this choice of optimizer; see optimizer=",
-}
-_LACKING_OTHERS = (
-    *("std_ov", "int_ov_free", "int_lv_free", "auto_fix_first", "auto_fix_single", "auto_var"),
-    *("auto_cov_lv_x", "auto_cov_y", "auto_th", "auto_delta", "auto_efa", "orthogonal_x", "orthogonal_y", "bounds"),
-    *("group_w_free", "observed_information", "ridge", "control", "do_fit", "representation", "correlation"),
-    *("ceq_simple", "baseline", "h1", "verbose", "warn", "check_gradient", "check_post", "ov_order", "link"),
-    *("gamma_n_minus_one", "gamma_unbiased", "sample_cov_robust", "rotation_args", "zero_add", "marker_int_zero"),
-    *("model_type", "sample_icov", "ridge_constant", "level_label", "estimator_args", "information_meat", "parser"),
-    *("h1_information_meat", "scaled_test", "ug2_old_approach", "integration_ngh", "parallel", "ncpus", "cl", "debug"),
-    *("implied", "loglik", "store_vcov", "rotation_se", "sampling_weights_normalization"),
-)
-_LACKING_FAMILIES = ("optim_", "em_", "omega_", "check_", "zero_", "baseline_")
-#: The options that lavaan lets one set to "default".
-_WITH_DEFAULT: tuple[str, ...] = (
-    "estimator",
-    "se",
-    "test",
-    "information",
-    "missing",
-    "likelihood",
-    "mimic",
-    "meanstructure",
-    "fixed_x",
-)
-_WITH_DEFAULT += ("conditional_x", "parameterization")
+_SYNONYMS = {"wls_v": "weight_matrix", "iseed": "seed", "aux": "auxiliary"}
+#: The options whose values name something in the data or the model, so that "default" is a name like any other.
+_NAMING = ("group", "group_label", "group_partial", "auxiliary", "ordered", "sheet", "na_values", "checkpoint")
 
 
 def named_options(options: Mapping[str, Any], known: Sequence[str] = OPTIONS, where: str = "") -> dict[str, Any]:
@@ -155,15 +145,18 @@ def named_options(options: Mapping[str, Any], known: Sequence[str] = OPTIONS, wh
     for given, value in options.items():
         name = str(given).lower().replace(".", "_")
         name = _SYNONYMS.get(name, name)
-        if name not in known and (name in _LACKING or name in _LACKING_OTHERS or name.startswith(_LACKING_FAMILIES)):
-            lacks = f": jaxsem lacks {_LACKING[name]}" if name in _LACKING else ""
-            raise JaxsemError(f"lavaan's option '{given}' is not supported{lacks}.")
+        if name in ABSENT and name not in OPTIONS and "estimator" in known:
+            check_absent(name, given, value)
+            continue
         if name not in known:
-            if name in OPTIONS:
+            if name in OPTIONS or name in ABSENT:
                 raise JaxsemError(f"The option '{given}' does not apply {where or 'here'}.")
-            raise JaxsemError(f"There is no option '{given}'.{suggestion(name, set(known) - {FAMILY})}")
+            raise JaxsemError(f"There is no option '{given}'.{suggestion(name, {*known, *ABSENT} - {FAMILY})}")
         if name in named:
             raise JaxsemError(f"The option '{name}' is given twice.")
-        if value is not None and not (name in _WITH_DEFAULT and isinstance(value, str) and value == "default"):
+        if name == "start" and hasattr(value, "_fitted"):
+            value = value.parameters()
+        unset = isinstance(value, str) and value == "default" and name not in (*_NAMING, *DESIGN_OPTIONS)
+        if value is not None and not unset and not (name == "group_equal" and isinstance(value, str) and not value):
             named[name] = value
     return named

@@ -1,10 +1,15 @@
-"""`sem`, `cfa` and `growth`."""
+"""`sem`, `cfa`, `growth` and `lavaan`."""
 
+from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any, Unpack
 
 from jaxsem.api.analysis import ModelArgument, analysis_of
 from jaxsem.api.fit import Fit, finish
-from jaxsem.api.options import SemOptions
+from jaxsem.api.model_options import AUTOMATIC
+from jaxsem.api.options import SemOptions, named_options
+from jaxsem.errors import collected_warnings
+from jaxsem.option_values import flag
 
 
 def sem(model: ModelArgument, data: Any = None, **options: Unpack[SemOptions]) -> Fit:
@@ -15,20 +20,22 @@ def sem(model: ModelArgument, data: Any = None, **options: Unpack[SemOptions]) -
     `sample_nobs` and `sample_mean`. The options are lavaan's, with `_` for `.`:
 
     - the model: `group`, `group_label`, `group_equal`, `group_partial`, `meanstructure`, `std_lv`, `orthogonal`,
-      `fixed_x`;
+      `orthogonal_x`, `orthogonal_y`, `fixed_x`, `effect_coding`, `marker_int_zero`, `constraints`, `bounds`, `start`,
+      and the switches of `lavaan`;
     - the sampling design: `cluster`, `strata`, `sampling_weights`, each the name of a column;
-    - the moments: `moments`, `missing`, `auxiliary`;
+    - the moments: `moments`, `missing`, `auxiliary`, `std_ov`, `sample_cov_rescale`;
     - the fit: `estimator`, `weight_matrix`, `likelihood`, `mimic`, `augmented`, `optimizer`, `penalty`, and
       `rstarts`, a number of further random starts;
-    - inference: `se`, `test`, `information`, `h1_information`, and for a bootstrap `bootstrap` and `seed`;
-    - files: those of `read_data`.
+    - inference: `se`, `test`, `information`, `h1_information`, and for a bootstrap `bootstrap`, `seed` and `ncpus`;
+    - files: those of `read_data`;
+    - `warn=False`, which silences the warnings.
 
     >>> model = "visual =~ x1 + x2 + x3; textual =~ x4 + x5 + x6; speed =~ x7 + x8 + x9"
     >>> fit = js.sem(model, js.datasets.load("holzinger_swineford"), estimator="MLM")
     >>> round(fit.test().statistic, 3)
     80.872
     """
-    return finish(analysis_of(model, data, options))
+    return _fit(model, data, options, {})
 
 
 def cfa(model: ModelArgument, data: Any = None, **options: Unpack[SemOptions]) -> Fit:
@@ -38,4 +45,24 @@ def cfa(model: ModelArgument, data: Any = None, **options: Unpack[SemOptions]) -
 
 def growth(model: ModelArgument, data: Any = None, **options: Unpack[SemOptions]) -> Fit:
     """Fit a growth curve model: as `sem`, with the observed intercepts fixed to zero and the latent means free."""
-    return finish(analysis_of(model, data, options, growth=True))
+    return _fit(model, data, options, {}, growth=True)
+
+
+def lavaan(model: ModelArgument, data: Any = None, **options: Unpack[SemOptions]) -> Fit:
+    """Fit a model that has only the parameters of its text: as `sem`, with every `auto_*` and `int_*_free` off.
+
+    A variance or intercept that the text leaves out is zero, and no loading is fixed. Covariates keep their moments.
+
+    >>> text = "visual =~ 1*x1 + x2 + x3; textual =~ 1*x4 + x5 + x6"
+    >>> js.lavaan(text, js.datasets.load("holzinger_swineford"), auto_var=True).test().df
+    9
+    """
+    return _fit(model, data, options, dict.fromkeys(AUTOMATIC, False))
+
+
+def _fit(
+    model: ModelArgument, data: Any, options: Mapping[str, Any], defaults: Mapping[str, Any], *, growth: bool = False
+) -> Fit:
+    quiet = options.get("warn") is not None and not flag("warn", options["warn"])
+    with collected_warnings() if quiet else nullcontext():
+        return finish(analysis_of(model, data, {**defaults, **named_options(options)}, growth=growth))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsem.api.mimic import mimicked
 from jaxsem.api.options import DESIGN_OPTIONS, FAMILY
 from jaxsem.errors import JaxsemError, warn
 from jaxsem.estimators.base import Estimator, Likelihood
@@ -120,8 +121,10 @@ def family_for(options: Mapping[str, Any], declaration: Declaration, categories:
 
 def settle(options: Mapping[str, Any], family: Family, evidence: Evidence, labels: list[Any]) -> Settings:
     """Return the settings for options that have passed `named_options`, or refuse those that do not go together."""
-    of_rows = ("moments", "missing", "auxiliary", *DESIGN_OPTIONS)
-    if not evidence.rows and (needless := [name for name in of_rows if name in options]):
+    of_rows = ("moments", "missing", "auxiliary", "std_ov", *DESIGN_OPTIONS)
+    if not evidence.rows and (
+        needless := [name for name in of_rows if options.get(name) not in (None, "listwise", False)]
+    ):
         raise JaxsemError(f"The option '{needless[0]}' needs raw data; these moments are already estimated.")
     missing = None
     if "missing" in options:
@@ -150,6 +153,8 @@ def settle(options: Mapping[str, Any], family: Family, evidence: Evidence, label
     se, method = _method(options, defaults, estimator, two_stage)
     asked = map(canonical, texts("test", options.get("test", defaults.get("test", "standard"))))
     tests = dict.fromkeys(BOLLEN_STINE if test in ("boot", "bootstrap") else test for test in asked)
+    draws = options.get("bootstrap", 1000)
+    count("ncpus", options.get("ncpus", 1))
 
     settings = Settings(
         family=family,
@@ -164,16 +169,19 @@ def settle(options: Mapping[str, Any], family: Family, evidence: Evidence, label
         auxiliary=texts("auxiliary", options.get("auxiliary", ())),
         se=se,
         tests=tuple(test for test in tests if test != "standard"),
-        draws=count("bootstrap", options.get("bootstrap", 1000), 2),
+        draws=count(
+            "bootstrap", draws.get("R", 1000) if isinstance(draws, Mapping) and set(draws) <= {"R"} else draws, 2
+        ),
         seed=count("seed", options["seed"], 0) if "seed" in options else None,
         penalty=_penalty(options),
         optimizer=_optimizer(options),
         random_starts=count("rstarts", options.get("rstarts", 0), 0),
+        standardizes=flag("std_ov", options.get("std_ov", False)),
         design=design,
     )
     settings.check()
     if not settings.resamples and (idle := [name for name in ("bootstrap", "seed") if name in options]):
-        raise JaxsemError(f"The option '{idle[0]}' goes with se='bootstrap' or test='bollen.stine'.")
+        warn(f"The option '{idle[0]}' has no effect: it goes with se='bootstrap' or test='bollen.stine'.")
     return settings
 
 
@@ -248,11 +256,19 @@ def _method(
 
 
 def _conventions(options: Mapping[str, Any], estimator: Estimator) -> Conventions:
-    lisrel = choice("mimic", options.get("mimic", "lavaan"), ("lavaan", "lisrel"), lacking=("mplus", "eqs")) == "lisrel"
-    augmented = flag("augmented", options.get("augmented", False))
-    by_default = "normal" if (estimator.divides_by_n or augmented) and not lisrel else "wishart"
+    program, augmented = mimicked(options), flag("augmented", options.get("augmented", False))
+    by_default = "normal" if (estimator.divides_by_n or augmented) and program not in ("lisrel", "eqs") else "wishart"
     unbiased = choice("likelihood", options.get("likelihood", by_default), ("normal", "wishart")) == "wishart"
-    return Conventions(np.array(float(unbiased)), lisrel, augmented)
+    # The likelihood of incomplete rows has no matrix to rescale, so only its statistic and errors take N − 1.
+    rescale = options.get("sample_cov_rescale", estimator.is_full_information or not unbiased)
+    matrix = not flag("sample_cov_rescale", rescale)
+    return Conventions(
+        np.array(float(unbiased)),
+        lisrel=program == "lisrel",
+        augmented=augmented,
+        mplus=program == "mplus",
+        unbiased_matrix=None if matrix == unbiased else matrix,
+    )
 
 
 def _optimizer(options: Mapping[str, Any]) -> Any:

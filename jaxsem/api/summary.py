@@ -52,6 +52,9 @@ def opening(fitted: Fitted) -> Iterator[Block]:
         rows.append(("Penalty", f"{type(penalty).__name__.lower()}, strength {penalty.strength:g}"))
     own = settings.conventions
     kept = {"LISREL's": own.lisrel, "augmented moments": own.augmented, "divisor N - 1": own.unbiased}
+    kept |= {"Mplus's": own.mplus, "standardized variables": settings.standardizes}
+    if own.unbiased_matrix is not None:
+        kept[f"covariances divided by N{' - 1' * own.unbiased_matrix}"] = True
     if conventions := [name for name, holds in kept.items() if holds]:
         rows.append(("Conventions", ", ".join(conventions)))
     rows.append(("Observations used", int(fitted.observed.size.sum())))

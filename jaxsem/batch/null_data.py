@@ -19,7 +19,7 @@ def null_moments(fitted: Fitted, *, of_sample: bool) -> list[MeanCov]:
     if not np.linalg.eigvalsh(in_units(implied.cov, standard_deviations(np.abs(implied.cov)))).min() > 0:
         raise JaxsemError("The fitted covariance matrix is not positive definite, so no data follow this model.")
     if of_sample:
-        implied = implied.rescaled(observed.divisors / observed.size, fitted.table.present)
+        implied = implied.rescaled(observed.matrix_divisors / observed.size, fitted.table.present)
     return [_with_auxiliary(*take((implied, observed.estimated), g)) for g in range(len(observed.size))]
 
 

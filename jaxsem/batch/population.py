@@ -32,7 +32,7 @@ from jaxsem.option_values import count
 from jaxsem.pipeline.sources import Reduced, Source, by_label, required_covariates
 from jaxsem.sample.selection import GeneratedSelection, required_variables
 from jaxsem.solve.function_starts import check_start
-from jaxsem.syntax import ModelText, Modifiers, format_model
+from jaxsem.syntax import ModelText, format_model
 
 # Samples that stand in for the population use a seed of their own, so that nothing depends on the study's.
 PILOT_SEED = seed_words(0x9E3779B97F4A7C15)
@@ -56,13 +56,14 @@ def _population_value(row: Row) -> float:
     """What the text leaves unstated is 1 for a loading or a variance, and otherwise 0."""
     if row.start is not None:
         return row.start
-    return 1.0 if row.op == "=~" or row.is_variance else 0.0
+    return 1.0 if row.op in ("=~", "<~") or row.is_variance else 0.0
 
 
 def _from_text(text: ModelText, labels: list[Any]) -> tuple[ParameterTable, MeanCov]:
     table = build_table(text, labels, ModelOptions(meanstructure=True, fixed_x=False, population=True))
+    composites = {(row.group, row.lhs) for row in table.rows if row.op == "<~"}
     for row in table.rows:
-        if row.value is not None and not row.stated and not row.label:
+        if row.value is not None and not row.stated and not row.label and (row.group, row.lhs) not in composites:
             row.value = _population_value(row)
     unstated = [row for row in table.free_rows if row.position and row.start is None]
     if zeros := [row.text for row in unstated if _population_value(row) == 0]:
@@ -150,9 +151,10 @@ class Population:
         text, blocks = parsed(self.source), []
         for block in text.blocks:
             markers = {r.lhs: r for r in reversed(block.relations) if r.op == "=~"}
+            weights = {r.lhs: r for r in reversed(block.relations) if r.op == "<~" and r.lhs not in markers}
             relations = [
-                r if r.op == "=~" and (growth or (r is markers[r.lhs] and not std_lv))
-                else replace(r, modifiers=Modifiers(labels=r.modifiers.labels, equals=r.modifiers.equals))
+                r if r is weights.get(r.lhs) or (r.op == "=~" and (growth or (r is markers[r.lhs] and not std_lv)))
+                else replace(r, modifiers=replace(r.modifiers, values=None, starts=None))
                 for r in block.relations
                 if not (r.op == "~1" and (r.lhs in markers) != growth)
             ]  # fmt: skip
@@ -215,6 +217,12 @@ class PopulationSource(Source):
                 raise JaxsemError(f"{size} cases{in_group(label)} are too few for {variables} variables.")
         if set(auxiliary) & set(table.observed) or len(set(auxiliary)) < len(auxiliary):
             raise JaxsemError("An auxiliary variable cannot be in the model too, or be named twice.")
+
+    def bounded(self, table: ParameterTable, kind: str, settings: Settings, observed: Observed) -> ParameterTable:
+        raise JaxsemError(
+            f"bounds='{kind}' differ from sample to sample, which a study does not allow. Use bounds='pos.var', or "
+            "lower() and upper() in the model text."
+        )
 
     def reader(self, table: ParameterTable, settings: Settings) -> GeneratedSelection:
         """Return how the generated rows become the cases of this model."""

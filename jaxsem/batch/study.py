@@ -192,7 +192,7 @@ def _comparison_named(name: str) -> str | None:
 def _fit_to(analysis: Analysis, moments: MomentArrays) -> Fitted:
     """Fit the model to moments of no sample in particular, with the simplest inference."""
     settings = with_estimator(analysis.settings, analysis.settings.estimator.for_moments())
-    conventions = replace(analysis.observed.conventions, unbiased=np.array(0.0))
+    conventions = replace(analysis.observed.conventions, unbiased=np.array(0.0), unbiased_matrix=None)
     observed = settings.estimator.needed(replace(analysis.observed, estimated=moments, conventions=conventions))
     fitted = fit(replace(analysis, settings=settings, observed=observed))
     if not fitted.converged:

@@ -25,11 +25,15 @@ _TABLE_SUFFIXES = (".csv", ".md", ".markdown", ".tex", ".latex", ".html", ".htm"
 
 def execute(arguments: argparse.Namespace, warnings: console.Warnings) -> int:
     _check_files(arguments)
+    if arguments.growth:
+        refuse(arguments, ["lavaan"], "does not go with --growth")
     options = sem_options(arguments)
     options |= _resampling_options(arguments, options)
     model = read_text(arguments.model, arguments.model_encoding)
     with warnings.held() as held:
-        fit = (js.growth if arguments.growth else js.sem)(model, arguments.data, **options)
+        fit = (js.growth if arguments.growth else js.lavaan if arguments.lavaan else js.sem)(
+            model, arguments.data, **options
+        )
         if not arguments.json and console.streams_meet():
             # The summary opens with these, and the reader sees both streams.
             held[:] = [message for message in held if message not in fit.warnings]
@@ -57,7 +61,7 @@ def execute(arguments: argparse.Namespace, warnings: console.Warnings) -> int:
 
 
 def _check_files(arguments: argparse.Namespace) -> None:
-    inputs = [arguments.model, arguments.data, arguments.weight_matrix, *(arguments.sample_cov or ())]
+    inputs = [arguments.model, arguments.data, arguments.weight_matrix, arguments.start, *(arguments.sample_cov or ())]
     check_outputs(given(arguments, _OUTPUTS), filter(None, inputs))
     if arguments.table is not None and suffix_of(arguments.table) not in _TABLE_SUFFIXES:
         raise js.JaxsemError(f"--table takes a name that ends in .csv, .md, .tex or .html; got '{arguments.table}'.")

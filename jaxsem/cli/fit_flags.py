@@ -16,13 +16,29 @@ from jaxsem.cli.arguments import (
     refuse,
     split,
 )
+from jaxsem.cli.console import flag_of
 
 _AS_GIVEN = (
     *("group", "group_label", "meanstructure", "fixed_x", "std_lv", "orthogonal", "estimator", "missing", "se"),
     *("information", "h1_information", "likelihood", "mimic", "rstarts", "augmented", "cluster", "strata"),
     *("sampling_weights", "parameterization", "conditional_x"),
 )
-_LISTS = ("group_equal", "group_partial", "auxiliary", "test")
+_SWITCHES = {
+    "auto_fix_first": "fix each factor's first loading at 1",
+    "auto_fix_single": "fix the residual variance of a factor's only indicator at 0",
+    "auto_var": "free the variances that the text leaves out",
+    "auto_cov_lv_x": "let the exogenous factors covary",
+    "auto_cov_x": "let them covary with the covariates too",
+    "auto_cov_y": "let the residuals of the final outcomes covary",
+    "int_ov_free": "free the intercepts of the observed variables",
+    "int_lv_free": "free the means of the factors",
+    "marker_int_zero": "fix each marker's intercept at 0, and free its factor's mean",
+    "orthogonal_x": "make the exogenous factors uncorrelated",
+    "orthogonal_y": "make the residuals of the dependent factors uncorrelated",
+    "std_ov": "standardize the variables first, except for fixed covariates",
+    "sample_cov_rescale": "divide the covariances by N, and not by N - 1",
+}
+_LISTS = ("effect_coding", "group_equal", "group_partial", "auxiliary", "test")
 _PENALTIES = {"lasso": js.Lasso, "ridge": js.Ridge}
 
 
@@ -31,6 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a file of model text, in lavaan's syntax")
     parser.add_argument("data", metavar="DATA", nargs="?", help="CSV, TSV, text, Excel, SPSS, Stata, SAS, R or Parquet")
     _add_model(parser.add_argument_group("model"))
+    _add_defaults(parser.add_argument_group("the parameters that the text leaves out, and other conventions"))
     _add_design(parser.add_argument_group("sampling design"))
     _add_statistics(parser.add_argument_group("statistics"))
     _add_bootstrap(parser.add_argument_group("bootstrap"))
@@ -63,6 +80,16 @@ def _add_model(group: Any) -> None:
     group.add_argument("--model-encoding", metavar="ENCODING", help="of the model file, such as cp1250")
 
 
+def _add_defaults(group: Any) -> None:
+    _add_option(group, "--lavaan", "as lavaan(): the --auto and --int switches are off unless given")
+    for name, meaning in _SWITCHES.items():
+        add_switch(group, flag_of(name), meaning)
+    add_list(group, "--effect-coding", "KIND", "scale the factors by constraints on their loadings, intercepts or both")
+    add_list(group, "--constraints", "TEXT", "further constraints, such as 'a == b'")
+    group.add_argument("--bounds", metavar="KIND", help="pos.var, pos.ov.var, pos.lv.var, standard or wide")
+    group.add_argument("--start", metavar="FILE", help="start values: a fit from --save, or a .csv from --table")
+
+
 def _add_design(group: Any) -> None:
     group.add_argument("--cluster", metavar="COLUMN", help="the column with the clusters' labels, such as schools")
     group.add_argument("--strata", metavar="COLUMN", help="the column with the strata's labels")
@@ -81,7 +108,7 @@ def _add_statistics(group: Any) -> None:
     group.add_argument("--information", metavar="KIND", help="expected, observed or first.order")
     group.add_argument("--h1-information", metavar="KIND", help="structured or unstructured")
     group.add_argument("--likelihood", metavar="KIND", help="normal (divisor N) or wishart (N - 1)")
-    group.add_argument("--mimic", metavar="PROGRAM", help="lavaan or lisrel")
+    group.add_argument("--mimic", metavar="PROGRAM", help="lavaan, Mplus, EQS or lisrel")
     _add_option(group, "--augmented", "fit the augmented moment matrix")
     group.add_argument("--weight-matrix", metavar="FILE", help="weights for least squares, labelled by moment")
     group.add_argument("--rstarts", type=int, metavar="N", help="try N more random starts, and keep the lowest minimum")
@@ -122,10 +149,12 @@ def _add_matrices(group: Any) -> None:
 
 def sem_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """Return the options of `sem`, except those of the bootstrap. The library checks their values."""
-    options = given(arguments, _AS_GIVEN) | read_options(arguments)
+    options = given(arguments, (*_AS_GIVEN, *_SWITCHES, "constraints", "bounds")) | read_options(arguments)
     options |= {name: split(values) for name, values in given(arguments, _LISTS).items()}
     if arguments.ordered is not None:
         options["ordered"] = split(arguments.ordered) or True
+    if arguments.start is not None:
+        options["start"] = _start_values(arguments.start)
     if arguments.moments is not None:
         options["moments"] = moment_estimator(arguments.moments)
     if arguments.penalty is not None or arguments.penalize is not None:
@@ -139,6 +168,14 @@ def sem_options(arguments: argparse.Namespace) -> dict[str, Any]:
         return options
     reading: dict[str, Any] = {name: options.pop(name) for name in ("encoding", "sheet") if name in options}
     return options | _matrices(arguments, reading)
+
+
+def _start_values(path: str) -> Any:
+    if not path.lower().endswith(".csv"):
+        return js.load(path)
+    table = js.read_data(path)
+    # An exported table has a quote before '=~', which a spreadsheet would take for a formula.
+    return table.assign(op=table["op"].str.lstrip("'")) if "op" in table else table
 
 
 def _one_or_each(values: list[Any]) -> Any:

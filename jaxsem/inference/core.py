@@ -151,7 +151,18 @@ class Inference:
     def reported(self) -> Projection:
         """The geometry behind the sandwich and the rescaled tests, which follows the option `information`."""
         curved = self.method.information is Information.OBSERVED and not self.estimator.is_full_information
-        return self.curved if curved else self.asymptotic
+        return self.curved if curved else self.unstructured if self.follows_mplus else self.asymptotic
+
+    @property
+    def follows_mplus(self) -> bool:
+        """Whether the sandwich and the rescaled tests are those of Mplus's MLM."""
+        expected = self.method.information is Information.EXPECTED
+        return self.observed.conventions.mplus and self.estimator.has_normal_weight and expected
+
+    @cached_property
+    def unstructured(self) -> Projection:
+        """The geometry of the fit's own W at the sample's moments."""
+        return self.project(self.loss.weight(self.sample))
 
     # The covariances of the moments and of the scores.
 

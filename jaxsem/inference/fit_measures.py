@@ -32,7 +32,14 @@ def fit_measures(fitted: Fitted, baseline: Fitted) -> dict[str, float]:
         robust = not (settings.estimator.is_full_information and stage is not None and stage.selection.incomplete)
         robust &= fitted.family.misfit_reference(table, settings.estimator) is settings.estimator
         found |= measures.scaled_measures(
-            test._replace(df=df), own, null, null_scaled, basis.multiplier, basis.groups, robust=robust
+            test._replace(df=df),
+            own,
+            null,
+            null_scaled,
+            basis.multiplier,
+            basis.groups,
+            robust=robust,
+            mplus=settings.conventions.mplus,
         )
         if fitted.reference_misfit is not None:
             found |= _referred(fitted, baseline, fitted.reference_misfit, df)

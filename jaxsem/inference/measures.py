@@ -63,11 +63,20 @@ def rmsea(statistic: float, df: float, size: float, groups: int, scale: float = 
 
 
 def scaled_measures(
-    plain: Verdict, own: Scaled, plain_baseline: Verdict, baseline: Scaled, size: float, groups: int, *, robust: bool
+    plain: Verdict,
+    own: Scaled,
+    plain_baseline: Verdict,
+    baseline: Scaled,
+    size: float,
+    groups: int,
+    *,
+    robust: bool,
+    mplus: bool,
 ) -> dict[str, float]:
     """The `_scaled` measures put the rescaled statistics into the usual formulas.
 
     The `_robust` ones estimate the same population values as the plain ones (Brosseau-Liard and Savalei, 2014).
+    `mplus` refers the rescaled statistic to its own df for the RMSEA's interval, and not the plain one to tr UΓ.
     """
     test, null = own.verdict, baseline.verdict
     measures = {
@@ -81,7 +90,7 @@ def scaled_measures(
         "baseline_chisq_scaling_factor": null.scale,
     }
     trace = own.trace if plain.df > 0 else 0.0
-    statistic, df = (test.statistic, test.df) if test.shift else (plain.statistic, trace)
+    statistic, df = (test.statistic, test.df) if test.shift or mplus else (plain.statistic, trace)
     scaled = cfi_tli(test.statistic - test.df, test.df, null.statistic - null.df, null.df)
     measures |= {f"{name}_scaled": value for name, value in (scaled | rmsea(statistic, df, size, groups)).items()}
     if robust:

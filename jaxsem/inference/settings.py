@@ -56,6 +56,8 @@ class Settings:
     penalty: Penalty | None = None
     optimizer: Any = None
     random_starts: int = 0
+    #: Whether the variables are standardized before the fit, except for fixed covariates.
+    standardizes: bool = False
     design: DesignColumns = field(default_factory=DesignColumns)
 
     @property
@@ -127,9 +129,9 @@ class Settings:
         if self.design_based:
             self._check_design()
         if self.estimator.is_full_information:
-            if conventions.unbiased or conventions.augmented:
+            if conventions.unbiased_matrix or (conventions.lisrel and conventions.unbiased) or conventions.augmented:
                 raise JaxsemError(
-                    "missing='ml' fits the rows themselves, so likelihood='wishart', mimic='lisrel' and augmented, "
+                    "missing='ml' fits the rows themselves, so sample_cov_rescale, mimic='lisrel' and augmented, "
                     "which are about a moment matrix, do not apply."
                 )
             if method.se is Errors.SANDWICH:

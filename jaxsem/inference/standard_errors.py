@@ -9,6 +9,7 @@ from jaxsem.inference.bordered import constraint_rank, on_tangent_space
 from jaxsem.inference.core import Errors, Inference, Information, shared
 from jaxsem.linalg.inverse import unit_scale
 from jaxsem.linalg.mapping import jacobian_rows
+from jaxsem.linalg.operators import Implicit, Operator
 from jaxsem.linalg.products import diagonal
 from jaxsem.linalg.rank import generalized_inverse
 from jaxsem.solve.problem import information
@@ -66,9 +67,21 @@ def vcov(inference: Inference) -> ParameterMatrix:
     matrix = bread = inverse_information(inference)
     if inference.method.se is Errors.HUBER_WHITE:
         matrix = bread @ first_order_information(inference) @ bread
+    elif inference.method.is_robust and inference.observed.conventions.mplus:
+        bread = inference.unstructured.bread if inference.follows_mplus else bread
+        matrix = bread @ inference.reported.meat(_mplus_gamma(inference)) @ bread
     elif inference.method.is_robust or inference.estimator.needs_sandwich(inference.observed.conventions):
         matrix = bread @ inference.reported.meat(inference.assumed_gamma(inference.implied)) @ bread
     return jnp.where(identified(inference), (matrix + matrix.T) / 2 / inference.observed.multiplier, jnp.nan)
+
+
+def _mplus_gamma(inference: Inference) -> Operator:
+    """Mplus's sandwich has Γ with the divisor n − 1, except under ML for the means' own block."""
+    gamma, size = inference.gamma, inference.observed.size[:, None, None]
+    means = (jnp.arange(gamma.shape[1]) < inference.outline.present.shape[1]) & inference.estimator.has_normal_weight
+    return Implicit(
+        lambda rows: (size * gamma.apply(rows) - gamma.apply(rows * means) * means) / (size - 1), gamma.shape
+    )
 
 
 def delta_method(slopes: Float[Array, "q k"], covariance: ParameterMatrix) -> Float[Array, " k"]:

@@ -6,12 +6,14 @@ from typing import Any
 
 from jaxsem.errors import JaxsemError, listing, warn
 from jaxsem.limits import check_variables
+from jaxsem.model.bounds import written_bounds
 from jaxsem.model.defaults import ModelOptions, Roles, complete_rows, fix_unidentified_means
+from jaxsem.model.effect_coding import code_effects
 from jaxsem.model.equalities import number_parameters
 from jaxsem.model.formulas import check_formulas, constrained_parameters
 from jaxsem.model.levels import place_means
 from jaxsem.model.table import Key, ParameterTable, Row, key_of
-from jaxsem.syntax import FREE, Block, ModelText, Modifiers, Relation, parse
+from jaxsem.syntax import FREE, Block, ModelText, Modifiers, Product, Relation, parse
 
 #: A study or an invariance test builds many tables from one text.
 parsed = lru_cache(maxsize=8)(parse)
@@ -43,6 +45,7 @@ def build_table(
         group, roles = number // text.levels, Roles(block.relations)
         if not roles.observed:
             raise JaxsemError("The model names no observed variable.")
+        _check_products(roles, options)
         # The default rows grow with the square of these counts, so the limit comes before them.
         check_variables(len(roles.observed), len(roles.latent), shared)
         written: list[Row] = []
@@ -65,9 +68,11 @@ def build_table(
     if mixed := set(table.latent) & set(table.observed):
         raise JaxsemError(f"{listing(sorted(mixed))} is latent in one group or level and observed in another.")
     place_means(table)
+    table.constraints += code_effects(table, options)
     number_parameters(table, equals, options)
+    table.constraints += written_bounds(table, options.bounds)
     check_formulas(table)
-    if "intercepts" in options.group_equal and not (options.growth or options.population):
+    if "intercepts" in options.group_equal and not (options.frees_means or options.population):
         fix_unidentified_means(table, constrained_parameters(table))
     return table
 
@@ -99,7 +104,7 @@ def _merged(relations: Sequence[Relation]) -> list[tuple[Relation, Modifiers]]:
         lhs, op, rhs = relation.lhs, relation.op, relation.rhs
         if op == "=~" and not rhs:
             continue
-        if op in ("=~", "~"):
+        if op in ("=~", "<~", "~"):
             if lhs == rhs:
                 raise JaxsemError(f"At {relation.position}: '{lhs}' cannot depend on itself.")
             other = paths.setdefault((rhs, lhs) if op == "=~" else (lhs, rhs), relation)
@@ -136,7 +141,21 @@ def _row(relation: Relation, modifiers: Modifiers, group: int, shared: int) -> t
     row = Row(relation.lhs, relation.op, relation.rhs, group, position=relation.position, stated=value is not None)
     row.value, row.start = None if value == FREE else value, entry(modifiers.starts)
     row.label = entry(modifiers.labels) or ""
+    row.lower, row.upper = entry(modifiers.lowers), entry(modifiers.uppers)
     return row, entry(modifiers.equals)
+
+
+def _check_products(roles: Roles, options: ModelOptions) -> None:
+    for name in (*roles.observed, *roles.latent):
+        if not isinstance(name, Product):
+            continue
+        if name in roles.latent or not set(name.factors).isdisjoint(roles.latent):
+            raise JaxsemError(
+                f"'{name}' is a product with a latent variable, and latent interactions are not supported. Write a "
+                "factor of your own whose indicators are products of the centred indicators, or compare groups."
+            )
+        if options.population:
+            raise JaxsemError(f"A population cannot have the product '{name}'. Generate such data yourself.")
 
 
 def _warn_of_surprises(block: Block, roles: Roles, options: ModelOptions, shared: int) -> None:
@@ -145,6 +164,12 @@ def _warn_of_surprises(block: Block, roles: Roles, options: ModelOptions, shared
         warn(
             f"A single label holds a parameter equal across the groups: {listing(dict.fromkeys(single))}. "
             "Write c(a, a) to say so, or c(a1, a2) to let it differ."
+        )
+    if roles.dependent_products:
+        warn(
+            f"{listing(roles.dependent_products)}: as in lavaan, a product with an outcome in it is no covariate, and "
+            "covaries with nothing unless you say so. Add its covariances with its own variables and the covariates, "
+            "or the test and the standard errors will be wrong."
         )
     if roles.released and roles.covariates:
         warn(

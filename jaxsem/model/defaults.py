@@ -3,12 +3,12 @@
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import combinations, combinations_with_replacement
+from itertools import combinations, combinations_with_replacement, product
 
 import numpy as np
 
 from jaxsem.model.table import ParameterTable, Row, Variables
-from jaxsem.syntax import Relation
+from jaxsem.syntax import Product, Relation
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,29 @@ class ModelOptions:
     group_partial: tuple[str, ...] = ()
     #: A population states values, so what would surprise in a model to be fitted does not.
     population: bool = False
+    # lavaan's switches for the parameters that the text leaves out. The last two are None to follow `growth`.
+    auto_fix_first: bool = True
+    auto_fix_single: bool = True
+    auto_var: bool = True
+    auto_cov_lv_x: bool = True
+    auto_cov_x: bool = False
+    auto_cov_y: bool = True
+    orthogonal_x: bool = False
+    orthogonal_y: bool = False
+    marker_int_zero: bool = False
+    int_ov_free: bool | None = None
+    int_lv_free: bool | None = None
+    #: Which of `loadings` and `intercepts` are constrained so as to give the factors their scales and origins.
+    effect_coding: frozenset[str] = frozenset()
+    bounds: str = "none"
+
+    @property
+    def frees_intercepts(self) -> bool:
+        return not self.growth if self.int_ov_free is None else self.int_ov_free
+
+    @property
+    def frees_means(self) -> bool:
+        return self.growth if self.int_lv_free is None else self.int_lv_free
 
 
 def _distinct(names: Iterable[str]) -> tuple[str, ...]:
@@ -34,21 +57,28 @@ class Roles:
     """The variables of one block by their roles, each in order of first appearance."""
 
     def __init__(self, relations: Sequence[Relation]) -> None:
-        self.latent = _distinct(r.lhs for r in relations if r.op == "=~")
+        self.latent = _distinct(r.lhs for r in relations if r.op in ("=~", "<~"))
+        self.composites = _distinct(r.lhs for r in relations if r.op == "<~")
         self.indicators = _distinct(r.rhs for r in relations if r.op == "=~")
-        self.outcomes = _distinct(r.lhs for r in relations if r.op == "~")
-        self.predictors = _distinct(r.rhs for r in relations if r.op == "~")
+        self.outcomes = _distinct(r.lhs for r in relations if r.op in ("~", "<~"))
+        self.predictors = _distinct(r.rhs for r in relations if r.op in ("~", "<~"))
         moments = [r for r in relations if r.op in ("~~", "~1", "|", "~*~")]
         mentioned = _distinct([*(r.lhs for r in moments), *(r.rhs for r in moments if r.op == "~~")])
         latent, dependent = set(self.latent), {*self.indicators, *self.outcomes}
         exogenous = [name for name in self.predictors if name not in latent and name not in dependent]
-        self.covariates = tuple(name for name in exogenous if name not in mentioned)
+        #: As in lavaan, a product with an outcome in it is no covariate, though nothing predicts it.
+        self.dependent_products = tuple(
+            name
+            for name in exogenous
+            if isinstance(name, Product) and name not in mentioned and not set(name.factors).isdisjoint(self.outcomes)
+        )
+        self.covariates = tuple(name for name in exogenous if name not in (*mentioned, *self.dependent_products))
         #: Exogenous, but treated as random since the text gives them a variance, covariance or mean.
         self.released = tuple(name for name in exogenous if name in mentioned)
         every = _distinct([*self.indicators, *self.outcomes, *exogenous, *mentioned])
         self.observed = tuple(name for name in every if name not in latent)
         self.exogenous_latent = tuple(name for name in self.latent if name not in dependent)
-        pure = set(self.outcomes).difference(self.indicators, self.predictors)
+        pure = set(self.outcomes).difference(self.indicators, self.predictors, self.composites)
         self.pure_outcomes = _distinct(name for name in (*self.latent, *self.outcomes) if name in pure)
 
     @property
@@ -69,20 +99,34 @@ def complete_rows(written: list[Row], roles: Roles, options: ModelOptions, group
     equal = options.group_equal if group else frozenset()
     # Equal loadings carry the first group's scale to the others, and equal intercepts its origin.
     unit_variances = options.std_lv and not ("loadings" in equal and "lv.variances" not in equal)
-    free_means = options.growth or ("intercepts" in equal and "means" not in equal)
+    free_means = options.frees_means or ("intercepts" in equal and "means" not in equal)
+    fix_markers = options.auto_fix_first and not options.std_lv and "loadings" not in options.effect_coding
+    first_weights = _first_weights(written, roles) if options.auto_fix_first else []
+    zero_intercepts = {row.rhs for row in markers.values() if options.marker_int_zero}
+    exogenous = set(roles.exogenous_latent)
+    uncorrelated = [latent] * options.orthogonal + [exogenous] * options.orthogonal_x
+    uncorrelated += [latent - exogenous] * options.orthogonal_y
 
     def default_value(row: Row) -> float | None:
         unwritten = row.position is None
         if row.op == "=~":
-            return 1.0 if row is markers[row.lhs] and not options.std_lv else None
+            return 1.0 if row is markers[row.lhs] and fix_markers else None
+        if row.op == "<~":
+            return 1.0 if any(row is first for first in first_weights) else None
         if row.is_variance:
+            if row.lhs in roles.composites:
+                return 0.0 if unwritten else None
             if row.lhs in latent and unit_variances:
                 return 1.0
-            return 0.0 if unwritten and row.lhs in single else None
+            left_out = not options.auto_var and row.lhs not in roles.covariates
+            return 0.0 if unwritten and (left_out or (options.auto_fix_single and row.lhs in single)) else None
         if row.op == "~~":
-            return 0.0 if unwritten and options.orthogonal and row.lhs in latent and row.rhs in latent else None
+            return 0.0 if unwritten and any(names.issuperset(row.ends) for names in uncorrelated) else None
         if row.op == "~1" and unwritten and row.lhs not in roles.covariates:
-            return None if (free_means if row.lhs in latent else not options.growth) else 0.0
+            if row.lhs in zero_intercepts or (row.lhs in roles.composites and row.lhs not in markers):
+                return 0.0
+            of_factor = free_means or (options.marker_int_zero and row.lhs in markers)
+            return None if (of_factor if row.lhs in latent else options.frees_intercepts) else 0.0
         return None
 
     for row in rows:
@@ -93,13 +137,23 @@ def complete_rows(written: list[Row], roles: Roles, options: ModelOptions, group
     return rows
 
 
+def _first_weights(written: list[Row], roles: Roles) -> list[Row]:
+    """Return the first weight of each composite to which neither a loading nor the text gives a scale."""
+    scaled = {row.lhs for row in written if row.op == "=~" or (row.op == "<~" and row.stated)}
+    scaled |= {row.rhs for row in written if row.op == "~" and row.value}
+    weights = {row.lhs: row for row in reversed(written) if row.op == "<~"}
+    return [weights[name] for name in roles.composites if name not in scaled]
+
+
 def _default_rows(roles: Roles, options: ModelOptions, group: int) -> Iterator[Row]:
     for name in (*roles.observed, *roles.latent):
         if name not in roles.covariates:
             yield Row(name, "~~", name, group)
-    for names in (roles.exogenous_latent, roles.pure_outcomes):
-        for first, second in combinations(names, 2):
-            yield Row(first, "~~", second, group)
+    pairs = [*combinations(roles.exogenous_latent, 2)] if options.auto_cov_lv_x or options.auto_cov_x else []
+    pairs += product(roles.exogenous_latent, roles.covariates) if options.auto_cov_x else ()
+    pairs += combinations(roles.pure_outcomes, 2) if options.auto_cov_y else ()
+    for first, second in pairs:
+        yield Row(first, "~~", second, group)
     for first, second in combinations_with_replacement(roles.covariates, 2):
         yield Row(first, "~~", second, group, given=options.fixed_x)
     if options.meanstructure:

@@ -12,7 +12,7 @@ from jaxsem.syntax import parse_parameter
 
 GROUP_EQUAL = (
     *("loadings", "intercepts", "thresholds", "means", "regressions"),
-    *("residuals", "residual.covariances", "lv.variances", "lv.covariances"),
+    *("residuals", "residual.covariances", "lv.variances", "lv.covariances", "composite.weights"),
 )
 
 Item = TypeVar("Item", bound=Hashable)
@@ -111,7 +111,7 @@ def _fix_together(table: ParameterTable, rows: list[Row]) -> None:
 def _kind(row: Row, latent: set[str], covariates: set[str]) -> str | None:
     """Return the value of `group_equal` that covers a row, if any does."""
     if row.is_path:
-        return "loadings" if row.op == "=~" else "regressions"
+        return {"=~": "loadings", "<~": "composite.weights"}.get(row.op, "regressions")
     if row.op == "|":
         return "thresholds"
     if row.lhs in covariates or row.rhs in covariates or row.op == "~*~":
@@ -136,7 +136,7 @@ def _tied_across_groups(table: ParameterTable, options: ModelOptions) -> Iterato
         if (kind := _kind(row, latent, covariates[table.level_of(row)])) in options.group_equal:
             by_key[row.key, table.level_of(row)].append(number)
             found.add(kind)
-    if absent := sorted(options.group_equal - found):
+    if (absent := sorted(options.group_equal - found)) and "all" not in absent:
         warn(f"group_equal asks for equal {listing(absent)}, but the model has none.")
     keys = {row.key for row in table.rows}
     exempt = set()

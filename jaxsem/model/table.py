@@ -41,6 +41,11 @@ class Row:
     stated: bool = False
     #: Whether its value follows from the other parameters, as an ordinal variable's residual variance may.
     derived: bool = False
+    #: The bounds that `lower()` and `upper()` give it.
+    lower: float | None = None
+    upper: float | None = None
+    #: A value near which a constraint keeps it, from which start values can take a factor's scale.
+    typical: float | None = None
 
     @property
     def key(self) -> Key:
@@ -56,7 +61,7 @@ class Row:
 
     @property
     def is_path(self) -> bool:
-        return self.op in ("=~", "~")
+        return self.op in ("=~", "<~", "~")
 
     @property
     def is_ordinal(self) -> bool:
@@ -100,6 +105,8 @@ class ParameterTable:
     levels: int = 1
     #: How many variables that no group has follow the observed ones in padded arrays.
     padding: int = 0
+    #: Whether the covariates may covary in this model's baseline even where they are random.
+    baseline_relates_covariates: bool = True
 
     def __post_init__(self) -> None:
         self.observed = self.observed or tuple(dict.fromkeys(name for group in self.groups for name in group.observed))
@@ -131,8 +138,9 @@ class ParameterTable:
 
     @cached_property
     def labelled(self) -> dict[str, int]:
-        """The first row of each label, and of each of lavaan's row labels `.p1.`, `.p2.`, ..."""
+        """The first row of each label, of each name such as `f=~x2`, and of lavaan's row labels `.p1.`, `.p2.`, ..."""
         numbered = {f".p{number + 1}.": number for number in range(len(self.rows))}
+        numbered |= {self.name(row): number for number, row in reversed(list(enumerate(self.rows))) if row.op}
         return numbered | {row.label: number for number, row in reversed(list(enumerate(self.rows))) if row.label}
 
     def has(self, variables: Callable[[Variables], tuple[str, ...]]) -> Bool[np.ndarray, "groups p"]:

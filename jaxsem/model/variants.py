@@ -11,6 +11,8 @@ from jaxsem.model.table import ParameterTable, Row, Variables
 def independence_table(table: ParameterTable) -> ParameterTable:
     """Build the baseline model: free means and variances, and no covariances but those among the covariates."""
     rows = []
+    if not (table.baseline_relates_covariates or table.fixed_x):
+        table = replace(table, groups=tuple(replace(group, covariates=()) for group in table.groups))
     for number, group in enumerate(table.groups):
         pairs = [*((name, name) for name in group.observed), *combinations(group.covariates, 2)]
         own = [Row(first, "~~", second, number) for first, second in pairs]

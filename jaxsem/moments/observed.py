@@ -25,6 +25,10 @@ class Conventions:
     lisrel: bool = static(default=False)
     #: Whether the augmented moment matrix is fitted, whose second moments are about zero.
     augmented: bool = static(default=False)
+    #: Whether the weights and the sandwich are Mplus's, which divide by n − 1 in some places.
+    mplus: bool = static(default=False)
+    #: Whether the covariance matrix is divided by n − 1, where that differs from the divisor of the statistic.
+    unbiased_matrix: bool | None = static(default=None)
 
     @property
     def independent_means(self) -> bool:
@@ -76,11 +80,17 @@ class Observed(Generic[M]):
 
     def moments(self, present: Bool[Array, "groups p"]) -> M:
         """Return the moments to fit, with the fit's divisor. `present` marks each group's variables."""
-        return self.unscaled.rescaled(self.size / self.divisors, present)
+        return self.unscaled.rescaled(self.size / self.matrix_divisors, present)
 
     @property
     def divisors(self) -> ByGroup:
         return self.size - self.conventions.unbiased
+
+    @property
+    def matrix_divisors(self) -> ByGroup:
+        """The divisors of the covariance matrices."""
+        own = self.conventions.unbiased_matrix
+        return self.divisors if own is None else self.size - float(own)
 
     @property
     def multiplier(self) -> Scalar:

@@ -131,7 +131,7 @@ def _check_same_analysis(first: Fitted, second: Fitted) -> None:
 def _choices(fitted: Fitted) -> tuple[object, ...]:
     """Return what must be the same in two fits whose statistics are subtracted."""
     conventions = fitted.observed.conventions
-    divisor = float(conventions.unbiased), conventions.lisrel, conventions.augmented
+    divisor = float(conventions.unbiased), conventions.unbiased_matrix, conventions.lisrel, conventions.augmented
     moments = fitted.observed.estimator and fitted.observed.estimator.for_any_variables()
     return type(fitted.family), fitted.settings.estimator, moments, divisor
 

@@ -17,12 +17,14 @@ from jaxsem.families.ordinal.given import OrdinalMoments, for_model
 from jaxsem.inference.settings import ROWS, Evidence, Settings
 from jaxsem.limits import check_dense
 from jaxsem.linalg.vech import MeanCov, moment_count, moment_places
+from jaxsem.model.bounds import with_sample_bounds
 from jaxsem.model.table import ParameterTable
 from jaxsem.moments.first_stage import FirstStage, check_size_of_gamma, gamma_operator
 from jaxsem.moments.given import CovarianceMatrix, Moments
 from jaxsem.moments.observed import Observed
 from jaxsem.moments.sample import Sample
 from jaxsem.pytree import stack
+from jaxsem.sample.derived import standardized, with_products
 from jaxsem.sample.selection import select_rows, unobserved_pairs
 
 
@@ -65,6 +67,12 @@ class Source:
     def reduce(self, table: ParameterTable, settings: Settings) -> Reduced:
         raise NotImplementedError
 
+    def bounded(self, table: ParameterTable, kind: str, settings: Settings, observed: Observed) -> ParameterTable:
+        """Return the table with the bounds that follow from the sample's variances."""
+        if not settings.family.has_normal_theory or table.levels > 1:
+            raise JaxsemError(f"bounds='{kind}' is not available for {settings.family.title}. Use bounds='pos.var'.")
+        return with_sample_bounds(table, kind, np.diagonal(observed.moments(table.present).cov, axis1=1, axis2=2))
+
 
 def by_label(labels: list[Any], parts: Sequence[Any]) -> Any:
     """Return the one part of a result without groups, or all parts by their groups' labels."""
@@ -105,7 +113,7 @@ class RowSource(Source):
             warn(f"{listing(clash)} is a latent variable of the model; the data's column of that name is not used.")
         frame, numbers = ordinal.with_levels_as_numbers(self.frame, self.categories)
         selection = select_rows(
-            frame,
+            with_products(frame, table.observed),
             [group.observed for group in table.groups],
             group=self.group,
             labels=self.labels,
@@ -116,6 +124,10 @@ class RowSource(Source):
         )
         selection = replace(ordinal.coded(selection, numbers), frame=self.frame) if numbers else selection
         settings.family.check_rows(selection)
+        if settings.standardizes:
+            selection = standardized(
+                selection, [name for own in table.groups for name in own.covariates if table.fixed_x]
+            )
         pairs, full_information = [], settings.estimator.is_full_information
         if selection.incomplete:
             among = [group.covariates if full_information else table.observed for group in table.groups]

@@ -21,6 +21,7 @@ _HEADERS = {
 }
 _TITLES = {
     "=~": "Latent Variables:",
+    "<~": "Composites:",
     "~": "Regressions:",
     "~~": "Covariances:",
     "~1": "Intercepts:",
@@ -31,7 +32,7 @@ _TITLES = {
     ":=": "Defined Parameters:",
 }
 _LEVELS = {1: "Level 1 [within]", 2: "Level 2 [between]"}
-_OPERATORS = ("=~", "~", "~~", "~1", "|", "~*~", ":=", "")
+_OPERATORS = ("=~", "<~", "~", "~~", "~1", "|", "~*~", ":=", "")
 
 Row = dict[str, Any]
 
@@ -84,7 +85,9 @@ def _level_sections(rows: list[Row], group: list[str]) -> list[Section]:
 
 
 def _group_sections(rows: list[Row], heading: str) -> list[Section]:
-    dependent = {row["rhs"] for row in rows if row["op"] == "=~"} | {row["lhs"] for row in rows if row["op"] == "~"}
+    dependent = {row["rhs"] for row in rows if row["op"] == "=~"} | {
+        row["lhs"] for row in rows if row["op"] in ("~", "<~")
+    }
     sections: list[Section] = []
     for kind, title in _TITLES.items():
         if chosen := [row for row in rows if _kind(row) == kind]:
@@ -107,7 +110,7 @@ def _lines(rows: list[Row], kind: str, dependent: set[str]) -> list[Line]:
         cells = [_cell(row, column) for column in _HEADERS if column in row]
         return Line(name, row[side] in residuals, "" if kind in (":=", "") and label == name else label, cells)
 
-    if kind not in ("=~", "~", "~~"):
+    if kind not in ("=~", "<~", "~", "~~"):
         return [line(row, "lhs") for row in rows]
     by_left_side: dict[str, list[Line]] = {}
     for row in rows:

@@ -144,6 +144,10 @@ class _Group:
                 loadings[row.lhs].append(row)
         for factor in _lower_orders_first(loadings):
             self._fill_factor(factor, loadings[factor], factor in reversed_factors, draw)
+        for name in table.groups[group].latent:
+            self._fill_composite(
+                name, [row for row in self.rows if row.op == "<~" and row.lhs == name], bool(loadings[name])
+            )
         self.deviations = np.sqrt(np.diag(self.cov))
         self._fill_regressions()
         self._fill_covariances({row.ends[0] for row in self.rows if row.is_path}, loadings)
@@ -176,7 +180,8 @@ class _Group:
             standardized *= np.where(self.explained[places] > 0, 0.5, 1.0)
         else:
             standardized = np.sign(standardized) * _random_loadings(_noise(rows, draw))
-        known = np.array([self.value(row) for row in rows]) / deviations
+        known = np.array([self.value(row) for row in rows])
+        known = np.where(np.isnan(known), [row.typical or np.nan for row in rows], known) / deviations
         fixed = np.isfinite(known) & (known != 0)
         if fixed.any():
             standardized *= 1.0 if standardized[fixed] @ known[fixed] >= 0 else -1.0
@@ -197,6 +202,25 @@ class _Group:
         limit = 0.9 * size * np.sqrt(self.cov.diagonal())
         self.cov[here] = self.cov[:, here] = np.clip(across, -limit, limit)
         self.cov[here, here] = size**2
+
+    def _fill_composite(self, name: str, rows: list[Row], measured: bool) -> None:
+        """Give the indicators equal standardized weights, on the scale that a known weight or a loading sets."""
+        if not rows:
+            return
+        here, places = self.place[name], [self.place[row.rhs] for row in rows]
+        block = self.cov[places][:, places]
+        deviations = np.sqrt(block.diagonal())
+        equal = np.sign(_principal_axis(block / np.outer(deviations, deviations))) / deviations
+        ratios = [ratio for row, own in zip(rows, equal, strict=True) if abs(ratio := self.value(row) / own) > 0]
+        size = ratios[0] if ratios else np.sqrt(self.cov[here, here] / (equal @ block @ equal))
+        size *= -1.0 if measured and not ratios and equal @ self.cov[places, here] < 0 else 1.0
+        for row, weight in zip(rows, size * equal, strict=True):
+            self._offer(row, weight)
+        weights = np.array([self.value(row) for row in rows])
+        self.explained[here] += weights @ block @ weights
+        if not measured and self.explained[here] > 0:
+            self.cov[here] = self.cov[:, here] = weights @ self.cov[places]
+            self.cov[here, here] = self.explained[here]
 
     def _fill_regressions(self) -> None:
         by_outcome = defaultdict(list)

@@ -118,7 +118,11 @@ def analysis_identity(analysis: Analysis) -> Identity:
     choices = digest(fitting, sampling, analysis.observed.estimator, analysis.observed.given_weight, settings.penalty)
     family = None if settings.family == Continuous() else settings.family
     return {"model": model_digest(analysis.table), "method": choices} | later_choices(
-        rstarts=settings.random_starts or None, design=settings.design.named or None, family=family
+        mplus=conventions.mplus or None,
+        unbiased_matrix=conventions.unbiased_matrix,
+        rstarts=settings.random_starts or None,
+        design=settings.design.named or None,
+        family=family,
     )
 
 

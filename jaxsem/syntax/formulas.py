@@ -8,7 +8,7 @@ from jaxsem.syntax.cursor import NAMES, Cursor
 from jaxsem.syntax.limits import MAX_RELATIONS
 from jaxsem.syntax.modifiers import read_modifier, refuse_unsupported_modifier
 from jaxsem.syntax.position import ModelTextError, Position, shown
-from jaxsem.syntax.statements import Modifiers, Relation
+from jaxsem.syntax.statements import Modifiers, Product, Relation
 from jaxsem.syntax.tokens import Token
 
 _NO_MODIFIERS = Modifiers()
@@ -67,7 +67,20 @@ def _left_name(cursor: Cursor) -> str:
         raise cursor.current.error("modifiers belong on the right of the operator.")
     if cursor.current.kind not in NAMES:
         raise cursor.unexpected("a variable's name")
-    return cursor.take().text
+    return _variable(cursor)
+
+
+def _variable(cursor: Cursor) -> str:
+    """Read a name, or a product `x:z` of two."""
+    first = cursor.take().text
+    if not cursor.skip(":"):
+        return first
+    if cursor.current.kind not in NAMES:
+        raise cursor.unexpected("a variable's name")
+    product = Product(first, cursor.take().text)
+    if cursor.current.kind == ":":
+        raise cursor.current.error("a product can have two variables. Add a product of more to the data as a column.")
+    return product
 
 
 def _term(cursor: Cursor, op: str) -> _Term:
@@ -80,7 +93,7 @@ def _term(cursor: Cursor, op: str) -> _Term:
         modifiers = modifiers.merged(modifier, first.position)
     token = cursor.current
     if token.kind in NAMES:
-        return _Term(op, cursor.take().text, modifiers, token.position)
+        return _Term(op, _variable(cursor), modifiers, token.position)
     if not cursor.skip("number"):
         raise cursor.unexpected("a variable's name")
     number = float(token.text)

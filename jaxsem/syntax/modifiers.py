@@ -14,11 +14,9 @@ Entries = list[float | str | None]
 RESERVED = frozenset({"NA", "NaN", "Inf", "NULL", "TRUE", "FALSE"})
 """R's constants, which are labels only inside quotes or backticks."""
 
-_WRAPPERS = ("start", "label", "equal", "fixed")
+_WRAPPERS = ("start", "label", "equal", "fixed", "lower", "upper")
 _UNSUPPORTED = {
     "efa": "Exploratory blocks are not available.",
-    "lower": "Label the parameter and add a constraint such as 'a > 0'.",
-    "upper": "Label the parameter and add a constraint such as 'a < 1'.",
     "prior": "Bayesian estimation is not available.",
     "rv": "Random slopes are not available.",
     "rep": "Write an entry for each group in c(...).",
@@ -98,10 +96,13 @@ def _as_modifiers(wrapper: str | None, entries: Entries, first: Token) -> Modifi
     texts = tuple(entry if isinstance(entry, str) else None for entry in entries)
     values = numbers if any(number is not None for number in numbers) else None
     labels = texts if any(texts) else None
-    if wrapper in ("start", "fixed") and labels:
-        raise first.error(f"a {wrapper} value must be a number, not {shown(next(filter(None, labels)))}.")
+    if wrapper in ("start", "fixed", "lower", "upper") and labels:
+        value = "an upper value" if wrapper == "upper" else f"a {wrapper} value"
+        raise first.error(f"{value} must be a number, not {shown(next(filter(None, labels)))}.")
     if wrapper in ("label", "equal") and values:
         raise first.error(f"{wrapper}() takes text in quotes, not a number.")
     if wrapper == "start":
         return Modifiers(starts=values)
+    if wrapper in ("lower", "upper"):
+        return Modifiers(lowers=values) if wrapper == "lower" else Modifiers(uppers=values)
     return Modifiers(equals=labels) if wrapper == "equal" else Modifiers(values, labels)

@@ -10,7 +10,7 @@ from jaxsem.syntax.position import ModelTextError, quoting, shown
 from jaxsem.syntax.statements import Block, Constraint, Definition, ModelText, Modifiers, Relation
 from jaxsem.syntax.tokens import HEADINGS
 
-_FORMULA_OPERATORS = ("=~", "~", "~~", "|", "~*~")
+_FORMULA_OPERATORS = ("=~", "<~", "~", "~~", "|", "~*~")
 
 
 def parse(text: str) -> ModelText:

@@ -7,7 +7,7 @@ from jaxsem.syntax.characters import QUOTES
 from jaxsem.syntax.expressions import Call, Expression, Name, Number
 from jaxsem.syntax.modifiers import RESERVED
 from jaxsem.syntax.position import shown
-from jaxsem.syntax.statements import FREE, ModelText, Modifiers, Relation
+from jaxsem.syntax.statements import FREE, ModelText, Modifiers, Product, Relation
 from jaxsem.syntax.tokens import is_plain_name
 
 _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(5)
@@ -35,6 +35,8 @@ def format_expression(expression: Expression) -> str:
 
 def quote_name(name: str) -> str:
     """Write a name as model text: in backticks unless it reads as itself without them."""
+    if isinstance(name, Product):
+        return ":".join(map(quote_name, name.factors))
     if is_plain_name(name) and name not in RESERVED:
         return name
     if "`" in name or name.splitlines() != [name]:
@@ -88,8 +90,9 @@ def _modifiers(modifiers: Modifiers) -> Iterator[str]:
         yield _vector(['""' if x is None else "NA" if x == FREE else _number(x) for x in modifiers.values])
     if modifiers.labels:
         yield _vector([x if x and is_plain_name(x) and x not in RESERVED else _string(x) for x in modifiers.labels])
-    if modifiers.starts:
-        yield f"start({_vector(['NA' if x is None else _number(x) for x in modifiers.starts])})"
+    for wrapper, numbers in (("start", modifiers.starts), ("lower", modifiers.lowers), ("upper", modifiers.uppers)):
+        if numbers:
+            yield f"{wrapper}({_vector(['NA' if x is None else _number(x) for x in numbers])})"
     if modifiers.equals:
         yield f"equal({_vector([_string(x) for x in modifiers.equals])})"
 

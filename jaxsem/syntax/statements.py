@@ -13,6 +13,20 @@ FREE = math.inf
 """The value that stands for `NA`. Unlike NaN it equals itself, so statements can be compared and hashed."""
 
 
+class Product(str):
+    """The name `x:z` of the product of two variables. It equals that text, and also knows its `factors`."""
+
+    factors: tuple[str, str]
+
+    def __new__(cls, first: str, second: str) -> "Product":
+        name = super().__new__(cls, f"{first}:{second}")
+        name.factors = first, second
+        return name
+
+    def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]
+        return self.factors
+
+
 @dataclass(frozen=True, slots=True)
 class Modifiers:
     """What stands before the `*` of a term.
@@ -24,6 +38,8 @@ class Modifiers:
     labels: tuple[str | None, ...] | None = None
     starts: tuple[float | None, ...] | None = None
     equals: tuple[str | None, ...] | None = None
+    lowers: tuple[float | None, ...] | None = None
+    uppers: tuple[float | None, ...] | None = None
 
     def merged(self, other: "Modifiers", position: Position) -> "Modifiers":
         """Combine two sets of modifiers. If they disagree, raise an error that points at `position`."""
@@ -32,6 +48,8 @@ class Modifiers:
             _merged_entries(self.labels, other.labels, "labels", position),
             _merged_entries(self.starts, other.starts, "start values", position),
             _merged_entries(self.equals, other.equals, "equal() targets", position),
+            _merged_entries(self.lowers, other.lowers, "lower bounds", position),
+            _merged_entries(self.uppers, other.uppers, "upper bounds", position),
         )
 
 

@@ -9,15 +9,13 @@ from jaxsem.syntax.characters import QUOTES, is_name_character, plain_line
 from jaxsem.syntax.position import ModelTextError, Position, shown
 
 HEADINGS = frozenset({"group", "level"})
-MODEL_OPERATORS = frozenset({"=~", "~", "~~", "|", "~*~", ":=", "==", "<", ">"})
+MODEL_OPERATORS = frozenset({"=~", "<~", "~", "~~", "|", "~*~", ":=", "==", "<", ">"})
 
 _UNSUPPORTED = {
-    "<~": "the operator '<~' (composites) is not supported.",
     "|~": "the operator '|~' (instruments) is not supported.",
     "%": "the operator '%' is not supported.",
     "<=": "the operator '<=' is not supported. Write '<', which allows equality.",
     ">=": "the operator '>=' is not supported. Write '>', which allows equality.",
-    ":": "the operator ':' (interactions) is not supported. Add the product to the data as a column.",
     "=": "'=' is not an operator. Write '=~' for a factor, '~' for a regression, ':=' to define or '==' to constrain.",
 }
 

@@ -8,7 +8,7 @@ from jaxsem.errors import JaxsemError, listing
 from jaxsem.report.cells import name_text, number_text
 from jaxsem.report.grid import numbers_of, require_columns
 
-_OPERATORS = ("=~", "~", "~~", "~1", ":=")
+_OPERATORS = ("=~", "<~", "~", "~~", "~1", ":=")
 # Every pair of covariates has a fixed covariance, and more than this many would bury the model.
 _MOST_COVARIATE_PAIRS = 3
 
@@ -57,14 +57,14 @@ def read_graph(parameters: pd.DataFrame, value: str) -> Graph:
         variables |= dict.fromkeys([lhs] if op == "~1" else [lhs, rhs])
         label = _label(number, free)
         absent = not free and number == 0
-        if op == "=~":
+        if op in ("=~", "<~"):
             latent.add(lhs)
         if op == "~1":
             intercepts |= {} if absent else {lhs: label if free else f"{label} (fixed)"}
         elif op == "~~" and (lhs == rhs or not absent):
             arrows.append(Arrow(lhs, rhs, op, label, bool(free)))
         elif op != "~~" and not (absent and lhs == rhs):  # `f =~ 0*f` only declares a factor with no indicators.
-            arrows.append(Arrow(*((lhs, rhs) if op == "=~" else (rhs, lhs)), op, label, bool(free)))
+            arrows.append(Arrow(*((lhs, rhs) if op == "=~" else (rhs, lhs)), op.lstrip("<"), label, bool(free)))
     if not variables:
         raise JaxsemError("A path diagram needs at least one variable, and the table has none.")
     hidden = _covariate_pairs(arrows, latent)

@@ -1,0 +1,38 @@
+"""The option `mimic`: the defaults that another program has for the other options."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jaxsem.families.base import Family
+from jaxsem.inference.settings import Evidence
+from jaxsem.option_values import choice, spelling
+
+_PROGRAMS = ("lavaan", "mplus", "eqs", "lisrel", "lm")
+_ML_KIN = ("ml", "mlr", "mlf", "mlm", "mlmv", "mlmvs")
+
+
+def mimicked(options: Mapping[str, Any]) -> str:
+    """Return the program whose conventions a call follows, in lower case."""
+    return choice("mimic", options.get("mimic", "lavaan"), _PROGRAMS, {"regression": "lm"})
+
+
+def with_mimicked_defaults(
+    options: Mapping[str, Any], family: Family, evidence: Evidence, groups: int, *, as_text: bool
+) -> Mapping[str, Any]:
+    """Return the options, with the mimicked program's default for each that is not given."""
+    program, estimator = mimicked(options), spelling(options.get("estimator", family.defaults["estimator"]))
+    defaults: dict[str, Any] = {}
+    if program in ("eqs", "lm") and estimator in _ML_KIN:
+        defaults["fixed_x"] = False
+    if program == "eqs" and estimator == "mlr":
+        defaults["test"] = "yuan.bentler"
+    if program == "mplus":
+        has_means = options.get("meanstructure", evidence.means)
+        if as_text:
+            defaults["meanstructure"] = has_means
+        if as_text and groups > 1:
+            defaults["group_equal"] = ("loadings", "intercepts") if has_means else ("loadings",)
+        of_moments = {"moments", "weight_matrix", "augmented"} & options.keys()
+        if estimator in ("ml", "mlr") and evidence.rows and has_means and not of_moments:
+            defaults["missing"] = "ml"
+    return {**defaults, **options}
