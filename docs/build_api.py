@@ -12,7 +12,19 @@ import jaxsem as js
 
 PAGE = Path(__file__).with_name("api.md")
 SECTIONS = {
-    "Fitting": ("sem", "cfa", "growth", "Fit", "Test", "Status", "compare", "invariance", "MeanStructureTest"),
+    "Fitting": (
+        "sem",
+        "cfa",
+        "growth",
+        "lavaan",
+        "Fit",
+        "Test",
+        "Status",
+        "compare",
+        "anova",
+        "invariance",
+        "MeanStructureTest",
+    ),
     "Moments": ("Sample", "Huber", "NormalEM", "StudentT", "estimate_moments", "Moments"),
     "Robust transformation": ("robust_transform", "mardia", "Mardia", "robust_procedures", "RobustProcedures"),
     "Simulation": ("Bootstrap", "simulate", "population_moments", "monte_carlo", "Study", "StudyGrid", "Replicate"),

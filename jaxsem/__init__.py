@@ -9,7 +9,7 @@ from jaxsem import interrupts  # noqa: F401  # It must come before the slow impo
 from jaxsem import datasets, pure
 from jaxsem.api.bootstrap import Bootstrap
 from jaxsem.api.fit import Fit
-from jaxsem.api.invariance import compare, invariance
+from jaxsem.api.invariance import anova, compare, invariance
 from jaxsem.api.loading import load
 from jaxsem.api.mean_structure import MeanStructureTest
 from jaxsem.api.moments import Mardia, estimate_moments, mardia, robust_transform
@@ -63,6 +63,7 @@ __all__ = [
     "StudyGrid",
     "Test",
     "__version__",
+    "anova",
     "cfa",
     "compare",
     "datasets",

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsem.api.analysis import analysis_of
+from jaxsem.api.inspection import effects_frame
 from jaxsem.api.options import RUNNING_OPTIONS, named_options
 from jaxsem.api.results import Replications, Tables, Test, facts_of, named_test
 from jaxsem.api.running import check_total, running_from, seed_from
@@ -20,6 +21,7 @@ from jaxsem.errors import JaxsemError, suggestion, warn
 from jaxsem.inference import intervals
 from jaxsem.inference.catalogue import BOLLEN_STINE
 from jaxsem.inference.core import Errors
+from jaxsem.inference.effects import Effects
 from jaxsem.inference.fitted import Draws, Fitted
 from jaxsem.moments.estimators import NormalEM
 from jaxsem.option_values import choice, flag, probability, texts
@@ -77,6 +79,7 @@ class Bootstrap(Replications):
     ) -> pd.DataFrame:
         """The parameter table with the draws' standard errors and intervals: `percentile`, `basic`, `normal`, `bca`.
 
+        `bca_simple` is lavaan's: it corrects for bias as `bca` does, but has no acceleration.
         The p-value is the level at which that interval would just exclude zero, and no less than 1/(draws + 1)
         unless `normal`. `standardized` puts the whole table on the `std_all` scale. `draws` counts those used for
         each row: the converged ones, less any in which a defined parameter is not finite.
@@ -94,6 +97,19 @@ class Bootstrap(Replications):
             self._fitted, draws, kind, level, accelerations, standardized=bool(standardized)
         )
         return by_parameter(self._fitted, columns)
+
+    def effects(
+        self, ci: str = "percentile", level: float = 0.95, standardized: bool = False, admissible_only: bool = False
+    ) -> pd.DataFrame:
+        """The table of `Fit.effects` with the draws' standard errors and intervals. See `parameters`."""
+        kind, level = choice("ci", ci, intervals.KINDS, _SYNONYMS), probability("level", level)
+        effects = Effects(self._fitted, standardized=flag("standardized", standardized))
+        name, accelerations = "standardized" if standardized else "estimates", np.zeros(len(effects.listed))
+        if kind == "bca":
+            left_out, groups = self._jackknife
+            accelerations = intervals.jackknife_acceleration(effects.of_draws(left_out[name]), groups)
+        draws = effects.of_draws(self._results[name][self._used(admissible_only)])
+        return effects_frame(self._fitted, effects, effects.by_bootstrap(draws, kind, level, accelerations))
 
     def test(self, admissible_only: bool = False) -> Test:
         """The share of draws whose statistic reaches the fit's, for the kinds in which the model holds."""

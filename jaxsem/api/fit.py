@@ -7,17 +7,18 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from jaxsem.api import pictures, summary, tables
+from jaxsem.api import inspection, pictures, summary, tables
 from jaxsem.api.bootstrap import Bootstrap, can_test, requested, run_bootstrap, run_requested
 from jaxsem.api.mean_structure import MeanStructureTest, mean_structure_test
 from jaxsem.api.options import RunningOptions
 from jaxsem.api.results import Saveable, Tables, Test, named_test
 from jaxsem.atomic import write_atomically
 from jaxsem.errors import JaxsemError, warn
-from jaxsem.inference import estimates, factor_scores, misfit
+from jaxsem.inference import estimates, factor_scores, misfit, paths
 from jaxsem.inference.analysis import Analysis
 from jaxsem.inference.catalogue import BOLLEN_STINE, canonical, recipe_for
 from jaxsem.inference.cautions import cautions
+from jaxsem.inference.effects import Effects, has_indirect_effects
 from jaxsem.inference.fit_measures import fit_measures
 from jaxsem.inference.fitted import Fitted
 from jaxsem.inference.influence import case_influence
@@ -138,10 +139,44 @@ class Fit(Displayed, Saveable):
         """The fit measures under lavaan's names, with `_` for `.`: `chisq`, `cfi`, `rmsea_ci_lower`, `chisq_scaled`."""
         return self._measures.copy()
 
-    def implied(self) -> Any:
-        """The fitted moments, as `.mean` and `.cov`."""
-        self._fitted.require_converged("An implied moment")
-        return by_label(self.groups, self._fitted.family.labelled(self._fitted.table, self._fitted.implied))
+    def implied(self, variables: str = "observed") -> Any:
+        """The fitted moments of the `observed` variables, the `latent` ones or `all`, as `.mean`, `.cov` and `.cor`."""
+        return inspection.implied(self._fitted, variables)
+
+    def matrices(self, kind: str = "est") -> Any:
+        """LISREL's matrices as a dict of labelled frames: `lambda`, `theta`, `psi`, and any `beta`, `nu` and `alpha`.
+
+        They hold the estimates, or by `kind`: `se`, `std_all`, `std_lv`, `start`, or `free`, which numbers the free
+        parameters from 1. As in lavaan, an observed variable in a regression has its parameters in `psi` and `beta`.
+        """
+        return inspection.matrices(self._fitted, kind)
+
+    def parameter_table(self) -> pd.DataFrame:
+        """The model as it was fitted: a row for each parameter, definition and constraint.
+
+        Beside the names, `start`, `est` and `se`, it has `user` (written in the text), `free` (a number that equal
+        parameters share, or 0 if fixed), `exo` (a fixed covariate's moment) and `plabel` (a label for constraints).
+        """
+        return inspection.parameter_table(self._fitted)
+
+    def effects(self, standardized: bool = False, level: float = 0.95) -> pd.DataFrame:
+        """The `total`, `indirect` and `direct` effect of `rhs` on `lhs`, for all the variables of the regressions.
+
+        The errors are the delta method's. With `se="bootstrap"` the errors, intervals and p-values are the draws'.
+        """
+        fitted = self._fitted
+        if fitted.has_standard_errors and "cases" in fitted.requested:
+            return requested(fitted, "cases").effects(level=level, standardized=standardized).drop(columns="draws")
+        effects = Effects(fitted, standardized=flag("standardized", standardized))
+        return inspection.effects_frame(fitted, effects, effects.by_delta_method(probability("level", level)))
+
+    def missing_patterns(self) -> Any:
+        """Which variables are observed in each pattern of the cases used, indexed by its number of cases."""
+        return inspection.missing_patterns(self._fitted)
+
+    def coverage(self) -> Any:
+        """The share of the cases used that have both variables of each pair."""
+        return inspection.pair_coverage(self._fitted)
 
     def sample_moments(self) -> Any:
         """The moments that the model was fitted to, as `.mean` and `.cov`."""
@@ -201,6 +236,15 @@ class Fit(Displayed, Saveable):
             "A factor score", list(map(pd.DataFrame, factor_scores.factor_scores(self._fitted, scoring)))
         )
 
+    def predicted(self, method: str = "regression") -> pd.DataFrame:
+        """Each case's indicators as its factor scores, by `regression` or `bartlett`, predict them.
+
+        An observed variable in a regression keeps its own value.
+        """
+        self._fitted.require_converged("A predicted indicator")
+        scoring = factor_scores.METHODS[choice("method", method, ("regression", "bartlett"), {"ebm": "regression"})]
+        return self._by_case("A predicted indicator", paths.predicted_indicators(self._fitted, scoring))
+
     def _by_case(self, subject: str, parts: list[pd.DataFrame]) -> pd.DataFrame:
         return self._fitted.analysis.rows(subject).selection.by_case(parts)
 
@@ -259,7 +303,12 @@ class Fit(Displayed, Saveable):
         return {kind: requested(self._fitted, kind) for kind in self._fitted.requested}
 
     def summary(
-        self, fit_measures: bool = True, standardized: bool = False, ci: bool = False, r_squared: bool = False
+        self,
+        fit_measures: bool = True,
+        standardized: bool = False,
+        ci: bool = False,
+        r_squared: bool = False,
+        effects: bool = False,
     ) -> Summary:
         """The whole result as text, which shows as tables in a notebook."""
         fitted = self._fitted
@@ -272,6 +321,8 @@ class Fit(Displayed, Saveable):
         blocks += summary.estimate_blocks(
             fitted, table, intervals=flag("ci", ci), explained=flag("r_squared", r_squared)
         )
+        if flag("effects", effects) and fitted.converged:
+            blocks.append(summary.effects_block(self.effects()))
         return Summary.of(Document(f"jaxsem {__version__}" if fitted.converged else None, blocks))
 
     def _record(self, encoder: Encoder) -> dict[str, Any]:
@@ -297,7 +348,8 @@ class Fit(Displayed, Saveable):
     def report(self, path: str | os.PathLike[str], bootstrap: Bootstrap | None = None, ci: str = "percentile") -> None:
         """Write one self-contained HTML page with the tables and pictures, and those of a `bootstrap` with its `ci`."""
         as_text = self._fitted.table.from_text
-        document = self.summary(standardized=as_text, ci=True, r_squared=as_text).document
+        mediated = has_indirect_effects(self._fitted.table)
+        document = self.summary(standardized=as_text, ci=True, r_squared=as_text, effects=mediated).document
         blocks = [
             *document.blocks,
             *pictures.all_pictures(self._fitted),

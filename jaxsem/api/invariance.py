@@ -1,5 +1,7 @@
-"""`compare`, and the sequence of models that tests measurement invariance."""
+"""`compare`, `anova`, and the sequence of models that tests measurement invariance."""
 
+from collections.abc import Mapping
+from math import inf
 from typing import Any, Unpack
 
 import pandas as pd
@@ -57,11 +59,38 @@ def invariance(
     configural = prepare(text, source, named | {"group_equal": ()}, growth=False)
     table = configural.table
     kinds = [_KIND_OF.get(table.rows[find_row(table, entry, "group_partial")].op, "residuals") for entry in partial]
-    rows, previous = {}, None
+    fits = {}
     for level, equal in ({"configural": ()} | configural.settings.family.invariance_steps()).items():
         exempt = [entry for entry, kind in zip(partial, kinds, strict=True) if kind in equal]
         restrictions = {"group_equal": equal, "group_partial": exempt}
-        fit = finish(prepare(text, source, named | restrictions, growth=False) if equal else configural)
+        fits[level] = finish(prepare(text, source, named | restrictions, growth=False) if equal else configural)
+    return _in_sequence(fits, method)
+
+
+def anova(*fits: Fit | Mapping[str, Fit], method: str | None = None) -> pd.DataFrame:
+    """Set several models side by side, from the widest on, and test each against the one before.
+
+    Give the fits, or one dict of them by name. The table is that of `invariance`, and `method` is that of `compare`.
+    A model that is not nested in the one before has no test, and a warning says why.
+
+    >>> data, model = js.datasets.load("holzinger_swineford"), "f =~ x4 + a*x5 + b*x6 + x9"
+    >>> js.anova({"equal": js.sem(model + "; a == b", data), "free": js.sem(model, data)})["df"].to_dict()
+    {'free': 2.0, 'equal': 3.0}
+    """
+    named = dict(fits[0]) if len(fits) == 1 and isinstance(fits[0], Mapping) else dict(enumerate(fits, 1))
+    checked = {name: fit for name, fit in named.items() if isinstance(fit, Fit)}
+    if len(checked) < max(len(named), 2):
+        raise JaxsemError("anova takes two or more fits, as returned by sem, or one dict of them by name.")
+    order = sorted(checked, key=lambda name: checked[name]._fitted.basis.df if checked[name].converged else inf)
+    return _in_sequence(
+        {name: checked[name] for name in order}, None if method is None else choice("method", method, METHODS)
+    )
+
+
+def _in_sequence(fits: Mapping[Any, Fit], method: str | None) -> pd.DataFrame:
+    """Return each fit's measures, and its test against the one before."""
+    rows, previous = {}, None
+    for level, fit in fits.items():
         row: dict[str, Any] = {"converged": fit.converged, "admissible": fit.admissible}
         if fit.converged:
             row |= {name: value for name, value in fit.fit_measures().items() if name in _SHOWN}
@@ -70,7 +99,11 @@ def invariance(
                 test = compare(previous, fit, method)
                 row |= {"chisq_diff": test.statistic, "df_diff": test.df, "pvalue": test.pvalue, "method": test.name}
             except JaxsemError as error:
-                warn(f"The {level} model has no difference test. {error}")
+                warn(
+                    f"The {level} model has no difference test. {error}"
+                    if isinstance(level, str)
+                    else f"Model {level} has no difference test. {error}"
+                )
         rows[level], previous = row, fit
     frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
     tested = ["chisq_diff", "df_diff", "pvalue", "method", "converged", "admissible"]

@@ -126,7 +126,7 @@ def measure_blocks(measures: pd.Series) -> Iterator[Block]:
         return
     yield Facts("Test of the baseline model", [(label, *values(name, suffixes)) for label, name in names], columns)
     if "cfi_robust" in measures:
-        suffixes, columns = (*suffixes, "_robust"), (*columns, "robust")
+        suffixes, columns = (*suffixes, "_robust"), (*(columns or ["standard"]), "robust")
     yield Facts("Fit indices", [(label, *values(name, suffixes)) for label, name in _INDICES], columns)
     if "logl" in measures:
         yield _likelihood_block(measures)
@@ -135,6 +135,11 @@ def measure_blocks(measures: pd.Series) -> Iterator[Block]:
 def _likelihood_block(measures: pd.Series) -> Facts:
     rows = [(label, measures[name]) for label, name in _LIKELIHOOD if not math.isnan(measures[name])]
     return Facts("Likelihood and information criteria", rows)
+
+
+def effects_block(effects: pd.DataFrame) -> Table:
+    shown = effects.drop(columns=["group"] * bool(effects["group"].isna().all()))
+    return Table(shown.rename(columns={"lhs": "outcome", "rhs": "cause"}), "Effects")
 
 
 def estimate_blocks(fitted: Fitted, parameters: pd.DataFrame, *, intervals: bool, explained: bool) -> Iterator[Block]:

@@ -122,7 +122,7 @@ def _add_bootstrap(group: Any) -> None:
     group.add_argument(
         "--bootstrap-kind", metavar="KIND", help="cases (the default), bollen.stine, parametric or transformed"
     )
-    intervals = ("percentile", "basic", "normal", "bca")
+    intervals = ("percentile", "basic", "normal", "bca", "bca.simple")
     group.add_argument("--bootstrap-ci", type=str.lower, choices=intervals, help="by default percentile")
     group.add_argument("--checkpoint", metavar="FOLDER", help="keep finished draws here, and resume from them")
     group.add_argument("--threads", type=int, metavar="N", help="by default all cores")
@@ -132,6 +132,7 @@ def _add_output(group: Any) -> None:
     group.add_argument("--standardized", action="store_true", help="add the standardized solution")
     group.add_argument("--ci", action="store_true", help="add 95%% confidence intervals")
     group.add_argument("--r-squared", action="store_true", help="add the explained shares of variance")
+    _add_option(group, "--effects", "add the total, indirect and direct effects")
     group.add_argument("--json", action="store_true", help="print JSON in place of the summary")
     group.add_argument("--report", metavar="FILE", help="write one HTML page with the tables and pictures")
     group.add_argument("--table", metavar="FILE", help="write the parameter table as .csv, .md, .tex or .html")

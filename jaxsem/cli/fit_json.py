@@ -34,6 +34,7 @@ def document(results: Results, warnings: Sequence[str]) -> str:
         "parameters": fit.parameters(arguments.standardized) if fit.converged else [],
         "r_squared": _r_squared(fit) if arguments.r_squared and fit.converged else None,
         "bootstrap": _bootstrap(results),
+        **({"effects": fit.effects()} if arguments.effects and fit.converged else {}),
     }
     return json.dumps(_plain(content), indent=2, allow_nan=False)
 
@@ -68,6 +69,7 @@ def _bootstrap(results: Results) -> dict[str, Any] | None:
         "ci": results.interval_kind,
         "test": results.bootstrap_test,
         **results.intervals,
+        **({"effects": results.bootstrap.effects(results.interval_kind)} if results.arguments.effects else {}),
     }
 
 

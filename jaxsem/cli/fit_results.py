@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 import jaxsem as js
-from jaxsem.report import Block, Document, Facts, Heading, Note, Parameters
+from jaxsem.report import Block, Document, Facts, Heading, Note, Parameters, Table
 
 _RESAMPLED_COLUMNS = ["se", "pvalue", "ci_lower", "ci_upper"]
 
@@ -69,7 +69,12 @@ class Results:
 
     def text(self) -> str:
         arguments = self.arguments
-        summary = self.fit.summary(standardized=arguments.standardized, ci=arguments.ci, r_squared=arguments.r_squared)
+        summary = self.fit.summary(
+            standardized=arguments.standardized,
+            ci=arguments.ci,
+            r_squared=arguments.r_squared,
+            effects=bool(arguments.effects),
+        )
         texts = [str(summary)]
         if "bootstrap" in self.options and self.fit.converged:
             texts.append(f"Resampled with --bootstrap {self.options['bootstrap']} --seed {self.options['seed']}.")
@@ -91,4 +96,7 @@ class Results:
         for name, table in self.intervals.items():
             blocks += [Heading("Standardized solution (std_all)")] * (name == "standardized")
             blocks.append(Parameters(table.drop(columns="z")))
+        if self.arguments.effects:
+            effects = bootstrap.effects(self.interval_kind).drop(columns="z").dropna(axis=1, how="all")
+            blocks.append(Table(effects.rename(columns={"lhs": "outcome", "rhs": "cause"}), "Effects"))
         return Document(f"Bootstrap ({bootstrap.kind})", blocks).text()

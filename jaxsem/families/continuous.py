@@ -26,6 +26,13 @@ class LabelledMoments(NamedTuple):
     mean: pd.Series | None
     cov: pd.DataFrame
 
+    @property
+    def cor(self) -> pd.DataFrame:
+        """The correlations, which are NaN for a variable whose variance is not positive."""
+        variances = np.diag(self.cov)
+        deviations = np.sqrt(np.where(variances > 0, variances, np.nan))
+        return self.cov / np.outer(deviations, deviations)
+
     def _repr_html_(self) -> str:
         return self.cov.to_html() + ("" if self.mean is None else self.mean.to_frame("mean").to_html())
 

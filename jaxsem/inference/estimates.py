@@ -39,14 +39,20 @@ def _meaningless(fitted: Fitted, variances: np.ndarray, units: np.ndarray) -> np
     return fitted.singular.any() & is_uninformed(variances, units, float(fitted.observed.multiplier))
 
 
+def errors_of(fitted: Fitted, slopes: np.ndarray) -> np.ndarray:
+    """Return the standard errors of functions of θ̂, given a column of derivatives for each."""
+    with np.errstate(invalid="ignore"):
+        variances = np.asarray(delta_method(slopes, fitted.vcov))
+        return np.sqrt(np.where(_meaningless(fitted, variances, fitted.units @ np.abs(slopes)), np.nan, variances))
+
+
 def row_errors(fitted: Fitted) -> np.ndarray:
     """Return the standard errors of the rows, followed by those of the defined parameters."""
-    of_fixed, slopes = 0.0 if fitted.has_standard_errors else np.nan, fitted.defined[1]
+    of_fixed = 0.0 if fitted.has_standard_errors else np.nan
     of_theta = np.append(np.where(fitted.singular, np.nan, fitted.vcov.diagonal()), of_fixed)
     with np.errstate(invalid="ignore"):
-        of_defined = np.asarray(delta_method(slopes, fitted.vcov))
-        of_defined = np.where(_meaningless(fitted, of_defined, fitted.units @ np.abs(slopes)), np.nan, of_defined)
-        return np.sqrt(np.concatenate([of_theta[[row.index for row in fitted.table.rows]], of_defined]))
+        of_rows = np.sqrt(of_theta[[row.index for row in fitted.table.rows]])
+    return np.concatenate([of_rows, errors_of(fitted, fitted.defined[1])])
 
 
 def row_covariances(fitted: Fitted) -> np.ndarray:

@@ -3,6 +3,7 @@
 from math import nan
 
 from jaxsem.errors import warn
+from jaxsem.estimators.likelihood import FIML
 from jaxsem.inference import measures, misfit
 from jaxsem.inference.catalogue import recipe_for
 from jaxsem.inference.fitted import Fitted
@@ -25,12 +26,11 @@ def fit_measures(fitted: Fitted, baseline: Fitted) -> dict[str, float]:
     df = test.df if fitted.identified and saturated else nan
     found |= measures.comparative(test.statistic, df, null.statistic, null.df)
     found |= measures.rmsea(test.statistic, df, basis.multiplier, basis.groups)
+    # On incomplete rows the statistic does not estimate the complete-data misfit that the robust measures need.
+    completed = settings.estimator == FIML() and fitted.family.has_normal_theory
     if settings.scaled_test:
         own, null_scaled = (_scaled(one, settings.scaled_test) for one in (fitted, baseline))
-        # On incomplete rows the statistic does not estimate the complete-data misfit that the robust measures need.
-        stage = fitted.analysis.stage
-        robust = not (settings.estimator.is_full_information and stage is not None and stage.selection.incomplete)
-        robust &= fitted.family.misfit_reference(table, settings.estimator) is settings.estimator
+        own_misfit = fitted.family.misfit_reference(table, settings.estimator) is settings.estimator
         found |= measures.scaled_measures(
             test._replace(df=df),
             own,
@@ -38,11 +38,14 @@ def fit_measures(fitted: Fitted, baseline: Fitted) -> dict[str, float]:
             null_scaled,
             basis.multiplier,
             basis.groups,
-            robust=robust,
+            robust=own_misfit and not completed,
             mplus=settings.conventions.mplus,
         )
         if fitted.reference_misfit is not None:
             found |= _referred(fitted, baseline, fitted.reference_misfit, df)
+    if completed:
+        models = (*_complete_data_misfit(fitted), df), (*_complete_data_misfit(baseline), null.df)
+        found |= measures.robust_measures(*models, basis.multiplier, basis.groups)
     shares = fitted.observed.size / basis.cases
     residual = fitted.family.residual_measures(table, fitted.sample, fitted.implied, shares)
     found |= residual if saturated and not fitted.analysis.unobserved else dict.fromkeys(residual, nan)
@@ -56,6 +59,14 @@ def fit_measures(fitted: Fitted, baseline: Fitted) -> dict[str, float]:
         found |= {"logl": own_likelihood, "unrestricted_logl": unrestricted if saturated else nan}
         found |= measures.information_criteria(own_likelihood, fitted.parameter_count, basis.cases)
     return found
+
+
+def _complete_data_misfit(fitted: Fitted) -> tuple[float, float]:
+    """Both numbers are NaN where the data do not determine all the moments of the saturated model."""
+    if not (fitted.converged and fitted.analysis.has_saturated) or fitted.analysis.unobserved:
+        return nan, nan
+    statistic, mean = fitted[misfit.complete_data_misfit]
+    return float(statistic), float(mean)
 
 
 def _scaled(fitted: Fitted, name: str) -> measures.Scaled:

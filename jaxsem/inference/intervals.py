@@ -10,7 +10,7 @@ from jaxsem.inference.references import Verdict
 
 # How far the solver may leave a parameter from a constraint, as a share of its natural size.
 _SOLVER_NOISE = 1e-9
-KINDS = ("percentile", "basic", "normal", "bca")
+KINDS = ("percentile", "basic", "normal", "bca", "bca.simple")
 _NORMAL = NormalDist()
 
 
@@ -23,7 +23,22 @@ def bootstrap_columns(
     """
     estimates = standardized_values(fitted) if standardized else fitted.estimates
     places = np.flatnonzero(fitted.specification.is_estimated | standardized)
-    noise = _SOLVER_NOISE * (np.ones(len(places)) if standardized else _natural_sizes(fitted))
+    sizes = np.ones(len(places)) if standardized else _natural_sizes(fitted)
+    return interval_columns(fitted, estimates, draws, kind, level, accelerations, sizes, places)
+
+
+def interval_columns(
+    fitted: Fitted,
+    estimates: np.ndarray,
+    draws: np.ndarray,
+    kind: str,
+    level: float,
+    accelerations: np.ndarray,
+    sizes: np.ndarray,
+    places: np.ndarray | None = None,
+) -> dict[str, np.ndarray]:
+    """Return the same columns for any estimates. Those at `places`, by default all, have draws and natural `sizes`."""
+    places, noise = np.arange(len(estimates)) if places is None else places, _SOLVER_NOISE * sizes
     found = np.column_stack([np.zeros_like(estimates), estimates * np.nan, estimates, estimates])
     counts = np.full(len(estimates), len(draws))
     for column, place in enumerate(places):
@@ -75,7 +90,7 @@ def interval(
     # Draws that are exactly zero, as on a bound, count for whichever side makes the p-value larger.
     below, above = float(np.interp(0.0, draws, shares)), float(np.interp(0.0, -draws[::-1], shares))
     ends = [tail, 1 - tail]
-    if kind == "bca":
+    if kind in ("bca", "bca.simple"):
         bias = _probit((draws < estimate).mean(), count)
         ends = [_NORMAL.cdf(bias + _accelerated(bias + z, acceleration)) for z in (-critical, critical)]
         below, above = (

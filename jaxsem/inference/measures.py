@@ -94,15 +94,29 @@ def scaled_measures(
     scaled = cfi_tli(test.statistic - test.df, test.df, null.statistic - null.df, null.df)
     measures |= {f"{name}_scaled": value for name, value in (scaled | rmsea(statistic, df, size, groups)).items()}
     if robust:
-        scale = trace / plain.df if plain.df > 0 else 1.0
-        found = cfi_tli(plain.statistic - trace, plain.df, plain_baseline.statistic - baseline.trace, plain_baseline.df)
+        found = robust_measures(
+            (plain.statistic, trace, plain.df),
+            (plain_baseline.statistic, baseline.trace, plain_baseline.df),
+            size,
+            groups,
+        )
         if test.shift:
             # The estimate is the same, but the interval follows the test's variance too.
-            found |= rmsea(test.statistic, plain.df, size, groups, test.scale)
-        else:
-            found |= rmsea(plain.statistic / scale if scale > 0 else nan, plain.df, size, groups, scale)
-        measures |= {f"{name}_robust": value for name, value in found.items()}
+            shifted = rmsea(test.statistic, plain.df, size, groups, test.scale)
+            found |= {f"{name}_robust": value for name, value in shifted.items()}
+        measures |= found
     return measures
+
+
+def robust_measures(
+    own: tuple[float, float, float], baseline: tuple[float, float, float], size: float, groups: int
+) -> dict[str, float]:
+    """Return the `_robust` measures. Each model is given by its statistic, the mean of that if it holds, and its df."""
+    (statistic, mean, df), (null_statistic, null_mean, null_df) = own, baseline
+    mean, scale = (mean, mean / df) if df > 0 else (0.0, 1.0)
+    found = cfi_tli(statistic - mean, df, null_statistic - null_mean, null_df)
+    found |= rmsea(statistic / scale if scale > 0 else nan, df, size, groups, scale)
+    return {f"{name}_robust": value for name, value in found.items()}
 
 
 def information_criteria(loglikelihood: float, parameters: int, cases: float) -> dict[str, float]:

@@ -9,10 +9,11 @@ from jaxtyping import Float, Int
 from jaxsem.arrays import Array, ByGroup, Count, Scalar, Vectors
 from jaxsem.estimators.base import Estimator
 from jaxsem.estimators.least_squares import inverse_gamma
+from jaxsem.estimators.likelihood import ML
 from jaxsem.inference.core import Inference, Information, inverse_of, shared
 from jaxsem.inference.standard_errors import first_order_information, inverse_information
 from jaxsem.linalg.inverse import invert_each
-from jaxsem.linalg.operators import normal_weight, recentring
+from jaxsem.linalg.operators import Dense, congruence, normal_weight, recentring
 from jaxsem.linalg.rank import generalized_inverse
 from jaxsem.linalg.vech import MomentArrays
 from jaxsem.pytree import Choice
@@ -77,6 +78,25 @@ def mplus_trace(inference: Inference) -> Scalar:
         )
     saturated = _saturated_trace(inference, inference.sample, inference.method.information is not Information.EXPECTED)
     return saturated - (inverse_information(inference) * scores).sum()
+
+
+def complete_data_misfit(inference: Inference) -> Float[Array, " 2"]:
+    """The statistic that complete data would give to a full-information fit, and its mean if the model holds.
+
+    The first is N times the ML discrepancy between the saturated and the fitted moments. The second is the trace of
+    the complete-data weight times the residuals' covariance matrix (Zhang and Savalei, 2023, FIML-C version 3).
+    """
+    observed, sample, geometry = inference.observed, inference.sample, inference.asymptotic
+    statistic = observed.divisors @ ML().loss(observed, inference.outline).values(inference.implied)
+    complete = normal_weight(invert_each(sample.cov)).masked(inference.modelled)
+    # With the saturated model's information W and the covariance B of its scores, Γ = W⁻¹BW⁻¹.
+    inverse, scores = inverse_of(geometry.weight), inference.score_covariance(sample)
+    scored, weighted = scores.apply(inference.jacobian), complete.apply(inference.jacobian)
+    shares, bread = observed.shares, geometry.bread
+    vcov = bread @ pooled(scored, inference.jacobian, shares) @ bread
+    of_moments = scores.trace_with(Dense(congruence(complete, inverse.dense())))
+    cross = (bread * pooled(scored, inverse.apply(weighted), shares)).sum()
+    return jnp.stack([statistic, of_moments - 2 * cross + (vcov * pooled(weighted, inference.jacobian, shares)).sum()])
 
 
 def normal_residual_form(inference: Inference) -> Scalar:

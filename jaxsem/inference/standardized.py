@@ -137,6 +137,13 @@ def defined_from(formulas: Formulas, values: Float[np.ndarray, "k rows"]) -> Flo
 
 
 @Kernel
+def standardized_slopes(model: PathModel, sample: MomentArrays, theta: Theta) -> Float[Array, "q rows+defined"]:
+    """Return the derivatives of the `standardized` values in θ."""
+    model = model.given(sample)
+    return jacobian_rows(lambda at: _standardized(model, at), theta)
+
+
+@Kernel
 def defined_with_slopes(
     model: ModelArrays, sample: MomentArrays, theta: Theta
 ) -> tuple[Float[Array, " k"], Float[Array, "q k"]]:

@@ -94,9 +94,7 @@ class Selection:
 
     def patterns(self) -> tuple[np.ndarray, np.ndarray]:
         """Return which variables each missing-value pattern has, commonest first, and its number of cases."""
-        patterns, counts = np.unique(~np.isnan(np.concatenate(self.rows)), axis=0, return_counts=True)
-        order = np.argsort(-counts, kind="stable")
-        return patterns[order], counts[order]
+        return pattern_counts(np.concatenate(self.rows))
 
     def refuse_unobserved_pairs(self, among: Sequence[Sequence[str]]) -> None:
         """Refuse a group in which no case has both of two variables that it lists in `among`."""
@@ -217,6 +215,13 @@ def with_columns(frame: pd.DataFrame, names: Sequence[str], values: np.ndarray) 
     for name, column in zip(names, values.T, strict=True):
         result.isetitem(columns.position(name), column)
     return result
+
+
+def pattern_counts(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the observed variables of each missing-value pattern in some rows, commonest first, and its count."""
+    patterns, counts = np.unique(~np.isnan(values), axis=0, return_counts=True)
+    order = np.argsort(-counts, kind="stable")
+    return patterns[order], counts[order]
 
 
 def coverage(rows: GroupRows) -> np.ndarray:

@@ -103,6 +103,11 @@ class Constraint:
     right: Expression
     position: Position = field(default=START, compare=False)
 
+    @property
+    def is_written(self) -> bool:
+        """Whether it was read from a text, and not added for an option or a bound."""
+        return self.position is not START
+
 
 @dataclass(frozen=True, slots=True)
 class Block:

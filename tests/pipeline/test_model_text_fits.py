@@ -110,7 +110,6 @@ def test_blocks_with_different_variables_add_up_to_separate_fits(hs):
         (HS, {"group": "schol"}, "Did you mean 'school'"),
         (HS, {"group": "school", "group_equal": "loading"}, "Did you mean 'loadings'"),
         (HS, {"group": "school", "group_equal": "loadings", "group_partial": "visul=~x2"}, "mean 'visual=~x2'"),
-        (HS, {"group_equal": "loadings"}, "two or more groups"),
         (HS, {"std_lv": "yes"}, "True or False"),
         (HS, {"std_lv": True, "std.lv": True}, "twice"),
     ],
@@ -123,11 +122,9 @@ def test_mistakes_are_named(hs, model, options, message):
 @pytest.mark.parametrize(
     "options",
     [
-        {"effect_coding": True},
         {"optim.force.converged": True},
         {"estimator": "PML"},
         {"missing": "pairwise"},
-        {"mimic": "Mplus"},
         {"test": "mean.var.adjusted.corrected"},
     ],
     ids=str,
