@@ -37,7 +37,7 @@ def matrices(fitted: Fitted, kind: str) -> Any:
     if kind not in ("free", "start"):
         fitted.require_converged("A matrix of estimates")
     if kind.startswith("std"):
-        values = estimates.standardized_estimates(fitted, kind == "std.all")[0]
+        values = estimates.standardized_values(fitted, kind == "std.all")
     elif kind == "se":
         values = estimates.row_errors(fitted)
     else:

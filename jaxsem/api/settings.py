@@ -160,7 +160,7 @@ def settle(options: Mapping[str, Any], family: Family, evidence: Evidence, label
         family=family,
         moments=moments,
         method=method,
-        conventions=_conventions(options, estimator),
+        conventions=_conventions(options, estimator, moments),
         evidence=evidence,
         estimator_name=name,
         missing=missing or ("" if moments.uses_incomplete_rows else "listwise"),
@@ -255,7 +255,7 @@ def _method(
     )
 
 
-def _conventions(options: Mapping[str, Any], estimator: Estimator) -> Conventions:
+def _conventions(options: Mapping[str, Any], estimator: Estimator, moments: MomentEstimator) -> Conventions:
     program, augmented = mimicked(options), flag("augmented", options.get("augmented", False))
     by_default = "normal" if (estimator.divides_by_n or augmented) and program not in ("lisrel", "eqs") else "wishart"
     unbiased = choice("likelihood", options.get("likelihood", by_default), ("normal", "wishart")) == "wishart"
@@ -267,6 +267,7 @@ def _conventions(options: Mapping[str, Any], estimator: Estimator) -> Convention
         lisrel=program == "lisrel",
         augmented=augmented,
         mplus=program == "mplus",
+        mplus_gamma=program == "mplus" and isinstance(moments, Sample) and isinstance(estimator, WLS | DWLS | ULS),
         unbiased_matrix=None if matrix == unbiased else matrix,
     )
 

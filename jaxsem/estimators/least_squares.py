@@ -49,7 +49,12 @@ class GLS(LeastSquares):
     lisrel_reweighs_means = False
 
     def weight(self, observed: Observed[MeanCov], outline: Outline) -> Operator:
-        return normal_weight(invert_each(observed.moments(outline.present).cov))
+        precision = invert_each(observed.moments(outline.present).cov)
+        if observed.conventions.mplus:
+            return with_mean_block(
+                normal_weight(precision), precision * (observed.size / observed.divisors)[:, None, None]
+            )
+        return normal_weight(precision)
 
     def needs_sandwich(self, conventions: Conventions) -> bool:
         return conventions.lisrel

@@ -76,7 +76,7 @@ class Effects:
         self.listed = [entry for group in self._groups for entry in group.listed]
         if not self.listed:
             raise JaxsemError("The model has no regressions, and so no effects.")
-        self._rows = (estimates.standardized_estimates(fitted)[0] if standardized else fitted.values)[: len(table.rows)]
+        self._rows = (estimates.standardized_values(fitted) if standardized else fitted.values)[: len(table.rows)]
         for group in self._groups:
             if group.has_loop and (radius := np.abs(np.linalg.eigvals(group.paths(fitted.values))).max()) >= 1:
                 warn(f"A feedback loop is not stable (its index is {radius:.3g}), so its effects have no meaning.")
@@ -89,7 +89,7 @@ class Effects:
         fitted = self._fitted
         if self._standardized:
             model = with_standardizing(self._layout).without_definitions()
-            of_rows = np.asarray(standardized_slopes(model, fitted.sample, fitted.theta)).T[: len(self._rows)]
+            of_rows = np.asarray(standardized_slopes(model, fitted.padded_sample, fitted.theta)).T[: len(self._rows)]
         else:
             of_rows = np.eye(len(fitted.theta) + 1)[[row.index for row in fitted.table.rows], :-1]
         paths = [row.is_path for row in fitted.table.rows]

@@ -2,12 +2,17 @@
 
 from math import nan
 
+import numpy as np
+
+from jaxsem.arrays import ByGroup
 from jaxsem.errors import warn
 from jaxsem.estimators.likelihood import FIML
 from jaxsem.inference import measures, misfit
 from jaxsem.inference.catalogue import recipe_for
 from jaxsem.inference.fitted import Fitted
 from jaxsem.inference.references import Verdict
+from jaxsem.linalg.units import correlations, standard_deviations
+from jaxsem.linalg.vech import MeanCov
 
 _UNKNOWN = Verdict(nan, nan, nan)
 
@@ -48,6 +53,8 @@ def fit_measures(fitted: Fitted, baseline: Fitted) -> dict[str, float]:
         found |= measures.robust_measures(*models, basis.multiplier, basis.groups)
     shares = fitted.observed.size / basis.cases
     residual = fitted.family.residual_measures(table, fitted.sample, fitted.implied, shares)
+    if settings.conventions.mplus and isinstance(fitted.sample, MeanCov) and settings.method.information != "expected":
+        residual["srmr"] = _mplus_srmr(fitted, shares)
     found |= residual if saturated and not fitted.analysis.unobserved else dict.fromkeys(residual, nan)
     found["gfi"] = float(shares @ fitted[misfit.explained_share]) if saturated else nan
     # The fixed covariates' moments count too.
@@ -61,11 +68,24 @@ def fit_measures(fitted: Fitted, baseline: Fitted) -> dict[str, float]:
     return found
 
 
+def _mplus_srmr(fitted: Fitted, shares: ByGroup) -> float:
+    """Mplus's SRMR with observed information standardizes the sample's and the fitted moments each by their own units."""
+    table, sample, implied = fitted.table, fitted.sample, fitted.implied
+    of_sample, of_model = standard_deviations(sample.cov), standard_deviations(implied.cov)
+    squares = (np.tril(correlations(sample.cov) - correlations(implied.cov), -1) ** 2).sum((1, 2))
+    squares += ((1 - (of_model / of_sample) ** 2) ** 2).sum(1)
+    squares += table.has_means * ((sample.mean / of_sample - implied.mean / of_model) ** 2).sum(1)
+    sizes = table.present.sum(1)
+    return float(shares @ np.sqrt(squares / (sizes * (sizes + 1 + 2 * table.has_means) / 2)))
+
+
 def _complete_data_misfit(fitted: Fitted) -> tuple[float, float]:
     """Both numbers are NaN where the data do not determine all the moments of the saturated model."""
     if not (fitted.converged and fitted.analysis.has_saturated) or fitted.analysis.unobserved:
         return nan, nan
-    statistic, mean = fitted[misfit.complete_data_misfit]
+    statistic, mean = fitted[
+        misfit.complete_data_misfit if fitted.settings.scaled_test else misfit.normal_complete_data_misfit
+    ]
     return float(statistic), float(mean)
 
 

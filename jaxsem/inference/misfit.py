@@ -13,7 +13,7 @@ from jaxsem.estimators.likelihood import ML
 from jaxsem.inference.core import Inference, Information, inverse_of, shared
 from jaxsem.inference.standard_errors import first_order_information, inverse_information
 from jaxsem.linalg.inverse import invert_each
-from jaxsem.linalg.operators import Dense, congruence, normal_weight, recentring
+from jaxsem.linalg.operators import Dense, Operator, congruence, normal_weight, recentring
 from jaxsem.linalg.rank import generalized_inverse
 from jaxsem.linalg.vech import MomentArrays
 from jaxsem.pytree import Choice
@@ -80,7 +80,7 @@ def mplus_trace(inference: Inference) -> Scalar:
     return saturated - (inverse_information(inference) * scores).sum()
 
 
-def complete_data_misfit(inference: Inference) -> Float[Array, " 2"]:
+def _complete_data_misfit(inference: Inference, scores: Operator) -> Float[Array, " 2"]:
     """The statistic that complete data would give to a full-information fit, and its mean if the model holds.
 
     The first is N times the ML discrepancy between the saturated and the fitted moments. The second is the trace of
@@ -89,14 +89,24 @@ def complete_data_misfit(inference: Inference) -> Float[Array, " 2"]:
     observed, sample, geometry = inference.observed, inference.sample, inference.asymptotic
     statistic = observed.divisors @ ML().loss(observed, inference.outline).values(inference.implied)
     complete = normal_weight(invert_each(sample.cov)).masked(inference.modelled)
-    # With the saturated model's information W and the covariance B of its scores, Γ = W⁻¹BW⁻¹.
-    inverse, scores = inverse_of(geometry.weight), inference.score_covariance(sample)
+    # With the saturated model's information W and the covariance B of its `scores`, Γ = W⁻¹BW⁻¹.
+    inverse = inverse_of(geometry.weight)
     scored, weighted = scores.apply(inference.jacobian), complete.apply(inference.jacobian)
     shares, bread = observed.shares, geometry.bread
     vcov = bread @ pooled(scored, inference.jacobian, shares) @ bread
     of_moments = scores.trace_with(Dense(congruence(complete, inverse.dense())))
     cross = (bread * pooled(scored, inverse.apply(weighted), shares)).sum()
     return jnp.stack([statistic, of_moments - 2 * cross + (vcov * pooled(weighted, inference.jacobian, shares)).sum()])
+
+
+def complete_data_misfit(inference: Inference) -> Float[Array, " 2"]:
+    """The misfit of complete data, with its mean for any distribution."""
+    return _complete_data_misfit(inference, inference.score_covariance(inference.sample))
+
+
+def normal_complete_data_misfit(inference: Inference) -> Float[Array, " 2"]:
+    """The misfit of complete data, with its mean for normal data, whose scores have the information as covariance."""
+    return _complete_data_misfit(inference, inference.asymptotic.weight)
 
 
 def normal_residual_form(inference: Inference) -> Scalar:

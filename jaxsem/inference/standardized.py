@@ -137,7 +137,7 @@ def defined_from(formulas: Formulas, values: Float[np.ndarray, "k rows"]) -> Flo
 
 
 @Kernel
-def standardized_slopes(model: PathModel, sample: MomentArrays, theta: Theta) -> Float[Array, "q rows+defined"]:
+def standardized_slopes(model: PathModel, sample: MomentArrays, theta: Theta) -> Float[Array, "q rows"]:
     """Return the derivatives of the `standardized` values in θ."""
     model = model.given(sample)
     return jacobian_rows(lambda at: _standardized(model, at), theta)

@@ -60,7 +60,7 @@ def with_sample_bounds(table: ParameterTable, kind: str, variances: Float[ndarra
     for number, row in enumerate(table.rows):
         if row.index >= 0 and row.index not in written:
             # A parameter that several rows share may take any value that one of them allows.
-            lower, upper = natural[row.group].get(row.text, (-inf, inf))
+            lower, upper = (float(f"{end:.6g}") for end in natural[row.group].get(row.text, (-inf, inf)))
             earlier = intervals.get(first.setdefault(row.index, number), (lower, upper))
             intervals[first[row.index]] = min(lower, earlier[0]), max(upper, earlier[1])
     return replace(table, constraints=(*table.constraints, *_inequalities(table, intervals)))

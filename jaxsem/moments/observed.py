@@ -27,6 +27,8 @@ class Conventions:
     augmented: bool = static(default=False)
     #: Whether the weights and the sandwich are Mplus's, which divide by n − 1 in some places.
     mplus: bool = static(default=False)
+    #: Whether Γ itself is Mplus's, as it is for least squares on the sample's own means and covariances.
+    mplus_gamma: bool = static(default=False)
     #: Whether the covariance matrix is divided by n − 1, where that differs from the divisor of the statistic.
     unbiased_matrix: bool | None = static(default=None)
 
@@ -129,7 +131,16 @@ class Observed(Generic[M]):
         if self.kept_gamma is not None:
             return self.kept_gamma
         assert self.estimator is not None
-        return self.estimator.asymptotic_covariance(self.rows, self.estimated, self.auxiliary, exogenous)
+        gamma = self.estimator.asymptotic_covariance(self.rows, self.estimated, self.auxiliary, exogenous)
+        return self._as_in_mplus(gamma) if self.conventions.mplus_gamma else gamma
+
+    def _as_in_mplus(self, gamma: Operator) -> Operator:
+        """Centre the products at the covariances with divisor n − 1, and shrink the third moments by (n − 1) / n."""
+        assert isinstance(self.unscaled, MeanCov)
+        of_mean = jnp.arange(gamma.shape[1]) < self.unscaled.mean.shape[1]
+        ratio, products = (self.size / (self.size - 1))[:, None, None], self.unscaled.vector() * ~of_mean
+        matrix = gamma.dense() / jnp.where(of_mean[:, None] != of_mean, ratio, 1.0)
+        return Dense(matrix - (ratio**2 - 1) * outer(products, products))
 
     def of_cases(self, cases: GroupedCases, estimated: M) -> Self:
         """Return another sample that is treated as this one is."""

@@ -11,7 +11,7 @@ options(warn = -1)
 
 FOLDER <- "tests/lavaan"
 MEASURES <- c(
-  "npar", "chisq", "df", "baseline.chisq", "baseline.df", "cfi", "rmsea", "chisq.scaled", "rmsea.ci.lower.scaled",
+  "npar", "chisq", "df", "baseline.chisq", "baseline.df", "cfi", "rmsea", "srmr", "chisq.scaled", "rmsea.ci.lower.scaled",
   "cfi.robust", "tli.robust", "rmsea.robust", "rmsea.ci.lower.robust", "rmsea.ci.upper.robust"
 )
 read <- function(name) read.csv(file.path("jaxsem/datasets", name))
