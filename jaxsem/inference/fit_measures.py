@@ -69,7 +69,7 @@ def fit_measures(fitted: Fitted, baseline: Fitted) -> dict[str, float]:
 
 
 def _mplus_srmr(fitted: Fitted, shares: ByGroup) -> float:
-    """Mplus's SRMR with observed information standardizes the sample's and the fitted moments each by their own units."""
+    """With observed information, Mplus's SRMR puts the sample's and the fitted moments each in their own units."""
     table, sample, implied = fitted.table, fitted.sample, fitted.implied
     of_sample, of_model = standard_deviations(sample.cov), standard_deviations(implied.cov)
     squares = (np.tril(correlations(sample.cov) - correlations(implied.cov), -1) ** 2).sum((1, 2))

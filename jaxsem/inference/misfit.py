@@ -62,10 +62,9 @@ def _saturated_trace(inference: Inference, at: MomentArrays, observed_informatio
 
 
 def yuan_bentler_trace(inference: Inference) -> Scalar:
-    """tr UΓ with Γ = A⁻¹BA⁻¹ from the cases' scores."""
+    """tr UΓ with the saturated model's Γ = A⁻¹BA⁻¹, and U from the information that the method names."""
     observed = inference.method.information is Information.OBSERVED
-    own = (inference.curved if observed else inference.expected).bread * first_order_information(inference)
-    return _saturated_trace(inference, inference.weighed_at, observed) - own.sum()
+    return (inference.curved if observed else inference.expected).trace(inference.gamma)
 
 
 def mplus_trace(inference: Inference) -> Scalar:

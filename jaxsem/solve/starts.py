@@ -144,10 +144,8 @@ class _Group:
                 loadings[row.lhs].append(row)
         for factor in _lower_orders_first(loadings):
             self._fill_factor(factor, loadings[factor], factor in reversed_factors, draw)
-        for name in table.groups[group].latent:
-            self._fill_composite(
-                name, [row for row in self.rows if row.op == "<~" and row.lhs == name], bool(loadings[name])
-            )
+        for name in dict.fromkeys(row.lhs for row in self.rows if row.op == "<~"):
+            self._fill_composite(name, bool(loadings[name]), name in reversed_factors)
         self.deviations = np.sqrt(np.diag(self.cov))
         self._fill_regressions()
         self._fill_covariances({row.ends[0] for row in self.rows if row.is_path}, loadings)
@@ -203,10 +201,9 @@ class _Group:
         self.cov[here] = self.cov[:, here] = np.clip(across, -limit, limit)
         self.cov[here, here] = size**2
 
-    def _fill_composite(self, name: str, rows: list[Row], measured: bool) -> None:
+    def _fill_composite(self, name: str, measured: bool, reverse: bool) -> None:
         """Give the indicators equal standardized weights, on the scale that a known weight or a loading sets."""
-        if not rows:
-            return
+        rows = [row for row in self.rows if row.op == "<~" and row.lhs == name]
         here, places = self.place[name], [self.place[row.rhs] for row in rows]
         block = self.cov[places][:, places]
         deviations = np.sqrt(block.diagonal())
@@ -214,6 +211,10 @@ class _Group:
         ratios = [ratio for row, own in zip(rows, equal, strict=True) if abs(ratio := self.value(row) / own) > 0]
         size = ratios[0] if ratios else np.sqrt(self.cov[here, here] / (equal @ block @ equal))
         size *= -1.0 if measured and not ratios and equal @ self.cov[places, here] < 0 else 1.0
+        if ratios and any(row.value is None for row in rows):
+            # Nothing in the indicators' own covariances tells whether the fixed weight has the others' sign.
+            self.weak_markers.append(name)
+            size *= -2.0 if reverse else 1.0
         for row, weight in zip(rows, size * equal, strict=True):
             self._offer(row, weight)
         weights = np.array([self.value(row) for row in rows])

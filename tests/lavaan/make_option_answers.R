@@ -18,6 +18,7 @@ read <- function(name) read.csv(file.path("jaxsem/datasets", name))
 finite_only <- function(values) as.list(values[is.finite(values)])
 
 answer <- function(case) {
+  message(case$name)
   options <- lapply(case$options, unlist)
   names(options) <- gsub("_", ".", names(options))
   fit <- do.call(case[["function"]], c(list(model = case$model, data = read(case$data)), options))
