@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from jaxsem.errors import JaxsemError
 from jaxsem.families.base import Family
 from jaxsem.inference.settings import Evidence
 from jaxsem.option_values import choice, spelling
@@ -22,7 +23,9 @@ def with_mimicked_defaults(
     """Return the options, with the mimicked program's default for each that is not given."""
     program, estimator = mimicked(options), spelling(options.get("estimator", family.defaults["estimator"]))
     defaults: dict[str, Any] = {}
-    if program in ("eqs", "lm") and estimator in _ML_KIN:
+    if program == "mplus" and not family.has_normal_theory:
+        raise JaxsemError(f"lavaan's mimic='Mplus' is not supported for {family.title}.")
+    if program in ("eqs", "lm") and estimator in _ML_KIN and not options.get("conditional_x"):
         defaults["fixed_x"] = False
     if program == "eqs" and estimator == "mlr":
         defaults["test"] = "yuan.bentler"

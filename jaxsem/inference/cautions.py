@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from jaxsem.data.names import in_group
 from jaxsem.errors import listing
 from jaxsem.inference import misfit
@@ -83,7 +85,11 @@ def _of_design(fitted: Fitted) -> Iterator[str]:
 
 def _improper(fitted: Fitted) -> str:
     rows = list(zip(fitted.table.rows, fitted.values, strict=True))
-    if negative := [fitted.describe(row) for row, value in rows if row.is_variance and value < 0]:
+    # A variance on a bound of zero may be a rounding error below it.
+    units = np.append(fitted.outcome.start.scale, 0.0)
+    if negative := [
+        fitted.describe(row) for row, value in rows if row.is_variance and value < -1e-12 * units[row.index]
+    ]:
         return f"these variances are negative: {listing(negative)}"
     variances = {(row.group, row.lhs): value for row, value in rows if row.is_variance}
     beyond = [

@@ -103,6 +103,12 @@ class RowSource(Source):
     def arguments(self) -> tuple[Any, dict[str, Any]]:
         return self.frame, {"group_label": self.labels} if self.is_chosen else {}
 
+    def declared(self, declaration: ordinal.Declaration) -> Self:
+        source = copy(self)
+        source.frame = with_products(self.frame, declaration.observed)
+        source.categories = source._categories(declaration)
+        return source
+
     def reduce(self, table: ParameterTable, settings: Settings) -> Reduced:
         if both := [name for name in settings.auxiliary if name in table.observed]:
             raise JaxsemError(f"{listing(both)} is in the model, and so cannot be auxiliary.")
@@ -113,7 +119,7 @@ class RowSource(Source):
             warn(f"{listing(clash)} is a latent variable of the model; the data's column of that name is not used.")
         frame, numbers = ordinal.with_levels_as_numbers(self.frame, self.categories)
         selection = select_rows(
-            with_products(frame, table.observed),
+            frame,
             [group.observed for group in table.groups],
             group=self.group,
             labels=self.labels,
@@ -125,9 +131,8 @@ class RowSource(Source):
         selection = replace(ordinal.coded(selection, numbers), frame=self.frame) if numbers else selection
         settings.family.check_rows(selection)
         if settings.standardizes:
-            selection = standardized(
-                selection, [name for own in table.groups for name in own.covariates if table.fixed_x]
-            )
+            covariates = [name for own in table.groups for name in own.covariates if table.fixed_x]
+            selection = standardized(selection, [*covariates, *self.categories])
         pairs, full_information = [], settings.estimator.is_full_information
         if selection.incomplete:
             among = [group.covariates if full_information else table.observed for group in table.groups]
