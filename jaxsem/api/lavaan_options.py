@@ -50,7 +50,7 @@ ABSENT: dict[str, Absent] = {
     **_harmless("auto_th", "Thresholds are always free unless the text fixes them.", True, False),
     **_refused("auto_delta", "Fix the scale factors in the model text, as in 'u ~*~ 1*u'.", True),
     **_refused("auto_efa", "Write the factors with '=~' alone to identify them yourself.", True),
-    **_harmless("bad_marker_crit", "The first indicator is always the marker. Write NA* and 1* to change it.", 0),
+    **_harmless("bad_marker_crit", "The first indicator is always the marker. Write NA* and 1* to change it.", 0, 0.1),
     **_harmless("level_label", "The levels are numbered 1 and 2."),
     **_harmless("ceq_simple", "Equal parameters are always one parameter.", True, False),
     **_harmless("representation", "fit.matrices() has LISREL's matrices.", "lisrel"),

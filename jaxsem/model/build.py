@@ -45,7 +45,8 @@ def build_table(
         group, roles = number // text.levels, Roles(block.relations)
         if not roles.observed:
             raise JaxsemError("The model names no observed variable.")
-        _check_products(roles, options)
+        if options.population and (products := [name for name in roles.observed if isinstance(name, Product)]):
+            raise JaxsemError(f"A population cannot have the product '{products[0]}'. Generate such data yourself.")
         # The default rows grow with the square of these counts, so the limit comes before them.
         check_variables(len(roles.observed), len(roles.latent), shared)
         written: list[Row] = []
@@ -143,19 +144,6 @@ def _row(relation: Relation, modifiers: Modifiers, group: int, shared: int) -> t
     row.label = entry(modifiers.labels) or ""
     row.lower, row.upper = entry(modifiers.lowers), entry(modifiers.uppers)
     return row, entry(modifiers.equals)
-
-
-def _check_products(roles: Roles, options: ModelOptions) -> None:
-    for name in (*roles.observed, *roles.latent):
-        if not isinstance(name, Product):
-            continue
-        if name in roles.latent or not set(name.factors).isdisjoint(roles.latent):
-            raise JaxsemError(
-                f"'{name}' is a product with a latent variable, and latent interactions are not supported. Write a "
-                "factor of your own whose indicators are products of the centred indicators, or compare groups."
-            )
-        if options.population:
-            raise JaxsemError(f"A population cannot have the product '{name}'. Generate such data yourself.")
 
 
 def _warn_of_surprises(block: Block, roles: Roles, options: ModelOptions, shared: int) -> None:

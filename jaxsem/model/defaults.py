@@ -7,6 +7,7 @@ from itertools import combinations, combinations_with_replacement, product
 
 import numpy as np
 
+from jaxsem.errors import JaxsemError
 from jaxsem.model.table import ParameterTable, Row, Variables
 from jaxsem.syntax import Product, Relation
 
@@ -77,6 +78,12 @@ class Roles:
         self.released = tuple(name for name in exogenous if name in mentioned)
         every = _distinct([*self.indicators, *self.outcomes, *exogenous, *mentioned])
         self.observed = tuple(name for name in every if name not in latent)
+        for name in (*every, *self.latent):
+            if isinstance(name, Product) and not latent.isdisjoint((name, *name.factors)):
+                raise JaxsemError(
+                    f"'{name}' is a product with a latent variable, and latent interactions are not supported. Write "
+                    "a factor of your own whose indicators are products of the centred indicators, or compare groups."
+                )
         self.exogenous_latent = tuple(name for name in self.latent if name not in dependent)
         pure = set(self.outcomes).difference(self.indicators, self.predictors, self.composites)
         self.pure_outcomes = _distinct(name for name in (*self.latent, *self.outcomes) if name in pure)

@@ -35,8 +35,8 @@ def test_effects_are_the_defined_parameters_that_one_would_write(hs):
 
 
 def test_the_effects_in_a_loop_sum_its_rounds(hs):
-    fit = js.sem("x4 ~ a*x5 + g*x1; x5 ~ b*x4 + x7; x4 ~~ x5; total := g/(1 - a*b)", hs)
-    found = fit.effects().set_index(["lhs", "rhs", "effect"]).loc["x4", "x1", "total"]
+    fit = js.sem("x4 ~ a*x1 + g*x5; x1 ~ b*x4 + x3; total := g/(1 - a*b)", hs)
+    found = fit.effects().set_index(["lhs", "rhs", "effect"]).loc["x4", "x5", "total"]
     np.testing.assert_allclose(found[NUMBERS].astype(float), fit.parameters()[NUMBERS].iloc[-1])
 
 

@@ -27,6 +27,8 @@ answer <- function(case) {
   rows <- rows[rows$free > 0, ]
   # With composites = FALSE lavaan writes a composite's weights as regressions.
   rows$op[rows$op == "~" & rows$lhs %in% unlist(case$composites)] <- "<~"
+  # At a bound from the option, lavaan's errors are not those of an equality, as they are at one from the text.
+  if (!is.null(options$bounds)) rows$se <- NA
   keys <- trimws(paste(rows$lhs, rows$op, rows$rhs))
   if (lavInspect(fit, "ngroups") > 1) keys <- paste(keys, "@", lavInspect(fit, "group.label")[rows$group])
   measures <- unclass(fitMeasures(fit))
