@@ -74,7 +74,7 @@ def score_tests(fitted: Fitted) -> tuple[list[str], list[Verdict]]:
     written = [constraint_text(c) for c in table.constraints] or [f"constraint {k + 1}" for k in range(len(binding))]
     names = [f"{table.name(a)} == {table.name(b)}" for a, b in ties]
     names += [text for text, binds in zip(written, binding, strict=True) if binds]
-    verdicts = []
+    verdicts: list[Verdict] = []
     for covariance in covariances[: 1 + method.is_robust]:
         each, total, df = _multiplier_tests(score, information, covariance, normals)
         # A robust covariance has no higher rank than the clusters allow.

@@ -15,6 +15,8 @@ METHODS = {
     "em": {"missing": "robust.two.stage"},
     "t": {"moments": js.StudentT(4)},
     "fiml": {"missing": "ml"},
+    # The default divisor n − 1 counts the copies, which moves the errors by a share of about 1/(4n).
+    "ordinal": {"ordered": True, "likelihood": "normal"},
     "own": {"moments": js.EstimatingEquation(lambda x, m, cov: (jnp.tanh(x - m), jnp.outer(x - m, x - m) - cov))},
 }
 
@@ -43,6 +45,8 @@ def test_what_must_not_matter_does_not(method):
     data = survey()
     if method in ("em", "t", "fiml"):
         data.loc[::7, "y2"] = data.loc[3::9, "y4"] = np.nan
+    if method == "ordinal":
+        data = data.assign(**{name: np.digitize(data[name], [-0.6, 0.6]) for name in ("y1", "y2", "y3", "y4")})
 
     def found(frame):
         return numbers(js.sem(FACTOR, frame, **DESIGN, **METHODS[method]))
