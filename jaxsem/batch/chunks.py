@@ -3,6 +3,7 @@
 They are compiled apart, so that one analysis serves every distribution.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt32
 
-from jaxsem.arrays import Array, ByGroup, Count, Flag, RandomKey
+from jaxsem.arrays import Array, ByGroup, Count, RandomKey
 from jaxsem.batch.generators import random
 from jaxsem.batch.generators.custom import require_functions_unchanged
 from jaxsem.batch.looping import Looping
@@ -30,6 +31,16 @@ class Chunk(NamedTuple):
 
     drawn: Float[Array, "capacity ..."]
     moments: MomentFit
+
+
+class Slots(NamedTuple):
+    """What is fitted in each slot of a chunk. `starts` and `given` have an element for each candidate."""
+
+    wanted: Bool[Array, " capacity"]
+    #: The slot that holds the sample, which must be on the same device. Several slots may fit one sample.
+    sample: Int[Array, " capacity"]
+    starts: tuple[Float[Array, "capacity q"], ...]
+    given: tuple[Solution, ...]
 
 
 def seed_words(seed: int) -> Seed:
@@ -80,21 +91,22 @@ def estimate_chunk(
 
 @Kernel
 def fit_chunk(
-    looping: Looping,
-    plan: Plan,
-    template: Observed,
-    reader: Reader,
-    wanted: Bool[Array, " capacity"],
-    chunk: Chunk,
-    given: tuple[Solution, ...],
+    looping: Looping, plan: Plan, template: Observed, reader: Reader, chunk: Chunk, slots: Slots
 ) -> tuple[Result, Float[Array, "capacity groups"]]:
-    """Run the pipeline on each `wanted` sample. The groups' sizes come back beside the results."""
+    """Run the pipeline in each slot that is wanted. The groups' sizes come back beside the results."""
 
-    def fit(
-        shared: tuple[Plan, Observed, Reader], usable: Flag, one: Chunk, given: tuple[Solution, ...]
-    ) -> tuple[Result, ByGroup]:
-        plan, template, reader = shared
+    def fit(shared: tuple[Plan, Observed, Reader, Chunk], slot: Slots) -> tuple[Result, ByGroup]:
+        plan, template, reader, own = shared
+        place = slot.sample % len(own.moments.status)
+        one = jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, place, keepdims=False), own)
         observed = template.of_cases(reader.cases(one.drawn), one.moments.moments)
-        return run(plan, observed, usable, given), observed.size
+        candidates = tuple(
+            candidate._replace(start=candidate.start._replace(theta=theta))
+            for candidate, theta in zip(plan.candidates, slot.starts, strict=True)
+        )
+        return run(replace(plan, candidates=candidates), observed, slot.wanted, slot.given), observed.size
 
-    return looping.map(fit, (plan, template, reader), wanted, wanted, chunk, given)
+    def on_device(shared: tuple[Plan, Observed, Reader], own: Chunk, slots: Slots) -> tuple[Result, Array]:
+        return replace(looping, devices=1).map(fit, (*shared, own), slots.wanted, slots)
+
+    return looping.on_each_device(on_device, (plan, template, reader), chunk, slots)

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib.util import find_spec
 from itertools import islice
@@ -43,6 +43,7 @@ def _default_threads() -> int:
 
 def run(job: Job, seed: int, total: int, running: Running) -> Results:
     """The first `total` replications. A checkpoint must have been claimed for this job."""
+    job = replace(job, total=total, too_large=set())
     if running.checkpoint is None:
         return _run(job, seed, total, running)
     with running.checkpoint.locked():
@@ -72,11 +73,11 @@ def _run(job: Job, seed: int, total: int, running: Running) -> Results:
         place(numbers.start, found)
         progress.advance(len(numbers))
 
-    looping = Looping.for_this_machine(job.bytes_each)
+    looping = job.looping()
     # Sharding keeps several devices busy, and a second thread overlaps the host's work with theirs.
-    threads = running.threads or (2 if looping.together or looping.devices > 1 else _default_threads())
+    threads = running.threads or (2 if looping.on_accelerator or looping.devices > 1 else _default_threads())
     workers = threads if running.executor is None else max(sum(running.executor.nthreads().values()), 1)
-    size = running.chunk_size or min(looping.capacity, -(-int((~done).sum()) // workers))
+    size = running.chunk_size or _even_size(int((~done).sum()), looping.capacity, workers)
     tasks, capacity = _tasks(~done, size), _capacity(looping, running.chunk_size, total)
     with progress.displayed(), _one_lapack_thread():
         if running.executor is None:
@@ -86,9 +87,15 @@ def _run(job: Job, seed: int, total: int, running: Running) -> Results:
     return results
 
 
+def _even_size(count: int, capacity: int, workers: int) -> int:
+    """Return the size of chunk that gives each worker equally many, so that all finish together."""
+    each = max(-(-count // (capacity * workers)), 1)
+    return max(-(-count // (each * workers)), 1)
+
+
 def _capacity(usual: Looping, chunk_size: int | None, total: int) -> int | None:
     """The size to compile for, or None for the machine's usual one, whose empty slots cost a CPU next to nothing."""
-    if chunk_size is None or (not usual.together and min(chunk_size, total) <= usual.capacity):
+    if chunk_size is None or (not usual.on_accelerator and min(chunk_size, total) <= usual.capacity):
         return None
     return min(chunk_size, total)
 

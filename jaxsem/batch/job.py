@@ -1,17 +1,17 @@
 """All that is needed to compute any replications of a study or draws of a bootstrap, on any machine."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax
 import numpy as np
 
-from jaxsem.arrays import Theta
-from jaxsem.batch.chunks import Chunk, draw_chunk, estimate_chunk, fit_chunk, read_cases, seed_words
+from jaxsem.batch.chunks import Chunk, Slots, draw_chunk, estimate_chunk, fit_chunk, read_cases, seed_words
 from jaxsem.batch.looping import Looping
 from jaxsem.batch.samples import Drawer, Reader
+from jaxsem.errors import JaxsemError
 from jaxsem.families.specification import PathSpecification, Specification
 from jaxsem.inference.catalogue import Recipe
 from jaxsem.inference.core import Statistic
@@ -69,14 +69,38 @@ class Job:
     recourses: tuple[Recourse, ...]
     tests: tuple[Recipe | Difference, ...]
     bytes_each: int
+    #: How many replications the whole batch has, which decides how much compiling is worth its time.
+    total: int = 1
+    #: The capacities for which the device's memory has run out.
+    too_large: set[int] = field(default_factory=set)
+
+    @property
+    def repays_lock_step(self) -> bool:
+        return self.total > 1000 and is_long(self.total, self.settings)
+
+    def looping(self, capacity: int | None = None) -> Looping:
+        """Return how this machine runs the job, in chunks of its usual size or of `capacity`."""
+        return Looping.for_this_machine(self.bytes_each, capacity, self.total, self.repays_lock_step)
 
     def run(self, seed: int, numbers: np.ndarray, capacity: int | None = None) -> Results:
-        """Compute the replications with these numbers. Each depends on the seed and its number alone."""
-        looping = Looping.for_this_machine(self.bytes_each, capacity)
-        chunks = [
-            self._chunk(looping, seed, numbers[first : first + looping.capacity])
-            for first in range(0, len(numbers), looping.capacity)
-        ]
+        """Compute the replications with these numbers. Each depends on the seed and its number alone.
+
+        Whenever the device's memory runs out, the chunks are halved.
+        """
+        looping, chunks = self.looping(capacity), []
+        while len(numbers):
+            if looping.capacity not in self.too_large:
+                try:
+                    chunks.append(self._chunk(looping, seed, numbers[: looping.capacity]))
+                    numbers = numbers[looping.capacity :]
+                    continue
+                except (jax.errors.JaxRuntimeError, MemoryError) as error:
+                    if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
+                        raise
+                    self.too_large.add(looping.capacity)
+            if (smaller := looping.halved()) is None:
+                raise JaxsemError("The device has too little free memory for even one replication at a time.")
+            looping = smaller
         return {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
 
     def _chunk(self, looping: Looping, seed: int, numbers: np.ndarray) -> Results:
@@ -96,15 +120,22 @@ class Job:
         """Solve from the warm starts, and then search as a single fit does wherever those leave any doubt."""
         given = tuple(_unsolved(candidate, looping.capacity) for candidate in self.plan.candidates)
 
-        def fit(plan: Plan, wanted: np.ndarray) -> tuple[Result, Any]:
-            return fit_chunk(looping, plan, self.template, self.reader, wanted, chunk, given)
+        starts = tuple(np.tile(candidate.start.theta, (looping.capacity, 1)) for candidate in self.plan.candidates)
+        usual = Slots(usable, np.arange(looping.capacity), starts, given)
 
-        def solve_from(place: int, theta: Theta, wanted: np.ndarray) -> Solution:
-            candidates = list(self.plan.candidates)
-            candidates[place] = candidates[place]._replace(start=candidates[place].start._replace(theta=theta))
-            return fit(replace(self.plan, candidates=tuple(candidates)), wanted)[0].solutions[place]
+        def fit(slots: Slots) -> tuple[Result, Any]:
+            return fit_chunk(looping, self.plan, self.template, self.reader, chunk, slots)
 
-        result, sizes = fit(self.plan, usable)
+        def solve_from(place: int, thetas: np.ndarray, wanted: np.ndarray) -> Iterator[Solution]:
+            """Solve a few samples from several starts, side by side in the slots that the others leave empty."""
+            while len(thetas):
+                copies = looping.copies(wanted, len(thetas))
+                slots = jax.tree.map(np.copy, usual._replace(wanted=np.zeros_like(wanted)))
+                slots.wanted[copies], slots.sample[copies] = True, np.flatnonzero(wanted)
+                slots.starts[place][copies], thetas = thetas[: len(copies), None], thetas[len(copies) :]
+                yield from map(partial(take, fit(slots)[0].solutions[place]), copies)
+
+        result, sizes = fit(usual)
         parts = zip(self.recourses, self.plan.candidates, result.solutions, strict=True)
         doubtful = np.array([
             recourse.restarts.needing_search(solution, usable, candidate.start.scale, partial(solve_from, place))
@@ -120,7 +151,7 @@ class Job:
             for whole, part in zip(jax.tree.leaves(given[place]), jax.tree.leaves(solution), strict=True):
                 whole[slot] = part[: whole.shape[1]] if whole.ndim > 1 else part
         again = np.logical_or.reduce(doubtful)
-        redone = fit(self.plan, again)[0]
+        redone = fit(usual._replace(wanted=again))[0]
         return jax.tree.map(lambda new, old: np.where(_like(again, old), new, old), redone, result), sizes
 
     def _results(self, result: Result, sizes: np.ndarray, usable: np.ndarray, moments_status: np.ndarray) -> Results:

@@ -1,46 +1,69 @@
-"""Run one replication's function over a chunk, in the way that suits the devices."""
+"""How large a chunk of replications is, and how one replication's function is run over it on this machine."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from jaxsem.arrays import Array
 from jaxsem.compilation.kernel import on_cpu
-from jaxsem.compilation.settings import jax_setting
+from jaxsem.compilation.lockstep import LockStep, one_by_one
+from jaxsem.compilation.settings import default_device, jax_setting
 from jaxsem.pytree import pytree, static
 
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 512, 8192
-_CPU_BYTES, _ACCELERATOR_BYTES = 16 << 20, 256 << 20
+_CPU_CHUNK, _CPU_LONG_CHUNK, _CPU_BYTES, _CPU_LANES = 512, 2048, 16 << 20, 32
+_ACCELERATOR_CHUNK = 8192
+# Two chunks are under way at a time, and each needs memory for its samples and for the work on them.
+_SHARE_OF_MEMORY = 8
+# What is assumed of a device that does not say how much memory it has.
+_MODEST_MEMORY = 2 << 30
 
 
 @pytree
 class Looping:
     """Chunks hold `capacity` replications, sharded over `devices`.
 
-    A CPU takes them one by one: each stops when it has converged, and no factorization is ever batched. An
-    accelerator takes them `together`.
+    Each device solves them in `lock_step`. Without that it takes them one by one, which is the quickest to compile.
     """
 
     capacity: int = static()
     devices: int = static(default=1)
-    together: bool = static(default=False)
+    lock_step: LockStep | None = static(default=None)
 
     @classmethod
-    def for_this_machine(cls, bytes_each: int, capacity: int | None = None) -> Self:
-        devices = (
-            jax.local_devices() if jax_setting("jax_default_device") is None else [jax_setting("jax_default_device")]
-        )
-        together = not on_cpu()
-        most, budget = (_ACCELERATOR_CHUNK, _ACCELERATOR_BYTES) if together else (_CPU_CHUNK, _CPU_BYTES)
-        each = (
-            -(-capacity // len(devices)) if capacity else min(most, 1 << max(budget // bytes_each, 1).bit_length() - 1)
-        )
-        return cls(each * len(devices), len(devices), together)
+    def for_this_machine(cls, bytes_each: int, capacity: int | None = None, total: int = 1, long: bool = False) -> Self:
+        """Return the way to run a batch of `total` replications, each with a sample of `bytes_each` bytes.
+
+        A CPU solves only a `long` batch in lock step, since that takes more time to compile.
+        """
+        devices = jax.local_device_count() if jax_setting("jax_default_device") is None else 1
+        if on_cpu():
+            most, memory = _CPU_LONG_CHUNK if long else _CPU_CHUNK, _CPU_BYTES
+        else:
+            available = (default_device().memory_stats() or {}).get("bytes_limit", _MODEST_MEMORY)
+            most = min(_ACCELERATOR_CHUNK, _power_of_two(2 * max(-(-total // devices), 64) - 1))
+            memory = _power_of_two(available // _SHARE_OF_MEMORY)
+        each = -(-capacity // devices) if capacity else min(most, _power_of_two(memory // bytes_each))
+        if on_cpu():
+            return cls(each * devices, devices, LockStep(_CPU_LANES) if long else None)
+        # With fewer lanes than samples, a lane that finishes early has another sample to go on with.
+        return cls(each * devices, devices, LockStep(max(each // 4, min(each, 64)), memory))
+
+    @property
+    def on_accelerator(self) -> bool:
+        return self.lock_step is not None and self.lock_step.memory is not None
+
+    def halved(self) -> Self | None:
+        """Return the same with half the memory, or None if a chunk is already one replication for each device."""
+        if (each := self.capacity // self.devices // 2) == 0:
+            return None
+        smaller = self.lock_step
+        if smaller is not None and smaller.memory is not None:
+            smaller = LockStep(max(smaller.lanes // 2, 1), smaller.memory // 2)
+        return replace(self, capacity=each * self.devices, lock_step=smaller)
 
     def deal(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return a whole chunk with −1 in its empty slots, and the slots of `numbers`, dealt evenly to the devices."""
@@ -50,37 +73,32 @@ class Looping:
         chunk[slots] = numbers
         return chunk, slots
 
+    def copies(self, wanted: Bool[np.ndarray, " capacity"], most: int) -> Int[np.ndarray, "copies wanted"]:
+        """Return slots for as many copies of the `wanted` samples as fit, up to `most`, each on its sample's device."""
+        by_device = wanted.reshape(self.devices, -1)
+        each, longest = by_device.shape[1], by_device.sum(1).max()
+        first = (by_device.cumsum(1) - 1 + each * np.arange(self.devices)[:, None])[by_device]
+        return first + longest * np.arange(min(most, each // longest))[:, None]
+
     def map(self, function: Callable[..., Any], shared: Any, wanted: Bool[Array, " capacity"], *batched: Any) -> Any:
-        """`function(shared, *one)` for each slot that is `wanted`. The others' results mean nothing."""
+        """Return `function(shared, *one)` for each slot that is `wanted`. The others' results mean nothing."""
 
         def on_device(shared: Any, wanted: Bool[Array, " capacity"], batched: Any) -> Any:
-            if self.together:
-                return jax.vmap(lambda one: function(shared, *one))(batched)
-            return _one_by_one(jax.jit(lambda one: function(shared, *one)), wanted, batched)
+            over_chunk = one_by_one if self.lock_step is None else self.lock_step.map
+            return over_chunk(lambda one: function(shared, *one), wanted, batched)
 
+        return self.on_each_device(on_device, shared, wanted, batched)
+
+    def on_each_device(self, function: Callable[..., Any], shared: Any, *split: Any) -> Any:
+        """Return `function(shared, *own)` of each device's own slots of the arrays in `split`."""
         if self.devices == 1:
-            return on_device(shared, wanted, batched)
+            return function(shared, *split)
         mesh = jax.sharding.Mesh(np.array(jax.local_devices()[: self.devices]), ("replications",))
-        split = jax.P("replications")
-        sharded = jax.shard_map(
-            on_device, mesh=mesh, in_specs=(jax.P(), split, split), out_specs=split, check_vma=False
-        )
-        return sharded(shared, wanted, batched)
+        own = jax.P("replications")
+        specs = (jax.P(), *[own] * len(split))
+        return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=own, check_vma=False)(shared, *split)
 
 
-def _one_by_one(function: Callable[[Any], Any], wanted: Bool[Array, " capacity"], batched: Any) -> Any:
-    order = jnp.flatnonzero(wanted, size=len(wanted))
-
-    def at(slot: Array) -> Any:
-        return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, slot, keepdims=False), batched)
-
-    def step(turn: Array, results: Any) -> Any:
-        slot = order[turn]
-        return jax.tree.map(
-            lambda whole, one: lax.dynamic_update_index_in_dim(whole, one, slot, 0), results, function(at(slot))
-        )
-
-    empty = jax.tree.map(
-        lambda one: jnp.zeros((len(wanted), *one.shape), one.dtype), jax.eval_shape(function, at(order[0]))
-    )
-    return lax.fori_loop(0, wanted.sum(), step, empty)
+def _power_of_two(limit: int) -> int:
+    """Return the largest power of two that does not exceed `limit`, and at least one."""
+    return 1 << max(limit, 1).bit_length() - 1

@@ -40,26 +40,29 @@ def fusing(allowed: bool) -> Iterator[None]:
         _allowed.reset(token)
 
 
-def _is_fusable(program: Any) -> bool:
+def _is_fusable(program: Any, lanes: int) -> bool:
     from jax.extend.core import jaxprs_in_params
 
     return all(
         step.primitive.name in _FUSABLE
-        and all(math.prod(result.aval.shape) <= _LARGEST_ARRAY for result in step.outvars)
-        and all(map(_is_fusable, jaxprs_in_params(step.params)))
+        and all(math.prod(result.aval.shape) <= _LARGEST_ARRAY * lanes for result in step.outvars)
+        and all(_is_fusable(inner, lanes) for inner in jaxprs_in_params(step.params))
         for step in program.eqns
     )
 
 
-def fused(loop: Callable[[], Result]) -> Result:
-    """`loop()`, as one function where that is allowed and pays. Nothing may differentiate it."""
+def fused(loop: Callable[[], Result], lanes: int = 1) -> Result:
+    """`loop()`, as one function where that is allowed and pays. Nothing may differentiate it.
+
+    The loop may work on several samples at once, one in each of its `lanes`.
+    """
     if not (USES_ATTRIBUTES and _allowed.get()):
         return loop()
     from jax.experimental.xla_metadata import set_xla_metadata
 
     with fusing(False):
         program, shapes = jax.make_jaxpr(lambda: loop(), return_shape=True)()
-    if not _is_fusable(program.jaxpr):
+    if not _is_fusable(program.jaxpr, lanes):
         return loop()
 
     @jax.jit

@@ -33,9 +33,8 @@ def sweep(
         return _sweep_blocks(matrix, floor)
     positions = jnp.arange(size).reshape((size,) + (1,) * (matrix.ndim - 2))
 
-    def step(k: Count, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        swept, pivots = state
-        row = _element(swept, k)
+    def step(k: Count, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        swept, pivots, row = state
         pivot = _element(row, k)
         if floor is None:
             reciprocal = 1 / pivot
@@ -45,9 +44,11 @@ def sweep(
         here = positions == k
         row = jnp.where(here, -1.0, row)
         rest = jnp.where(here[:, None] | here[None], 0.0, swept)
-        return rest - row[:, None] * row[None] * reciprocal, jnp.where(here, pivot, pivots)
+        swept = rest - row[:, None] * row[None] * reciprocal
+        # With the next row carried apart, the matrix can be overwritten in place.
+        return swept, jnp.where(here, pivot, pivots), _element(swept, k + 1)
 
-    swept, pivots = fused(lambda: lax.fori_loop(0, size, step, (matrix, jnp.zeros_like(matrix[0]))))
+    swept, pivots, _ = fused(lambda: lax.fori_loop(0, size, step, (matrix, jnp.zeros_like(matrix[0]), matrix[0])))
     return -swept, pivots
 
 

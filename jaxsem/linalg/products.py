@@ -9,6 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float, Int, Shaped
 
 from jaxsem.arrays import Array, namespace
+from jaxsem.compilation.lockstep import in_lanes
 from jaxsem.compilation.settings import with_standard_promotion
 
 # Below this many multiplications a fused loop beats a call into a matrix library.
@@ -76,8 +77,9 @@ def pick_joined(
 ) -> Float[Array, "*shape"]:
     """Index into two vectors laid end to end.
 
-    At small sizes the derivative in `varying` compares indices, which avoids a slow scatter in the gradient.
+    At small sizes the derivative in `varying` compares indices, which avoids a slow scatter in the gradient. In
+    lanes the scatter is the quicker, since it moves a whole row of them at a time.
     """
-    if len(varying) * index.size > _SMALL_LOOKUP:
+    if len(varying) * index.size > _SMALL_LOOKUP or in_lanes():
         return pick(jnp.concatenate([varying, constants]), index)
     return _pick_by_comparing(varying, constants, index.ravel()).reshape(index.shape)

@@ -13,6 +13,7 @@ from jax import lax
 
 from jaxsem.arrays import Array, Count, Flag, Float, ParameterMatrix, Scalar, Theta
 from jaxsem.compilation.fusing import fused
+from jaxsem.compilation.lockstep import iterate
 from jaxsem.linalg.products import matmul, matvec, outer
 from jaxsem.pytree import select
 from jaxsem.solve.multipliers import ByConstraint, solve_multipliers
@@ -158,9 +159,10 @@ class Descent:
         """Return whether the descent has ended, or has used up its steps."""
         return (state.status != Status.RUNNING) | (state.steps >= self.most_steps)
 
-    def run(self, theta: Theta, multipliers: ByConstraint) -> State:
-        """Take steps from `theta` until done."""
-        return fused(lambda: lax.while_loop(lambda state: ~self.done(state), self.step, self.init(theta, multipliers)))
+    def run(self, theta: Theta, multipliers: ByConstraint, *, in_lock_step: bool = False) -> State:
+        """Take steps from `theta` until done, and if asked, in lock step with the other samples of a batch."""
+        looped = iterate if in_lock_step else fused
+        return looped(lambda: lax.while_loop(lambda state: ~self.done(state), self.step, self.init(theta, multipliers)))
 
     def _cost(self, slack: ByConstraint, prices: ByConstraint) -> Scalar:
         """Return what the line search adds to the objective: the priced violations, and any lasso penalty."""

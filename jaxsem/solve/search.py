@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from jaxsem.arrays import Array, Bool, Flag, Float, Theta
+from jaxsem.pytree import take
 from jaxsem.solve.problem import Start
 from jaxsem.solve.solver import SAME_POINT, Solution
 from jaxsem.status import Status
@@ -212,17 +213,18 @@ class Restarts(NamedTuple):
         found: Solution,
         usable: Bool[np.ndarray, " replications"],
         scale: Theta,
-        solve_from: Callable[[Theta, Bool[np.ndarray, " replications"]], Solution],
+        solve_from: Callable[[Float[Array, "k q"], Bool[np.ndarray, " replications"]], Iterable[Solution]],
     ) -> Bool[np.ndarray, " replications"]:
         """Mark the replications whose warm solutions, `found`, may not be what a single fit would report.
 
         Inadmissible solutions are common in small samples and nearly always the only minimum. So they are first
-        solved again by `solve_from(theta, wanted)`, the batch's own program, and searched only if that ends lower.
+        solved again by the batch's own program, and searched only if that ends lower. `solve_from(thetas, wanted)`
+        gives, for each start, the solutions of the wanted replications.
         """
         needed = usable & (bool(self.always) | (np.asarray(found.status) != Status.CONVERGED))
-        for theta in self.thetas:
-            if (doubtful := usable & ~needed & ~np.asarray(found.admissible)).any():
-                needed |= doubtful & np.asarray(is_lower(solve_from(theta, doubtful), found, scale))
+        if (doubtful := usable & ~needed & ~np.asarray(found.admissible)).any():
+            for again in solve_from(self.thetas, doubtful):
+                needed[doubtful] |= is_lower(again, take(found, doubtful), scale)
         return needed
 
 

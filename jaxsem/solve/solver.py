@@ -162,7 +162,7 @@ def continue_from(problem: Problem, start: Start, metric: Metric, wanted: Flag |
     The difference between the two problems displaces the start as a probe would, so none follows.
     """
     descent = Descent(problem, start, metric, wanted * (_WARM_STEPS + 2 * len(start.theta)), DRIFT)
-    end = descent.run(off_zero(problem, start), jnp.zeros_like(problem.bounds[0]))
+    end = descent.run(off_zero(problem, start), jnp.zeros_like(problem.bounds[0]), in_lock_step=True)
     status = jnp.where(end.status == Status.RUNNING, Status.ITERATION_LIMIT, end.status)
     value = end.point.value if problem.penalty is None else problem.discrepancy(end.point.theta)
     return solution_at(problem, start, end.point.theta, value, end.multipliers, status, end.steps - 1)

@@ -9,7 +9,6 @@ import pytest
 
 import jaxsem as js
 from jaxsem.batch.job import Job
-from jaxsem.batch.looping import Looping
 from jaxsem.compilation.kernel import Kernel
 from jaxsem.compilation.recent import RecentPrograms
 from tests.batch.designs import MODEL, POPULATION, study
@@ -101,9 +100,12 @@ def test_the_batch_kernels_lower_for_cuda_without_a_host_callback(call, monkeypa
 
     monkeypatch.setattr(Kernel, "on_device", export)
     monkeypatch.setattr(Kernel, "__call__", export)
-    monkeypatch.setattr(Looping, "for_this_machine", lambda *_: Looping(64, together=True))
+    monkeypatch.setattr("jaxsem.batch.looping.on_cpu", lambda: False)
     job.run(1, np.arange(64))
     assert {"draw_chunk", "estimate_chunk", "fit_chunk"} <= set(modules)
+    # The solver's inverse Hessian has the replications as its last axis.
+    size = len(job.plan.candidates[0].start.theta)
+    assert f"tensor<{size}x{size}x64xf64>" in modules["fit_chunk"]
     for text in modules.values():
         assert "tensor<64x" in text
         assert not [name for name in re.findall(r"custom_call @([\w.]+)", text) if re.search("callback|lapack", name)]

@@ -1,0 +1,109 @@
+"""Long batches, and all batches on an accelerator, are solved in lock step. Here both forms run on the CPU."""
+
+import contextlib
+
+import jax
+import numpy as np
+import pytest
+
+import jaxsem as js
+from jaxsem.batch import looping
+from jaxsem.batch.job import Job
+from jaxsem.batch.looping import Looping
+from tests.batch.designs import MODEL, POPULATION, assert_close, assert_replays, assert_same, quiet_sem, study
+
+# The samples are so small and weak that some fits fail, which must not touch the others of their chunk.
+HARD = {"population": POPULATION.replace("0.8", "0.4"), "n": 20, "replications": 60}
+
+
+@contextlib.contextmanager
+def in_lock_step(device):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Job, "repays_lock_step", True)
+        patch.setattr("jaxsem.batch.study.is_long", lambda *_: True)
+        patch.setattr("jaxsem.batch.bootstrap.is_long", lambda *_: True)
+        patch.setattr(looping, "on_cpu", lambda: device == "cpu")
+        yield
+
+
+@pytest.mark.filterwarnings("ignore::jaxsem.JaxsemWarning")
+@pytest.mark.parametrize("device", ["cpu", "accelerator"])
+def test_a_study_has_the_numbers_of_the_loop_and_of_single_fits(device):
+    with in_lock_step(device):
+        found = study(**HARD)
+    looped = study(**HARD)
+    converged = np.asarray(looped.converged)
+    assert 0 < converged.sum() < len(converged)
+    np.testing.assert_array_equal(found.converged, converged)
+    np.testing.assert_array_equal(found.admissible, looped.admissible)
+    for part in ("estimates", "standard_errors", "statistics", "pvalues"):
+        assert_close(getattr(found, part)[converged], getattr(looped, part)[converged])
+    last = int(np.flatnonzero(converged)[-1])
+    assert_replays(found, last, quiet_sem(MODEL, found.data(last)), ["standard"])
+
+
+@pytest.mark.optimized
+@pytest.mark.filterwarnings("ignore::jaxsem.JaxsemWarning")
+def test_a_replication_is_the_same_in_any_lane_and_any_company():
+    with in_lock_step("cpu"):
+        whole = study(300, threads=1)
+        assert_same(study(300, chunk_size=37, threads=3), whole)
+        assert_same(study(3, chunk_size=1), whole)
+
+
+def test_a_bootstrap_under_an_inequality_has_the_numbers_of_the_loop():
+    data = js.simulate(POPULATION, 200, seed=1)
+    bound = js.sem(MODEL, data).parameters()["est"][1]
+    fit = quiet_sem(f"f =~ a + k*b + c + d\nk > {bound - 0.01:.3f}", data)
+    with in_lock_step("cpu"):
+        found = fit.bootstrap(50, seed=1)
+    looped = fit.bootstrap(50, seed=1)
+    assert 5 < (looped.estimates.iloc[:, 0] < bound - 0.009).sum() < 45
+    assert_close(found.estimates, looped.estimates)
+    assert_close(found.statistics, looped.statistics)
+
+
+def test_an_accelerators_chunks_follow_the_job_and_its_memory(monkeypatch):
+    def planned(memory, bytes_each, total):
+        device = type("Device", (), {"memory_stats": lambda _: {"bytes_limit": memory}})()
+        monkeypatch.setattr(looping, "default_device", lambda: device)
+        with in_lock_step("accelerator"):
+            return Looping.for_this_machine(bytes_each, total=total)
+
+    assert planned(16 << 30, 5000, 100).capacity == 128
+    assert planned(16 << 30, 5000, 10**6).capacity == 8192
+    for memory in (1 << 30, 12 << 30):
+        plan = planned(memory, 4 << 20, 10**6)
+        assert memory / 16 < plan.capacity * (4 << 20) <= plan.lock_step.memory <= memory / 8
+
+
+def with_memory_for(capacity, monkeypatch):
+    """Make every larger chunk fail as an accelerator's would, and return the capacities that are tried."""
+    tried, compute = [], Job._chunk
+
+    def limited(job, plan, seed, numbers):
+        tried.append(plan.capacity)
+        if plan.capacity > capacity:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 9 bytes.")
+        return compute(job, job.looping(), seed, numbers)
+
+    monkeypatch.setattr(Job, "_chunk", limited)
+    return tried
+
+
+def test_chunks_are_halved_when_memory_runs_out(monkeypatch):
+    whole = study(600)
+    tried = with_memory_for(128, monkeypatch)
+    assert_same(study(600, threads=1), whole)
+    assert tried == [512, 256, *[128] * 6]
+
+
+def test_a_device_with_no_room_for_one_replication_is_named_as_the_cause(monkeypatch):
+    with_memory_for(0, monkeypatch)
+    with pytest.raises(js.JaxsemError, match="too little free memory"):
+        study(threads=1)
+
+
+def test_copies_of_a_sample_stay_on_its_device():
+    wanted = np.isin(np.arange(12), [1, 4, 9])
+    np.testing.assert_array_equal(Looping(12, devices=2).copies(wanted, 4), [[0, 1, 6], [2, 3, 8], [4, 5, 10]])
