@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 
 class Figure(NamedTuple):
-    """`ratio` is the other's time over ours, where that is the point of the row; `target` is what it should reach."""
+    """`ratio` is the other's time over ours, where that is the point of the row."""
 
     work: str
     ours: str
     other: str = ""
     ratio: float | None = None
-    target: float | None = None
     note: str = ""
 
 
@@ -21,25 +20,23 @@ def duration(seconds: float) -> str:
     return f"{seconds * factor:.3g} {unit}"
 
 
-def beside(
-    work: str, ours: float, peer: str, found: dict[str, Any] | None, target: float | None = None, note: str = ""
-) -> Figure:
+def beside(work: str, ours: float, peer: str, found: dict[str, Any] | None, note: str = "") -> Figure:
     if found is None:
-        return Figure(work, duration(ours), f"{peer} is not installed", None, target, note)
+        return Figure(work, duration(ours), f"{peer} is not installed", None, note)
     other = f"{peer} {'over ' * found.get('bound', False)}{duration(found['seconds'])}"
-    return Figure(work, duration(ours), other, found["seconds"] / ours, target, note)
+    return Figure(work, duration(ours), other, found["seconds"] / ours, note)
 
 
-HEADER = "| work | jaxsem | beside | ratio | target | notes |\n|---|---|---|---|---|---|"
+HEADER = "| work | jaxsem | beside | ratio | notes |\n|---|---|---|---|---|"
 
 
 def table_row(figure: Figure) -> str:
-    ratios = ("" if value is None else f"{value:.3g}×" for value in (figure.ratio, figure.target))
-    return "| " + " | ".join([*figure[:3], *ratios, figure.note]) + " |"
+    ratio = "" if figure.ratio is None else f"{figure.ratio:.3g}×"
+    return "| " + " | ".join([*figure[:3], ratio, figure.note]) + " |"
 
 
 def plot(figures: Sequence[Figure], path: Path) -> None:
-    """The ratios to lavaan, with their targets."""
+    """The ratios to lavaan."""
     from matplotlib.figure import Figure as Canvas
 
     shown = [figure for figure in figures if figure.ratio and figure.other.startswith("lavaan")][::-1]
@@ -47,8 +44,6 @@ def plot(figures: Sequence[Figure], path: Path) -> None:
     axes = canvas.subplots()
     bars = axes.barh([figure.work for figure in shown], [figure.ratio for figure in shown], color="#4477aa", log=True)
     axes.bar_label(bars, [f"{figure.ratio:.3g}×" for figure in shown], padding=3)
-    axes.plot([figure.target for figure in shown], range(len(shown)), "|", color="black", markersize=16, label="target")
     axes.set(xlabel="times lavaan's speed, one core each", xlim=(0.7, 3 * max(bars.datavalues)))
-    axes.legend(loc="lower right", frameon=False)
     axes.spines[["top", "right"]].set_visible(False)
     canvas.savefig(path, dpi=110)

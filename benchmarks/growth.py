@@ -15,7 +15,7 @@ def own(bench: Bench) -> Iterator[Figure]:
         )
         if any(abs(a - b) > 1e-5 * b for a, b in zip(written["expected"], built_in["expected"], strict=True)):
             raise DisagreementError(f"{work} by hand gives {written['expected']}, and built in {built_in['expected']}.")
-        note = f"{written['seconds'] / built_in['seconds']:.2f} times as long, against a target of 3"
+        note = f"{written['seconds'] / built_in['seconds']:.2f} times as long"
         yield Figure(
             f"{work} by hand, a replication",
             duration(written["seconds"]),

@@ -4,6 +4,7 @@ import math
 import statistics
 import sys
 from collections.abc import Iterator
+from importlib.util import find_spec
 
 import numpy as np
 
@@ -25,7 +26,7 @@ def bootstrap(bench: Bench) -> Iterator[Figure]:
     ours = bench.ours(tasks.bootstrap, draws=bench.many(10_000), repeats=5)
     task = {"model": designs.HS, "options": {"se": "none"}, "files": [HS_FILE], "expected": ours["expected"]}
     lavaan = bench.peer("lavaan", draws=bench.many(500), **task)
-    yield beside("HS bootstrap, a draw of 10,000", ours["seconds"], "lavaan", lavaan, 100, _compiling(ours))
+    yield beside("HS bootstrap, a draw of 10,000", ours["seconds"], "lavaan", lavaan, _compiling(ours))
     for name, peer in (("semopy", "semopy"), ("OpenMx", "openmx")):
         yield beside("the same", ours["seconds"], name, bench.peer(peer, draws=bench.many(200), **task))
     for state in ("empty", "warm"):
@@ -40,17 +41,20 @@ def cores(bench: Bench) -> Iterator[Figure]:
     """The bootstrap on two cores against one."""
     found = bench.ours(tasks.scaling, cores=2, draws=bench.many(20_000), rounds=20)
     note = f"two separate processes reach {found['one'] / found['separate']:.2f}×"
-    yield beside("HS bootstrap on two cores, a draw", found["two"], "one core", {"seconds": found["one"]}, 1.7, note)
+    yield beside("HS bootstrap on two cores, a draw", found["two"], "one core", {"seconds": found["one"]}, note)
+    if find_spec("distributed"):
+        found = bench.ours(tasks.cluster, cores=2, draws=bench.many(50_000), rounds=7)
+        yield beside("the same on two Dask workers", found["two"], "one core", {"seconds": found["one"]})
 
 
 def studies(bench: Bench) -> Iterator[Figure]:
     """Monte Carlo studies. Ours includes generating the samples, and lavaan's does not."""
     lavaan = None
-    for work, name, replications, target in (
-        ("Monte Carlo on HS, MLM, a replication", "mlm", 10_000, 100),
-        ("Monte Carlo on Muthén's design, ADF", "adf", 2000, 30),
-        ("Monte Carlo with holes, robust.two.stage", "two stage", 2000, 30),
-        ("Monte Carlo with holes, t-EM", "t-EM", 2000, 30),
+    for work, name, replications in (
+        ("Monte Carlo on HS, MLM, a replication", "mlm", 10_000),
+        ("Monte Carlo on Muthén's design, ADF", "adf", 2000),
+        ("Monte Carlo with missing values, robust.two.stage", "two stage", 2000),
+        ("Monte Carlo with missing values, t-EM", "t-EM", 2000),
     ):
         ours = bench.ours(
             tasks.study, name=name, replications=bench.many(replications), samples=bench.many(40), folder=bench.folder
@@ -61,14 +65,14 @@ def studies(bench: Bench) -> Iterator[Figure]:
                 "lavaan", model=arguments["model"], options=options, files=ours["files"], expected=ours["expected"]
             )
         note = _compiling(ours) + ("" if options else "; lavaan has no t-EM, so its time is that of the row above")
-        yield beside(work, ours["seconds"], "lavaan", lavaan, target, note)
+        yield beside(work, ours["seconds"], "lavaan", lavaan, note)
 
 
 def fits(bench: Bench) -> Iterator[Figure]:
     """Single fits in a warm process. Ours includes the tables, and lavaan's is the fit alone."""
-    for work, edit, target in (
-        ("one HS fit, MLM, with its tables", "", 5),
-        ("the same after adding a path", "visual =~ x9", 1),
+    for work, edit in (
+        ("one HS fit, MLM, with its tables", ""),
+        ("the same after adding a path", "visual =~ x9"),
     ):
         ours = bench.ours(tasks.single_fit, model=designs.HS, path=HS_FILE, options=MLM, repeats=100, edit=edit)
         lavaan = bench.peer(
@@ -85,21 +89,16 @@ def fits(bench: Bench) -> Iterator[Figure]:
             ours["seconds"],
             "lavaan",
             lavaan,
-            target,
             f"{ours['compiled']} compilations" if edit else _compiling(ours),
         )
     task = {"model": designs.HS, "options": {"missing": "ml"}}
     ours = bench.ours(tasks.single_fit, path=HOLES_FILE, repeats=50, measures=False, **task)
-    for name, expected, target in (("lavaan", ours["expected"], 10), ("OpenMx", [ours["deviance"]], None)):
+    for work, name, expected, note in (
+        ("one FIML fit of HS with missing values", "lavaan", ours["expected"], _compiling(ours)),
+        ("the same", "OpenMx", [ours["deviance"]], ""),
+    ):
         found = bench.peer(name.lower(), files=[HOLES_FILE], expected=expected, repeats=10, **task)
-        yield beside(
-            "one FIML fit of HS with holes" if target else "the same",
-            ours["seconds"],
-            name,
-            found,
-            target,
-            _compiling(ours) * bool(target),
-        )
+        yield beside(work, ours["seconds"], name, found, note)
 
 
 def large(bench: Bench) -> Iterator[Figure]:
@@ -114,7 +113,6 @@ def large(bench: Bench) -> Iterator[Figure]:
         ours["seconds"],
         "lavaan",
         lavaan,
-        20,
         f"peak {ours['peak_mb']:.0f} MB",
     )
 
@@ -128,7 +126,7 @@ def command(bench: Bench) -> Iterator[Figure]:
     )
     times = [[bench.run(one, JAXSEM_CACHE=str(bench.folder / "command"))[1] for one in commands] for _ in range(8)]
     ours, imports = (statistics.median(column[1:]) for column in zip(*times, strict=True))
-    note = f"{ours / imports:.2f} times as long, against a target of 1.5; first run {duration(times[0][0])}"
+    note = f"{ours / imports:.2f} times as long; first run {duration(times[0][0])}"
     yield Figure(
         "`jaxsem fit` on HS, second run", duration(ours), f"importing jax and pandas {duration(imports)}", note=note
     )

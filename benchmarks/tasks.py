@@ -22,6 +22,8 @@ import jaxsem as js
 from benchmarks import designs
 
 Result = dict[str, Any]
+# So many draws compile the programs of a long batch.
+_LONG = 6000
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
@@ -39,6 +41,8 @@ def bootstrap(draws: int, repeats: int = 3, cache: str | None = None) -> Result:
         js.enable_cache(cache)
     fit, fitting = timed(lambda: js.sem(designs.HS, js.datasets.load("holzinger_swineford")))
     first = timed(lambda: fit.bootstrap(2, seed=1).parameters())[1]
+    if repeats:
+        fit.bootstrap(draws, seed=1)
     seconds = median_time(lambda: fit.bootstrap(draws, seed=1), repeats) / draws if repeats else None
     return {"seconds": seconds, "first": fitting + first, "expected": [fit.test().statistic]}
 
@@ -46,16 +50,16 @@ def bootstrap(draws: int, repeats: int = 3, cache: str | None = None) -> Result:
 @functools.cache
 def _compiled_fit() -> js.Fit:
     fit = js.sem(designs.HS, js.datasets.load("holzinger_swineford"))
-    fit.bootstrap(2, seed=1)
+    fit.bootstrap(_LONG, seed=1)
     return fit
 
 
-def _a_draw_on(cores: list[int], draws: int) -> float:
+def _a_draw_on(cores: list[int], draws: int, **options: Any) -> float:
     fit = _compiled_fit()
     for thread in os.listdir("/proc/self/task"):
         with contextlib.suppress(ProcessLookupError):
             os.sched_setaffinity(int(thread), cores)
-    return timed(lambda: fit.bootstrap(draws, seed=1))[1] / draws
+    return timed(lambda: fit.bootstrap(draws, seed=1, **options))[1] / draws
 
 
 def scaling(draws: int, rounds: int) -> Result:
@@ -70,10 +74,23 @@ def scaling(draws: int, rounds: int) -> Result:
     return dict(zip(("one", "two", "separate"), np.mean(times[1:], 0), strict=True))
 
 
+def cluster(draws: int, rounds: int) -> Result:
+    """The bootstrap on one core, and on a local Dask cluster of two workers with the default chunks; in turn."""
+    from distributed import Client, LocalCluster
+
+    cores = sorted(os.sched_getaffinity(0))
+    local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **local) as workers, Client(workers) as client:
+        times = [(_a_draw_on(cores[1:], draws), _a_draw_on(cores, draws, executor=client)) for _ in range(rounds + 1)]
+    return dict(zip(("one", "two"), np.mean(times[1:], 0), strict=True))
+
+
 def study(name: str, replications: int, repeats: int = 3, samples: int = 0, folder: str = "", n: int = 0) -> Result:
     """Whole calls of `monte_carlo`, generation and set-up included. The first `samples` are written for a peer."""
     arguments = designs.study(name)[0] | ({"n": n} if n else {})
     first = timed(lambda: js.monte_carlo(replications=2, seed=1, **arguments))[1]
+    # A long study has programs of its own.
+    js.monte_carlo(replications=min(replications, _LONG), seed=1, **arguments)
     before = _peak_mb()
     runs = [timed(lambda: js.monte_carlo(replications=replications, seed=1, **arguments)) for _ in range(repeats)]
     result, files = runs[0][0], [f"{folder}/sample-{number}.csv" for number in range(samples)]

@@ -21,6 +21,8 @@ from jaxsem.tracing import digests_in
 
 # Beyond this the threads wait for one another in Python, and each holds a chunk's memory.
 _MOST_THREADS = 32
+# A cluster spends some milliseconds on each task, in which a chunk of quick fits would be well under way.
+_CHUNKS_IN_REMOTE_TASK = 4
 Keep = Callable[[range, Results], None]
 
 
@@ -77,7 +79,8 @@ def _run(job: Job, seed: int, total: int, running: Running) -> Results:
     # Sharding keeps several devices busy, and a second thread overlaps the host's work with theirs.
     threads = running.threads or (2 if looping.on_accelerator or looping.devices > 1 else _default_threads())
     workers = threads if running.executor is None else max(sum(running.executor.nthreads().values()), 1)
-    size = running.chunk_size or _even_size(int((~done).sum()), looping.capacity, workers)
+    most = looping.capacity * (1 if running.executor is None else _CHUNKS_IN_REMOTE_TASK)
+    size = running.chunk_size or _even_size(int((~done).sum()), most, workers)
     tasks, capacity = _tasks(~done, size), _capacity(looping, running.chunk_size, total)
     with progress.displayed(), _one_lapack_thread():
         if running.executor is None:
@@ -87,9 +90,9 @@ def _run(job: Job, seed: int, total: int, running: Running) -> Results:
     return results
 
 
-def _even_size(count: int, capacity: int, workers: int) -> int:
-    """Return the size of chunk that gives each worker equally many, so that all finish together."""
-    each = max(-(-count // (capacity * workers)), 1)
+def _even_size(count: int, most: int, workers: int) -> int:
+    """Return the size of task, up to `most`, that gives each worker equally many, so that all end together."""
+    each = max(-(-count // (most * workers)), 1)
     return max(-(-count // (each * workers)), 1)
 
 

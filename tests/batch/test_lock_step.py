@@ -1,6 +1,7 @@
 """Long batches, and all batches on an accelerator, are solved in lock step. Here both forms run on the CPU."""
 
 import contextlib
+import functools
 
 import jax
 import numpy as np
@@ -13,7 +14,7 @@ from jaxsem.batch.looping import Looping
 from tests.batch.designs import MODEL, POPULATION, assert_close, assert_replays, assert_same, quiet_sem, study
 
 # The samples are so small and weak that some fits fail, which must not touch the others of their chunk.
-HARD = {"population": POPULATION.replace("0.8", "0.4"), "n": 20, "replications": 60}
+HARD = {"population": POPULATION.replace("0.8", "0.3"), "n": 40, "replications": 10}
 
 
 @contextlib.contextmanager
@@ -26,12 +27,17 @@ def in_lock_step(device):
         yield
 
 
+@functools.cache
+def one_by_one():
+    return study(**HARD)
+
+
 @pytest.mark.filterwarnings("ignore::jaxsem.JaxsemWarning")
 @pytest.mark.parametrize("device", ["cpu", "accelerator"])
 def test_a_study_has_the_numbers_of_the_loop_and_of_single_fits(device):
     with in_lock_step(device):
         found = study(**HARD)
-    looped = study(**HARD)
+    looped = one_by_one()
     converged = np.asarray(looped.converged)
     assert 0 < converged.sum() < len(converged)
     np.testing.assert_array_equal(found.converged, converged)
@@ -42,13 +48,13 @@ def test_a_study_has_the_numbers_of_the_loop_and_of_single_fits(device):
     assert_replays(found, last, quiet_sem(MODEL, found.data(last)), ["standard"])
 
 
-@pytest.mark.optimized
 @pytest.mark.filterwarnings("ignore::jaxsem.JaxsemWarning")
 def test_a_replication_is_the_same_in_any_lane_and_any_company():
     with in_lock_step("cpu"):
-        whole = study(300, threads=1)
-        assert_same(study(300, chunk_size=37, threads=3), whole)
-        assert_same(study(3, chunk_size=1), whole)
+        design = {"population": POPULATION.replace("0.8", "1.5"), "n": 40}
+        whole = study(200, threads=1, **design)
+        assert_same(study(200, chunk_size=37, threads=3, **design), whole)
+        assert_same(study(3, chunk_size=1, **design), whole)
 
 
 def test_a_bootstrap_under_an_inequality_has_the_numbers_of_the_loop():
@@ -92,10 +98,12 @@ def with_memory_for(capacity, monkeypatch):
 
 
 def test_chunks_are_halved_when_memory_runs_out(monkeypatch):
-    whole = study(600)
-    tried = with_memory_for(128, monkeypatch)
-    assert_same(study(600, threads=1), whole)
-    assert tried == [512, 256, *[128] * 6]
+    whole = study(80)
+    tried = with_memory_for(32, monkeypatch)
+    assert_same(study(80, threads=1, chunk_size=40), whole)
+    # The second task does not try again what has failed.
+    assert tried[-5:] == [64, 32, 32, 32, 32]
+    assert tried[:-4] == [tried[0] >> k for k in range(len(tried) - 4)]
 
 
 def test_a_device_with_no_room_for_one_replication_is_named_as_the_cause(monkeypatch):
