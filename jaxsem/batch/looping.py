@@ -83,7 +83,7 @@ class Looping:
     def map(self, function: Callable[..., Any], shared: Any, wanted: Bool[Array, " capacity"], *batched: Any) -> Any:
         """Return `function(shared, *one)` for each slot that is `wanted`. The others' results mean nothing."""
 
-        def on_device(shared: Any, wanted: Bool[Array, " capacity"], batched: Any) -> Any:
+        def on_device(shared: Any, wanted: Bool[jax.Array, " capacity"], batched: Any) -> Any:
             over_chunk = one_by_one if self.lock_step is None else self.lock_step.map
             return over_chunk(lambda one: function(shared, *one), wanted, batched)
 

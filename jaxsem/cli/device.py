@@ -35,22 +35,23 @@ _JOBS: dict[str, Callable[[int], Any]] = {
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--replications", type=int, default=10_000, metavar="N", help="in each job; 10,000 by default")
+    parser.add_argument("--replications", type=int, metavar="N", help="in each job; 10,000 by default")
 
 
 def execute(arguments: argparse.Namespace, warnings: console.Warnings) -> int:
     import jax
 
+    count = 10_000 if arguments.replications is None else arguments.replications
     device, cpu = _accelerator(), jax.devices("cpu")[0]
     console.show(f"{device.device_kind} against the CPU, with jaxsem {js.__version__} and jax {jax.__version__}\n")
     console.show(f"{'job':16}{'largest difference':>20}{'device, µs each':>18}{'CPU, µs each':>15}{'compiling, s':>15}")
     differing = []
     for name, job in _JOBS.items():
         with jax.default_device(device):
-            found, seconds, compiling = _timed(job, arguments.replications)
+            found, seconds, compiling = _timed(job, count)
         with jax.default_device(cpu):
-            expected, cpu_seconds, _ = _timed(job, arguments.replications)
-        difference, each = _difference(found, expected), 1e6 / arguments.replications
+            expected, cpu_seconds, _ = _timed(job, count)
+        difference, each = _difference(found, expected), 1e6 / count
         console.show(f"{name:16}{difference:20.1e}{seconds * each:18.1f}{cpu_seconds * each:15.1f}{compiling:15.1f}")
         differing += [name] * (not difference <= _AGREEMENT)
     if differing:

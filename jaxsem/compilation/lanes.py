@@ -58,6 +58,11 @@ def is_literal(name: Any) -> bool:
     return hasattr(name, "val")
 
 
+def shape_of(name: Any) -> tuple[int, ...]:
+    """Return the shape of a program's variable in one lane."""
+    return getattr(name.aval, "shape", ())
+
+
 def all_steps(steps: Sequence["JaxprEqn"]) -> Iterator["JaxprEqn"]:
     """Yield the steps, and those inside their loops and calls."""
     # Imported here, since `jax.extend` is slow to import and a program from the cache does not need it.
@@ -73,10 +78,10 @@ def suit_lanes(steps: Sequence["JaxprEqn"], largest: int = _LARGEST_ARRAY) -> bo
     """Tell whether the steps are all plain arithmetic on small arrays, which gains by having the lanes last."""
 
     def suits(step: "JaxprEqn") -> bool:
-        name, sizes = step.primitive.name, [math.prod(getattr(one.aval, "shape", ())) for one in step.outvars]
+        name, sizes = step.primitive.name, [math.prod(shape_of(one)) for one in step.outvars]
         if name == "dot_general":
             summed = step.params["dimension_numbers"][0][0]
-            sizes[0] *= math.prod(step.invars[0].aval.shape[axis] for axis in summed)
+            sizes[0] *= math.prod(shape_of(step.invars[0])[axis] for axis in summed)
         return (name in SIMPLE or name in ("dot_general", "scan", "while")) and max(sizes, default=0) <= largest
 
     return all(map(suits, all_steps(steps)))
@@ -173,7 +178,7 @@ class Lanes:
     def _with_lanes_last(self, step: "JaxprEqn", operands: list[Value]) -> Any:
         """Return the result of one operation, or None if there is no rule for it."""
         name, options, (first, *others) = step.primitive.name, step.params, operands
-        shape = (*step.outvars[0].aval.shape, self.count)
+        shape = (*shape_of(step.outvars[0]), self.count)
         if name in _ELEMENTWISE:
             return step.primitive.bind(*(_broadcast(one, shape) for one in operands), **options)
         if name in _BY_LEADING_AXES:
@@ -247,7 +252,7 @@ class Lanes:
 
     def _scattered(self, step: "JaxprEqn", index: jax.Array, updates: jax.Array) -> jax.Array:
         """Return what a scatter adds to its operand, where all lanes have the same indices."""
-        shape = step.outvars[0].aval.shape
+        shape = shape_of(step.outvars[0])
         numbers = jnp.arange(1.0, math.prod(shape) + 1)
 
         def scatter(one: jax.Array) -> jax.Array:
@@ -305,10 +310,10 @@ def choose(chosen: jax.Array, these: Sequence[jax.Array], others: Sequence[jax.A
 
 def _is_product(step: "JaxprEqn") -> bool:
     """Tell whether the step multiplies two arrays that have the rank and the type of its result."""
-    result = step.outvars[0].aval
-    return step.primitive.name == "mul" and all(
-        one.aval.ndim == result.ndim > 0 and one.aval.dtype == result.dtype for one in step.invars
-    )
+    names: list[Any] = [*step.invars, *step.outvars]
+    if step.primitive.name != "mul" or not shape_of(names[-1]):
+        return False
+    return len({(name.aval.ndim, name.aval.dtype) for name in names}) == 1
 
 
 def _broadcast(value: Value, shape: tuple[int, ...]) -> jax.Array:

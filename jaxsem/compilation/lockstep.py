@@ -28,6 +28,7 @@ from jaxsem.compilation.lanes import (
     choose,
     is_literal,
     part_of,
+    shape_of,
     suit_lanes,
     varying_names,
 )
@@ -175,7 +176,7 @@ class LockStep:
             pairs = zip(results, found, strict=True)
             return [lax.dynamic_update_slice_in_dim(whole, new, turn * lanes.count, 0) for whole, new in pairs]
 
-        empty = [jnp.zeros((size, *name.aval.shape), name.aval.dtype) for name in part.outvars]
+        empty = [_zeros(name, size) for name in part.outvars]
         results = lax.fori_loop(0, -(-wanted.sum() // lanes.count), block, empty)
         places = jnp.cumsum(wanted) - 1
         return [whole.at[places].get(mode="clip", wrap_negative_indices=False) for whole in results]
@@ -203,11 +204,11 @@ class LockStep:
             return _Round(state, slots, running, begun, results)
 
         opening = _Round(
-            [jnp.zeros((*name.aval.shape, lanes.count), name.aval.dtype) for name in loop.outvars],
+            [jnp.moveaxis(_zeros(name, lanes.count), 0, -1) for name in loop.outvars],
             jnp.full(lanes.count, capacity),
             jnp.zeros(lanes.count, bool),
             jnp.zeros_like(total),
-            [jnp.zeros((capacity, *name.aval.shape), name.aval.dtype) for name in kept.values()],
+            [_zeros(name, capacity) for name in kept.values()],
         )
         end = lax.while_loop(lambda state: state.begun < total, one_round, opening)
         return dict(zip(kept.values(), end.results, strict=True))
@@ -230,12 +231,16 @@ def _at(value: Value, slots: jax.Array) -> Value:
     return Value(jnp.moveaxis(value.array.at[slots].get(mode="clip", wrap_negative_indices=False), 0, -1), True)
 
 
+def _zeros(name: Any, samples: int) -> jax.Array:
+    return jnp.zeros((samples, *shape_of(name)), name.aval.dtype)
+
+
 def _variables(names: Iterable[Any]) -> list[Any]:
     return list(dict.fromkeys(name for name in names if not is_literal(name)))
 
 
 def _bytes(names: Iterable[Any]) -> int:
-    return sum(8 * math.prod(getattr(name.aval, "shape", ())) for name in names)
+    return sum(8 * math.prod(shape_of(name)) for name in names)
 
 
 def _leading_to(program: "Jaxpr", outputs: Sequence[Any], known: Iterable[Any], effects: bool = False) -> "Jaxpr":
