@@ -1,10 +1,13 @@
 """The boundary between NumPy on the host and compiled JAX programs."""
 
 import contextlib
+import enum
 import functools
+import gc
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -37,55 +40,67 @@ _programs = RecentPrograms()
 _locks: "weakref.WeakValueDictionary[_Signature, threading.Lock]" = weakref.WeakValueDictionary()
 _locks_guard = threading.Lock()
 _background_slots = threading.Semaphore(settings.usable_cores())
+_meanwhile: ContextVar[list[Callable[[], object]] | None] = ContextVar("meanwhile", default=None)
+
+
+class Effort(enum.Enum):
+    """How hard a program is optimized for a CPU.
+
+    The last digits of a result depend on it. So it must follow from the job alone, and never from what ran before.
+    """
+
+    #: Compiles three times as fast as FULL, and all but the matrix products run ten times slower.
+    NONE = 0
+    #: Compiles in three quarters of the time, and runs in about one and a half times the time.
+    LIGHT = 1
+    FULL = 3
 
 
 class _Signature(NamedTuple):
     """What tells one compiled program from another. `leaves` has each array's shape, type and placement."""
 
     kernel: "Kernel[Any]"
+    effort: Effort
     tree: Any
     leaves: tuple[tuple[Any, ...], ...]
     settings: tuple[Any, ...]
 
 
 class Kernel(Generic[Result]):
-    """A function of pytrees, compiled once for each shape and run in float64 whatever JAX's own settings.
-
-    Unless `optimized`, it compiles three times as fast on a CPU, and all but its matrix products run slower.
-    """
+    """A function of pytrees, compiled once for each shape and run in float64 whatever JAX's own settings."""
 
     #: How often any kernel has been traced.
     all_traces = 0
 
-    def __init__(self, function: Callable[..., Result], *, optimized: bool = True) -> None:
-        self.function, self.optimized = function, optimized
+    def __init__(self, function: Callable[..., Result], *, effort: Effort = Effort.FULL) -> None:
+        self.function, self.effort = function, effort
         #: How often the function has been traced.
         self.traces = 0
         packages = str(getattr(function, "__module__", "")).split(".")
         self._activity = next((_ACTIVITIES[name] for name in packages if name in _ACTIVITIES), "computing")
         self.__doc__ = function.__doc__
 
-    def __call__(self, *arguments: Any) -> Result:
+    def __call__(self, *arguments: Any, effort: Effort | None = None) -> Result:
         """Run the function, and return NumPy arrays."""
         with settings.own_settings():
-            program, leaves = self._program_for(arguments)
+            program, leaves = self._program_for(arguments, effort)
             with waiting(self._activity):
                 return jax.tree.map(np.asarray, program(*leaves))
 
-    def on_device(self, *arguments: Any) -> Result:
+    def on_device(self, *arguments: Any, effort: Effort | None = None) -> Result:
         """Start the function, and leave the result where it is computed."""
         with settings.own_settings():
-            program, leaves = self._program_for(arguments)
+            program, leaves = self._program_for(arguments, effort)
             return program(*leaves)
 
-    def prepare(self, *arguments: Any) -> None:
+    def prepare(self, *arguments: Any, effort: Effort | None = None) -> None:
         """Start to load or compile the program for these arguments in the background, and return at once.
 
         Any array may be a `jax.ShapeDtypeStruct`. A later call waits for the program if it is under way, and makes it
         itself otherwise. It is the same program either way, and any error is raised by that call.
         """
         settings.require_not_forked()
-        signature = self._signature(arguments)[0]
+        signature = self._signature(arguments, effort)[0]
         if settings.usable_cores() > 1 and _programs.get(signature) is None and signature not in _locks:
             # Not a daemon, since XLA crashes if the interpreter ends under it.
             threading.Thread(
@@ -97,14 +112,17 @@ class Kernel(Generic[Result]):
             if threading.main_thread().is_alive():
                 self._make(signature)
 
-    def _signature(self, arguments: tuple[Any, ...]) -> tuple[_Signature, list[Any]]:
+    def _signature(self, arguments: tuple[Any, ...], effort: Effort | None) -> tuple[_Signature, list[Any]]:
         leaves, tree = jax.tree.flatten(arguments)
         leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
         described = tuple((leaf.shape, leaf.dtype, _placement(leaf)) for leaf in leaves)
-        return _Signature(self, tree, described, tuple(settings.inherited_settings().values())), leaves
+        inherited = tuple(settings.inherited_settings().values())
+        return _Signature(self, effort or self.effort, tree, described, inherited), leaves
 
-    def _program_for(self, arguments: tuple[Any, ...]) -> tuple[Callable[..., Result], list[Any]]:
-        signature, leaves = self._signature(arguments)
+    def _program_for(
+        self, arguments: tuple[Any, ...], effort: Effort | None
+    ) -> tuple[Callable[..., Result], list[Any]]:
+        signature, leaves = self._signature(arguments, effort)
         if (program := _programs.get(signature)) is None:
             with waiting("compiling for a model of this size", joins_previous=True):
                 program = self._make(signature)
@@ -120,8 +138,8 @@ class Kernel(Generic[Result]):
                     jax.ShapeDtypeStruct(shape, dtype, sharding=place) for shape, dtype, place in signature.leaves
                 ]
                 program = cache.load_or_compile(
-                    lambda: keys.program_key(self.function, self.optimized, signature.tree, shapes),
-                    lambda: _compiled(functools.partial(self._lower, signature.tree, shapes), self.optimized),
+                    lambda: keys.program_key(self.function, signature.effort.value, signature.tree, shapes),
+                    lambda: _compiled(functools.partial(self._lower, signature.tree, shapes), signature.effort),
                 )
                 _programs.add(signature, program)
         return program
@@ -134,10 +152,37 @@ class Kernel(Generic[Result]):
                 return self.function(*jax.tree.unflatten(tree, traced))
 
         flat.__name__ = getattr(self.function, "__name__", "kernel")
-        with settings.without_tracebacks():
+        with settings.without_tracebacks(), _without_collection():
             lowered = jax.jit(flat).lower(*shapes)
         settings.run_callbacks_in_float64(lowered)
+        while waiting_tasks := _meanwhile.get():
+            waiting_tasks.pop()()
         return lowered
+
+
+@contextlib.contextmanager
+def meanwhile(prepare: Callable[[], object]) -> Iterator[None]:
+    """If a program must be compiled inside, call `prepare` once it is traced, to start on those that will follow.
+
+    Python traces one program at a time, but XLA can compile one while the next is traced.
+    """
+    token = _meanwhile.set([prepare])
+    try:
+        yield
+    finally:
+        _meanwhile.reset(token)
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Pause the garbage collector. A trace keeps most of what it allocates, and searching that is wasted time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _placement(leaf: Any) -> Any:
@@ -151,10 +196,10 @@ def on_cpu() -> bool:
     return bool(settings.default_device().platform == "cpu")
 
 
-def _compiled(lowered: Callable[[bool], jax.stages.Lowered], optimized: bool) -> jax.stages.Compiled:
+def _compiled(lowered: Callable[[bool], jax.stages.Lowered], effort: Effort) -> jax.stages.Compiled:
     """Compile with what speeds a CPU up, and without it where this version of XLA refuses."""
     if on_cpu():
-        options: dict[str, Any] = _cpu_options() | ({} if optimized else {"xla_backend_optimization_level": 0})
+        options: dict[str, Any] = {"xla_backend_optimization_level": effort.value} | _cpu_options()
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             return lowered(True).compile(options)
     return lowered(False).compile()

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxsem.arrays import Array, Theta
-from jaxsem.compilation.kernel import Kernel
+from jaxsem.compilation.kernel import Effort, Kernel
 from jaxsem.data.names import in_group
 from jaxsem.errors import JaxsemError, listing
 from jaxsem.inference import misfit
@@ -43,6 +43,38 @@ def compute(
     return [statistic(inference) for statistic in wanted]
 
 
+def _usual(analysis: Analysis) -> tuple[Statistic, ...]:
+    """Return what a summary needs. These are computed together, so that one program serves them all."""
+    settings = analysis.settings
+    return (
+        *(misfit.implied, misfit.explained_share, errors.identified, errors.equality_rank),
+        *[errors.vcov] * (settings.se is not Errors.NONE),
+        *(recipe_for(settings.scaled_test).needs if settings.scaled_test else ()),
+        *[misfit.dependent_moments] * settings.estimator.inverts_gamma,
+        *[misfit.loglikelihoods] * settings.has_likelihood,
+        *[structure] * analysis.table.from_text,
+        *filter(None, [_reference_misfit(analysis)]),
+    )
+
+
+def _reference_misfit(analysis: Analysis) -> misfit.ReferenceMisfit | None:
+    settings = analysis.settings
+    reference = analysis.specification.family.misfit_reference(analysis.table, settings.estimator)
+    if not settings.scaled_test or reference is None or reference is settings.estimator:
+        return None
+    return misfit.ReferenceMisfit(reference)
+
+
+def prepare_statistics(analysis: Analysis) -> None:
+    """Start to compile for the usual statistics before there is a solution."""
+    settings, model = analysis.settings, analysis.specification.padded.without_definitions()
+    if settings.penalty is None:
+        uses_cases = settings.scaled_test or settings.errors_use_cases
+        observed = analysis.specification.pad(analysis.observed if uses_cases else analysis.observed.moments_only())
+        point = np.zeros(len(model.outline.free)), np.zeros(len(model.outline.inequality), bool)
+        compute.prepare(Static(_usual(analysis)), settings.method, model, observed, *point, effort=observed.effort)
+
+
 class Draws(NamedTuple):
     """The results of a bootstrap, as arrays with a row for each draw."""
 
@@ -68,42 +100,33 @@ class Fitted:
 
     # Statistics.
 
-    @cached_property
-    def _usual(self) -> tuple[Statistic, ...]:
-        """What a summary needs. These are computed together, so that one program serves them all."""
-        settings = self.settings
-        return (
-            *(misfit.implied, misfit.explained_share, errors.identified, errors.equality_rank),
-            *[errors.vcov] * (settings.se is not Errors.NONE),
-            *(recipe_for(settings.scaled_test).needs if settings.scaled_test else ()),
-            *[misfit.dependent_moments] * settings.estimator.inverts_gamma,
-            *[misfit.loglikelihoods] * settings.has_likelihood,
-            *[structure] * self.table.from_text,
-            *filter(None, [self.reference_misfit]),
-        )
-
-    @cached_property
+    @property
     def reference_misfit(self) -> misfit.ReferenceMisfit | None:
         """The statistic behind the robust fit indices, where that is not the fit's own discrepancy."""
-        reference = self.family.misfit_reference(self.table, self.settings.estimator)
-        if not self.settings.scaled_test or reference is None or reference is self.settings.estimator:
-            return None
-        return misfit.ReferenceMisfit(reference)
+        return _reference_misfit(self.analysis)
 
     def need(self, *statistics: Statistic) -> dict[Statistic, Any]:
         """Compute those of the statistics that are not yet known, and return all that are."""
         missing = tuple(one for one in dict.fromkeys(statistics) if one not in self.known)
-        others = tuple(one for one in missing if one not in self._usual)
+        if not missing:
+            return self.known
+        usual = _usual(self.analysis)
+        others = tuple(one for one in missing if one not in usual)
         if others != missing:
-            self._compute(self._usual, self.padded if self.settings.scaled_test else self.for_errors)
+            observed = self.padded if self.settings.scaled_test else self.for_errors
+            self._compute(usual, observed, observed.effort)
         if others:
-            self._compute(others, self.padded)
+            self._compute(others, self.padded, self.effort_for_once)
         return self.known
 
-    def _compute(self, wanted: tuple[Statistic, ...], observed: Observed) -> None:
-        model = self.model.without_definitions()
-        found = compute(Static(wanted), self.settings.method, model, observed, self.theta, self.active)
-        self.known |= zip(wanted, found, strict=True)
+    def _compute(self, wanted: tuple[Statistic, ...], observed: Observed, effort: Effort) -> None:
+        arguments = Static(wanted), self.settings.method, self.model.without_definitions(), observed
+        self.known |= zip(wanted, compute(*arguments, self.theta, self.active, effort=effort), strict=True)
+
+    @property
+    def effort_for_once(self) -> Effort:
+        """How hard to optimize a program that is seldom run more than once for a model."""
+        return Effort.NONE if self.padded.is_small else Effort.FULL
 
     @cached_property
     def padded(self) -> Observed:

@@ -47,7 +47,8 @@ def modification_indices(fitted: Fitted) -> tuple[list[Row], dict[str, np.ndarra
     numbers = [number for number, row in enumerate(table.rows) if row.index < 0 and not (row.given or row.derived)]
     chunks = -(-len(model.outline.source) // _CANDIDATES_AT_ONCE)
     candidates = np.resize(np.array(numbers or [0], np.int32), (chunks, _CANDIDATES_AT_ONCE))
-    found = _modifications(method, model, fitted.for_errors, fitted.theta, fitted.active, candidates)
+    solution = fitted.for_errors, fitted.theta, fitted.active
+    found = _modifications(method, model, *solution, candidates, effort=fitted.effort_for_once)
     usable = np.flatnonzero(np.isfinite(found.plain[: len(numbers)]))
     rows, (plain, robust, change) = (
         [table.rows[numbers[k]] for k in usable],

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsem.arrays import Array, variable_padding
-from jaxsem.compilation.kernel import Kernel
+from jaxsem.compilation.kernel import Effort, Kernel
 from jaxsem.data.names import in_group
 from jaxsem.errors import JaxsemError
 from jaxsem.limits import check_casewise, check_dense
@@ -76,11 +76,10 @@ class FirstStage:
         """Estimate the moments. A failure is an error, unless the fit can do without them and so they `may_fail`."""
         estimator = chosen = estimator.checked(selection.rows[0])
         variables = selection.cases.variables
-        if padding := variable_padding(variables) * estimator.allows_padding:
-            fit = fit_moments(estimator, selection.cases.resized(variables + padding))
-            fit = fit._replace(moments=fit.moments.resized(variables))
-        else:
-            fit = fit_moments(estimator, selection.cases)
+        padding = variable_padding(variables) * estimator.allows_padding
+        cases = selection.cases.resized(variables + padding) if padding else selection.cases
+        fit = fit_moments(estimator, cases, effort=Effort.LIGHT if cases.is_small else Effort.FULL)
+        fit = fit._replace(moments=fit.moments.resized(variables)) if padding else fit
         for g, (rows, status) in enumerate(zip(selection.groups, fit.status, strict=True)):
             if status != Status.CONVERGED and not may_fail:
                 singular = status == Status.SINGULAR_MOMENTS

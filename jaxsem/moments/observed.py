@@ -3,17 +3,22 @@
 from dataclasses import field, replace
 from typing import Generic, Self, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxsem.arrays import Array, ByGroup, Scalar, Vectors
+from jaxsem.compilation.kernel import Effort
 from jaxsem.linalg.operators import Dense, Operator, congruence, recentring, with_mean_block
 from jaxsem.linalg.products import outer, transpose
 from jaxsem.linalg.vech import M, MeanCov, MomentArrays, moment_count, moment_places
 from jaxsem.moments.base import MomentEstimator
 from jaxsem.pytree import pytree, static
 from jaxsem.sample.cases import GroupedCases
+
+# The means and covariances of four groups on 24 variables.
+_FEW_MOMENTS = 2400
 
 
 @pytree
@@ -145,6 +150,18 @@ class Observed(Generic[M]):
     def of_cases(self, cases: GroupedCases, estimated: M) -> Self:
         """Return another sample that is treated as this one is."""
         return replace(self, estimated=estimated, size=cases.size, cases=cases, kept_gamma=None)
+
+    @property
+    def effort(self) -> Effort:
+        """How hard to optimize the programs of a single fit. Only the plainest fits and the large ones repay it all."""
+        is_plain = self.cases is None and len(self.size) == 1
+        return Effort.FULL if is_plain or not self.is_small else Effort.LIGHT
+
+    @property
+    def is_small(self) -> bool:
+        """Whether computing a statistic takes far less time than compiling for it."""
+        few_moments = sum(leaf.size for leaf in jax.tree.leaves(self.estimated)) <= _FEW_MOMENTS
+        return few_moments and (self.cases is None or self.cases.is_small)
 
     def padded(self, variables: int) -> Self:
         """Return it with absent variables up to this number. Only means and covariances are ever padded."""

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsem.compilation.kernel import Kernel
+from jaxsem.compilation.kernel import Effort, Kernel, meanwhile
 from jaxsem.errors import JaxsemError, listing
 from jaxsem.estimators.base import Estimator, Likelihood
 from jaxsem.families.specification import Specification
@@ -14,7 +14,7 @@ from jaxsem.inference import standard_errors
 from jaxsem.inference.analysis import Analysis
 from jaxsem.inference.core import Errors, Method
 from jaxsem.inference.feasibility import constraints_contradict
-from jaxsem.inference.fitted import Fitted
+from jaxsem.inference.fitted import Fitted, prepare_statistics
 from jaxsem.inference.settings import Settings
 from jaxsem.model.base import ModelArrays
 from jaxsem.model.formulas import constraint_text
@@ -31,7 +31,7 @@ from jaxsem.status import Status
 # From here on the solver's time is in matrix products, and optimizing the rest costs more than a few fits gain by it.
 _MANY_VARIABLES = 64
 
-_run, _run_unoptimized = Kernel(run), Kernel(run, optimized=False)
+_run = Kernel(run)
 
 
 def solve(
@@ -46,11 +46,13 @@ def solve(
     terms = None if penalty is None else penalty._terms(specification.table, model)
     model = model if penalty else model.without_definitions()
     is_large = model.outline.present.shape[1] >= _MANY_VARIABLES
-    program = _run_unoptimized if is_large and not estimator.needs_cases and settings.optimizer is None else _run
+    in_products = is_large and not estimator.needs_cases
+    effort = Effort.FULL if settings.optimizer is not None else Effort.NONE if in_products else observed.effort
 
     def attempt(start: Start) -> Solution:
         candidate = Candidate(model, padded(start, len(model.outline.free)), None, terms)
-        return program(Plan(Method(estimator), (candidate,), optimizer=settings.optimizer), observed).solutions[0]
+        plan = Plan(Method(estimator), (candidate,), optimizer=settings.optimizer)
+        return _run(plan, observed, effort=effort).solutions[0]
 
     second_start = not isinstance(estimator, Likelihood)
     return search(starts, attempt, second_start=second_start, sparing=settings.optimizer is not None)
@@ -58,7 +60,8 @@ def solve(
 
 def fit(analysis: Analysis, first: np.ndarray | None = None) -> Fitted:
     """Fit the model to the sample."""
-    return Fitted(analysis, solve(analysis.specification, analysis.settings, analysis.observed, first))
+    with meanwhile(lambda: prepare_statistics(analysis)):
+        return Fitted(analysis, solve(analysis.specification, analysis.settings, analysis.observed, first))
 
 
 def refuse_contradiction(fitted: Fitted) -> None:
@@ -94,7 +97,8 @@ def warm_candidate(fitted: Fitted, *, tight: bool = True) -> Candidate:
     scale, observed = np.asarray(fitted.outcome.start.scale), specification.pad(estimator.needed(fitted.observed))
     start = Start(fitted.theta, scale, sign_reference(fitted.table, fitted.theta, scale, markers_only=False))
     model = fitted.model if penalty else fitted.model.without_definitions()
-    metric = _metric_at(estimator, model, observed, start, fitted.analysis.penalty)
+    effort = observed.effort if tight else fitted.effort_for_once
+    metric = _metric_at(estimator, model, observed, start, fitted.analysis.penalty, effort=effort)
     model = specification.tight if tight else specification.padded
     size, terms = len(model.outline.free), None if penalty is None else penalty._terms(fitted.table, model)
     return Candidate(model, padded(start, size), metric._replace(inverse=metric.inverse[:size, :size]), terms)

@@ -23,6 +23,7 @@ Result = TypeVar("Result")
 
 # Up to this many rows, padding included, all groups share one stack whatever their sizes.
 _FEW_ROWS = 20_000
+_FEW_VALUES = 50_000
 
 
 @pytree
@@ -92,6 +93,11 @@ class GroupedCases:
     @property
     def padded_rows(self) -> int:
         return sum(stack.count.size for stack in self.stacks)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a pass over the cases takes far less time than compiling for it."""
+        return self.padded_rows * self.variables <= _FEW_VALUES
 
     def map(self, function: Callable[..., Result], *by_group: Any, looped: bool = False) -> Result:
         """Call `function(cases, *own)` for each group, with its own part of `by_group`, and stack the results.
