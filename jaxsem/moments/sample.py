@@ -64,7 +64,7 @@ class Sample(MomentEstimator[MeanCov]):
             slopes = _regression_on(covariates, at.cov)
             return self.influence(own, at) - _terms(slopes @ (own.values - at.mean[:, None]), matmul(slopes, at.cov))
 
-        return cases.covariance(conditional, moments, exogenous)
+        return cases.covariance_of_own(conditional, moments, exogenous)
 
 
 def _terms(centred: Float[Array, "p n"], cov: Float[Array, "p p"]) -> Float[Array, "n t"]:

@@ -13,8 +13,9 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsem.arrays import Array, ByGroup, namespace, padded_size, widened
 from jaxsem.limits import MAX_PATTERN_ELEMENTS, check_limit
-from jaxsem.linalg.operators import Operator, joined
+from jaxsem.linalg.operators import Dense, LowRank, Operator, joined
 from jaxsem.linalg.products import pick
+from jaxsem.linalg.vech import moment_count
 from jaxsem.pytree import pytree, static, take
 from jaxsem.sample.design import Design, Independent
 from jaxsem.sample.survey import Survey
@@ -24,6 +25,8 @@ Result = TypeVar("Result")
 # Up to this many rows, padding included, all groups share one stack whatever their sizes.
 _FEW_ROWS = 20_000
 _FEW_VALUES = 50_000
+# The lengths to which small samples of up to so many variables are padded, and the blocks in which they are summed.
+_USUAL_LENGTHS, _FEW_VARIABLES, _BLOCK = (1024, 2048, 4096), 24, 128
 
 
 @pytree
@@ -111,6 +114,29 @@ class GroupedCases:
         mapped = self._mapped(terms, by_group, looped)
         parts = [stack.design.covariance(rows, stack.count) for stack, rows in mapped]
         return joined(parts, self._order) if self.members else parts[0]
+
+    def covariance_of_own(self, terms: Callable[..., Float[Array, "n t"]], *by_group: Any) -> Operator:
+        """Do what `covariance` does, for terms that each depend on their own case alone.
+
+        Small padded samples are then summed a block at a time, so that the blocks of padding cost nothing.
+        """
+        stack, length = self.stacks[0], self.longest
+        is_plain = not self.members and isinstance(stack.design, Independent) and stack.patterns.shape[-1] == 1
+        if not is_plain or length not in _USUAL_LENGTHS or self.variables > _FEW_VARIABLES:
+            return self.covariance(terms, *by_group)
+
+        def rows_of(values: Array, count: Array) -> Float[Array, "groups block t"]:
+            block = replace(stack, values=values, count=count, pattern=None)
+            # The square root has no derivative at the padding's count of zero.
+            return jax.vmap(terms)(block, *by_group) * ((count > 0) * jnp.sqrt(count + (count == 0)))[..., None]
+
+        def add(total: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
+            return lax.cond(block[1].any(), lambda: total + LowRank(rows_of(*block)).dense(), lambda: total), None
+
+        blocks = (jnp.moveaxis(one.reshape(*one.shape[:-1], -1, _BLOCK), -2, 0) for one in (stack.values, stack.count))
+        size = moment_count(self.variables)
+        total = lax.scan(add, jnp.zeros((len(stack.count), size, size)), tuple(blocks))[0]
+        return Dense(total / stack.size[:, None, None])
 
     def with_counts(self, counts: Float[Array, "groups longest"]) -> Self:
         """Return the same cases, counted otherwise."""
@@ -213,8 +239,8 @@ def padded_length(cases: int, groups: int, variables: int) -> int:
 
     Small problems of all the usual sizes get the same, since a fit then costs far less than compiling for it.
     """
-    if groups <= 4 and variables <= 24 and cases <= 4096:
-        return max(1024, 1 << (cases - 1).bit_length())
+    if groups <= 4 and variables <= _FEW_VARIABLES and cases <= _USUAL_LENGTHS[-1]:
+        return next(length for length in _USUAL_LENGTHS if length >= cases)
     return padded_size(cases, 128)
 
 
