@@ -64,7 +64,8 @@ def _has_text_levels(column: pd.Series) -> bool:
 def _ordinal_columns(frame: pd.DataFrame, declaration: Declaration) -> list[str]:
     """Return the declared variables, and the ordered categoricals that have text levels or suit the estimator."""
     names, columns, continuous = set(declaration.declared(frame.columns)), NameIndex(frame.columns), []
-    ordered = {name.lower() for name, kind in frame.dtypes.rename(str).items() if getattr(kind, "ordered", False)}
+    kinds = zip(frame.columns.tolist(), frame.dtypes.tolist(), strict=True)
+    ordered = {str(name).lower() for name, kind in kinds if getattr(kind, "ordered", False)}
     candidates = [name for name in declaration.observed if name.lower() in ordered and name not in names]
     for name in candidates if declaration.ordered is not False else ():
         column = frame.iloc[:, columns.position(name)]
