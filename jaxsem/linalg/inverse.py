@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float
 from jaxsem.arrays import Array, Count, Scalar, Square
 from jaxsem.compilation.fusing import fused
 from jaxsem.compilation.settings import with_standard_promotion
+from jaxsem.compilation.shared_traces import traced_once
 from jaxsem.linalg.products import diagonal, matmul, outer
 
 _BLOCK = 32
@@ -21,6 +22,7 @@ _LARGEST_UNBLOCKED = 128
 _LARGEST_GROWN, _SHORTEST_GROWN_BATCH = 12, 256
 
 
+@traced_once
 def sweep(
     matrix: Float[Array, "k k *batch"], floor: Float[Array, "k *batch"] | None = None
 ) -> tuple[Float[Array, "k k *batch"], Float[Array, "k *batch"]]:

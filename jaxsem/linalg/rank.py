@@ -10,6 +10,7 @@ from jax import lax
 
 from jaxsem.arrays import Array, Bool, Count, Flag, Float, Square
 from jaxsem.compilation.fusing import fused
+from jaxsem.compilation.shared_traces import traced_once
 from jaxsem.linalg.inverse import sweep, unit_scale
 from jaxsem.linalg.products import diagonal, matvec, outer
 
@@ -32,6 +33,7 @@ def _row(array: Float[Array, "k *rest"], k: Count) -> Float[Array, "*rest"]:
     return lax.dynamic_index_in_dim(array, k, keepdims=False, allow_negative_indices=False)
 
 
+@traced_once
 def generalized_inverse(matrix: Square, floor: Float[Array, " k"] | None = None) -> tuple[Square, Float[Array, " k"]]:
     """Return a generalized inverse of one symmetric matrix, and its pivots, which are zero for the dependent rows.
 

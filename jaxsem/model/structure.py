@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxsem.arrays import Array, Flag, Theta, namespace
+from jaxsem.compilation.shared_traces import traced_once
 from jaxsem.linalg.inverse import general_inverse, sweep
 from jaxsem.linalg.products import diagonal, matmul, matvec, pick, pick_joined, transpose
 from jaxsem.linalg.vech import M, MeanCov
@@ -93,6 +94,7 @@ class PathModel(ModelArrays[M]):
     def implied(self, theta: Theta) -> M:
         return cast(M, self.mean_cov(theta))
 
+    @traced_once
     def mean_cov(self, theta: Theta) -> MeanCov:
         """Return the means and covariances of y."""
         matrices = self.matrices(theta)
@@ -102,6 +104,7 @@ class PathModel(ModelArrays[M]):
             return MeanCov(matrices.intercepts, cov)
         return MeanCov(matrices.intercepts + matvec(effects, matrices.latent_means), cov)
 
+    @traced_once
     def structural_moments(self, theta: Theta) -> MeanCov:
         """Return the means and covariances of η."""
         matrices = self.matrices(theta)
@@ -115,6 +118,7 @@ class PathModel(ModelArrays[M]):
     def defined(self, theta: Theta) -> Float[Array, " defined"]:
         return self.defined_formulas(self.values(theta))
 
+    @traced_once
     def admissible(self, theta: Theta) -> Flag:
         matrices = self.matrices(theta)
         latent = _semi_definite(matrices.latent_cov, diagonal(self.structural_moments(theta).cov))

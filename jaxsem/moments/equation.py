@@ -17,6 +17,7 @@ from jaxtyping import Float
 
 from jaxsem.arrays import Array, Scalar
 from jaxsem.compilation.settings import with_standard_promotion
+from jaxsem.compilation.shared_traces import traced_once
 from jaxsem.linalg.inverse import invert_many
 from jaxsem.linalg.products import matmul, matvec, pick
 from jaxsem.linalg.vech import MeanCov, multiplicity, vech_indices, vech_positions
@@ -53,6 +54,7 @@ def unit_weights(squared_distance: Float[Array, " n"], n_observed: Float[Array, 
     return Weights(jnp.ones_like(squared_distance), jnp.ones_like(squared_distance))
 
 
+@traced_once
 def geometry(cases: Cases, moments: MeanCov) -> Geometry:
     """Invert Σ on each pattern, and measure each case's distance."""
     both = cases.patterns[:, None] & cases.patterns[None]

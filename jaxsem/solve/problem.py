@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from jaxsem.arrays import Array, ByGroup, ParameterMatrix, Rows, Scalar, Theta
+from jaxsem.compilation.shared_traces import traced_once
 from jaxsem.estimators.base import Estimator, Loss
 from jaxsem.linalg.mapping import jacobian_rows
 from jaxsem.linalg.operators import Operator
 from jaxsem.linalg.products import pick
 from jaxsem.model.base import ModelArrays
+from jaxsem.model.structure import PathModel
 from jaxsem.moments.observed import Observed
 from jaxsem.pytree import pytree, static
 
@@ -38,7 +40,14 @@ class PenaltyTerms:
 
 def implied_jacobian(model: ModelArrays, theta: Theta) -> Rows:
     """Return δ̇."""
+    return (_path_jacobian if isinstance(model, PathModel) else _jacobian)(model, theta)
+
+
+def _jacobian(model: ModelArrays, theta: Theta) -> Rows:
     return jacobian_rows(lambda at: model.implied(at).vector(), theta).swapaxes(0, 1)
+
+
+_path_jacobian = traced_once(_jacobian)
 
 
 def pooled(left: Rows, right: Rows, shares: ByGroup) -> Float[Array, "k k"]:
