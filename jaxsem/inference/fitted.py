@@ -15,7 +15,7 @@ from jaxsem.inference import standard_errors as errors
 from jaxsem.inference.analysis import Analysis
 from jaxsem.inference.bordered import IDENTIFIED, singular_parameters
 from jaxsem.inference.catalogue import TESTS, Recipe, recipe_for
-from jaxsem.inference.core import Errors, Inference, Method, Statistic
+from jaxsem.inference.core import Errors, Inference, Information, Method, Statistic
 from jaxsem.inference.references import Basis, Verdict
 from jaxsem.inference.standardized import Structure, defined_with_slopes, structure
 from jaxsem.model.base import ModelArrays
@@ -65,6 +65,11 @@ def _reference_misfit(analysis: Analysis) -> misfit.ReferenceMisfit | None:
     return misfit.ReferenceMisfit(reference)
 
 
+def _effort(method: Method, observed: Observed) -> Effort:
+    """Second derivatives make a long program, which a small problem runs only briefly."""
+    return Effort.LIGHT if method.information is Information.OBSERVED and observed.is_small else observed.effort
+
+
 def prepare_statistics(analysis: Analysis) -> None:
     """Start to compile for the usual statistics before there is a solution."""
     settings, model = analysis.settings, analysis.specification.padded.without_definitions()
@@ -72,7 +77,8 @@ def prepare_statistics(analysis: Analysis) -> None:
         uses_cases = settings.scaled_test or settings.errors_use_cases
         observed = analysis.specification.pad(analysis.observed if uses_cases else analysis.observed.moments_only())
         point = np.zeros(len(model.outline.free)), np.zeros(len(model.outline.inequality), bool)
-        compute.prepare(Static(_usual(analysis)), settings.method, model, observed, *point, effort=observed.effort)
+        effort = _effort(settings.method, observed)
+        compute.prepare(Static(_usual(analysis)), settings.method, model, observed, *point, effort=effort)
 
 
 class Draws(NamedTuple):
@@ -114,7 +120,7 @@ class Fitted:
         others = tuple(one for one in missing if one not in usual)
         if others != missing:
             observed = self.padded if self.settings.scaled_test else self.for_errors
-            self._compute(usual, observed, observed.effort)
+            self._compute(usual, observed, _effort(self.settings.method, observed))
         if others:
             self._compute(others, self.padded, self.effort_for_once)
         return self.known

@@ -78,7 +78,8 @@ class FirstStage:
         variables = selection.cases.variables
         padding = variable_padding(variables) * estimator.allows_padding
         cases = selection.cases.resized(variables + padding) if padding else selection.cases
-        fit = fit_moments(estimator, cases, effort=Effort.LIGHT if cases.is_small else Effort.FULL)
+        effort = Effort.LIGHT if cases.is_small and not estimator.closed_form else Effort.FULL
+        fit = fit_moments(estimator, cases, effort=effort)
         fit = fit._replace(moments=fit.moments.resized(variables)) if padding else fit
         for g, (rows, status) in enumerate(zip(selection.groups, fit.status, strict=True)):
             if status != Status.CONVERGED and not may_fail:

@@ -154,7 +154,7 @@ class Observed(Generic[M]):
     @property
     def effort(self) -> Effort:
         """How hard to optimize the programs of a single fit. Only the plainest fits and the large ones repay it all."""
-        is_plain = self.cases is None and len(self.size) == 1
+        is_plain = len(self.size) == 1 and (self.cases is None or self.estimator is None or self.estimator.closed_form)
         return Effort.FULL if is_plain or not self.is_small else Effort.LIGHT
 
     @property
