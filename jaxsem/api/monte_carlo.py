@@ -13,6 +13,7 @@ import pandas as pd
 from jaxsem.api.analysis import ModelArgument, model_source, prepare
 from jaxsem.api.options import FIT_OPTIONS, MODEL_OPTIONS, RUNNING_OPTIONS, StudyOptions, named_options
 from jaxsem.api.running import check_total, running_from, seed_from
+from jaxsem.api.settings import ordered_option
 from jaxsem.api.study import Study, StudyGrid
 from jaxsem.batch.checkpoint import Checkpoint
 from jaxsem.batch.driver import Running, run
@@ -30,7 +31,7 @@ def population_moments(population: ModelArgument, groups: Sequence[Any] | None =
     """The `.mean` and `.cov` that a population implies; with groups, a dict of them by label.
 
     A loading or variance that the text leaves unstated is 1, and a regression, covariance or mean is 0. The variance
-    of a dependent variable is its residual variance.
+    of a dependent variable is its residual variance. A variable with thresholds has the moments of its latent response.
 
     >>> float(js.population_moments("f =~ 1*a + 0.5*b + 0.5*c + 1*d").cov.loc["b", "b"])
     1.25
@@ -50,7 +51,7 @@ def simulate(
 
     `n` is a number, or one for each group, as a list or a dict by label; the labels go in the column `group`.
     `distribution` and `missingness` come from `js.generators`, and may be given by group too. The sample is
-    replication 0 of `monte_carlo` with the same seed.
+    replication 0 of `monte_carlo` with the same seed. A variable with thresholds (`|`) is cut into codes from 1.
 
     >>> js.simulate("f =~ 1*a + 0.8*b + 0.6*c + 1*d", 200, seed=1, distribution=js.generators.MultivariateT(5)).shape
     (200, 4)
@@ -167,7 +168,8 @@ def design_for(arguments: Mapping[str, Any]) -> StudyDesign:
     source, model = PopulationSource(population), given.get("model")
     if model is None:
         scaled = flag("std_lv", options.get("std_lv", False)) or options.get("effect_coding") in (True, "loadings")
-        model = population.freed(std_lv=scaled, growth=growth)
+        ordinal = bool(ordered_option(options.get("ordered", True)))
+        model = population.freed(std_lv=scaled, growth=growth, ordinal=ordinal)
     analysis, wider, against = prepare(model_source(model), source, options, growth=growth), None, given.get("against")
     if against is not None:
         against = dict(against) if isinstance(against, Mapping) else {"model": against}

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,12 @@ from jaxsem.batch.chunks import drawn_sample, seed_words
 from jaxsem.batch.generators import Normal
 from jaxsem.batch.generators.base import Distribution, Missingness
 from jaxsem.batch.samples import Generating, PaddedRows
+from jaxsem.batch.thresholds import Thresholds, cut, moments_of_codes, thresholds_of, without_scale_factors
 from jaxsem.compilation.kernel import Kernel
 from jaxsem.data.names import in_group
 from jaxsem.errors import JaxsemError, listing, suggestion, warn
 from jaxsem.families.continuous import Continuous
+from jaxsem.families.ordinal.categories import Categories, Declaration
 from jaxsem.inference.settings import ROWS, Settings
 from jaxsem.limits import MAX_GENERATED_VALUES, check_limit
 from jaxsem.linalg.vech import MeanCov
@@ -32,7 +35,7 @@ from jaxsem.option_values import count
 from jaxsem.pipeline.sources import Reduced, Source, by_label, required_covariates
 from jaxsem.sample.selection import GeneratedSelection, required_variables
 from jaxsem.solve.function_starts import check_start
-from jaxsem.syntax import ModelText, format_model
+from jaxsem.syntax import ModelText, Relation, format_model
 
 # Samples that stand in for the population use a seed of their own, so that nothing depends on the study's.
 PILOT_SEED = seed_words(0x9E3779B97F4A7C15)
@@ -60,7 +63,8 @@ def _population_value(row: Row) -> float:
 
 
 def _from_text(text: ModelText, labels: list[Any]) -> tuple[ParameterTable, MeanCov]:
-    table = build_table(text, labels, ModelOptions(meanstructure=True, fixed_x=False, population=True))
+    options = ModelOptions(meanstructure=True, fixed_x=False, population=True)
+    table = build_table(text, labels, options, without_scale_factors)
     composites = {(row.group, row.lhs) for row in table.rows if row.op == "<~"}
     for row in table.rows:
         if row.value is not None and not row.stated and not row.label and (row.group, row.lhs) not in composites:
@@ -103,15 +107,26 @@ class Population:
     mechanisms: list[Missingness | None]
     column: str
 
+    @cached_property
+    def thresholds(self) -> Thresholds:
+        """The thresholds of the ordinal variables, whose `moments` are those of their latent responses."""
+        values = [_population_value(row) if row.value is None else row.value for row in self.table.rows]
+        return thresholds_of(self.table, values)
+
     def drawer(self) -> Generating:
         samplers, masks, places = [], [], []
+        # Values go missing by what is observed, which for an ordinal variable is its code.
+        coded = self.thresholds if any(self.mechanisms) else {}
+        seen = moments_of_codes(self.moments, self.thresholds, self.table.observed, coded)
         for g, group in enumerate(self.table.groups):
             own = [self.table.observed.index(name) for name in group.observed]
-            moments = self.moments.mean[g, own], self.moments.cov[g][np.ix_(own, own)], group.observed
+            moments, visible = (
+                (mean[g, own], cov[g][np.ix_(own, own)], group.observed) for mean, cov in (self.moments, seen)
+            )
             mechanism = self.mechanisms[g]
             try:
-                samplers.append(self.distributions[g].prepare(*moments))
-                masks.append(None if mechanism is None else mechanism.prepare(*moments))
+                samplers.append(cut(self.distributions[g].prepare(*moments), self.thresholds, g, group.observed))
+                masks.append(None if mechanism is None else mechanism.prepare(*visible))
             except JaxsemError as error:
                 raise JaxsemError(f"Cannot generate the data{in_group(self.labels[g])}. {error}") from None
             places.append(tuple(own))
@@ -123,6 +138,7 @@ class Population:
             np.concatenate([rows[:size] for rows, size in zip(drawn, self.sizes, strict=True)]),
             columns=list(self.table.observed),
         )
+        frame = frame.astype({name: int for name in self.thresholds if frame[name].notna().all()})
         if self.labels != [None]:
             frame[self.column] = pd.Series(self.labels).repeat(list(self.sizes)).to_numpy()
         return frame
@@ -144,7 +160,7 @@ class Population:
     def labelled_moments(self) -> Any:
         return by_label(self.labels, Continuous().labelled(replace(self.table, has_means=True), self.moments))
 
-    def freed(self, *, std_lv: bool, growth: bool) -> str | Model:
+    def freed(self, *, std_lv: bool, growth: bool, ordinal: bool = True) -> str | Model:
         """Return the population as a model to fit, with all values freed but those that set the factors' scales."""
         if isinstance(self.source, Model):
             return self.source
@@ -157,9 +173,17 @@ class Population:
                 else replace(r, modifiers=replace(r.modifiers, values=None, starts=None))
                 for r in block.relations
                 if not (r.op == "~1" and (r.lhs in markers) != growth)
+                and (r.lhs not in self.thresholds or _is_estimable(r, ordinal))
             ]  # fmt: skip
             blocks.append(replace(block, relations=tuple(relations)))
         return format_model(replace(text, blocks=tuple(blocks)))
+
+
+def _is_estimable(relation: Relation, ordinal: bool) -> bool:
+    """Whether a fit can estimate this parameter of a variable that is cut, as an `ordinal` one or as its codes."""
+    if not ordinal:
+        return relation.op != "|"
+    return relation.op != "~1" and (relation.op, relation.rhs) != ("~~", relation.lhs)
 
 
 def population_of(
@@ -189,6 +213,10 @@ def population_of(
     return Population(source, labels, table, moments, sizes, distributions, mechanisms, column)
 
 
+def _ordinal_names(table: ParameterTable) -> set[str]:
+    return {row.lhs for row in table.rows if row.op == "|"}
+
+
 class PopulationSource(Source):
     """A population in the place of data, so that a study is checked as a call of `sem` is.
 
@@ -204,6 +232,21 @@ class PopulationSource(Source):
             self.padded_drawer = PaddedRows.of(self.drawer)
         pilot = drawn_sample(self.padded_drawer or self.drawer, PILOT_SEED, np.array(0))
         self.pilot = pilot[:, : max(population.sizes), : len(population.table.observed)]
+
+    def _categories(self, declaration: Declaration) -> Categories:
+        thresholds, names = self.population.thresholds, declaration.declared(self.population.table.observed)
+        if uncut := [name for name in names if name not in thresholds]:
+            raise JaxsemError(
+                f"The population has no thresholds for {listing(uncut)}. Give an ordinal variable some, as in "
+                "'u | -0.5*t1 + 0.5*t2', and list just those variables in ordered."
+            )
+        return {name: tuple(range(1, thresholds[name].shape[1] + 2)) for name in names}
+
+    def has_exact_moments(self, table: ParameterTable) -> bool:
+        """Whether the moments that `reduce` gives for this model are those that its samples' moments tend to."""
+        cut_names, ordinal = set(table.observed) & set(self.population.thresholds), _ordinal_names(table)
+        normal = all(isinstance(distribution, Normal) for distribution in self.population.distributions)
+        return not cut_names or (normal and ordinal in (set(), cut_names))
 
     def _check_variables(self, table: ParameterTable, auxiliary: tuple[str, ...]) -> None:
         population = self.population
@@ -235,10 +278,16 @@ class PopulationSource(Source):
         return GeneratedSelection(columns, present, required, incomplete)
 
     def reduce(self, table: ParameterTable, settings: Settings) -> Reduced:
-        reader, sizes, (mean, cov) = self.reader(table, settings), self.population.sizes, self.population.moments
+        reader, sizes, thresholds = self.reader(table, settings), self.population.sizes, self.population.thresholds
+        coded = thresholds.keys() - _ordinal_names(table)
+        mean, cov = moments_of_codes(self.population.moments, thresholds, self.population.table.observed, coded)
         both = reader.present[:, None] & reader.present[..., None]
         cov = np.where(both, cov[:, reader.columns][:, :, reader.columns], np.eye(len(reader.columns)))
-        moments = settings.family.of_population(MeanCov(mean[:, reader.columns] * reader.present, cov))
-        estimator = settings.moments.checked(self.pilot[0, : sizes[0]][:, reader.columns])
+        moments = settings.family.of_cut_population(
+            table, MeanCov(mean[:, reader.columns] * reader.present, cov), thresholds
+        )
+        estimator = settings.family.estimator_for(settings.moments, table).checked(
+            self.pilot[0, : sizes[0]][:, reader.columns]
+        )
         cases, auxiliary = reader.packed(self.pilot), len(settings.auxiliary)
         return Reduced(Observed(moments, np.array(sizes, float), settings.conventions, auxiliary, estimator, cases))

@@ -64,10 +64,9 @@ class StudyDesign:
             raise JaxsemError("A test or statistic is named twice.")
         factor = max(_LIMIT_SIZE / sum(self.population.sizes), 1.0)
         self._large = replace(source.drawer, sizes=tuple(round(size * factor) for size in self.population.sizes))
+        exact = analysis.settings.moments.estimates_covariance and source.has_exact_moments(analysis.table)
         #: How many cases the estimator's own limit is found from, or 0 where that is the population's value.
-        self.limit_cases = (
-            0 if analysis.settings.moments.estimates_covariance else _LIMIT_SAMPLES * sum(self._large.sizes)
-        )
+        self.limit_cases = 0 if exact else _LIMIT_SAMPLES * sum(self._large.sizes)
 
     def _default_tests(self) -> tuple[str, ...]:
         named = self.analysis.settings.tests

@@ -12,6 +12,7 @@ REPLICATIONS: dict[str, str] = {
     "yuan-chan-bentler": "Robust transformation: Tables 1, 2, 3 and 7 of Yuan, Chan and Bentler (2000)",
     "bentler-yuan": "Adding a mean structure: Tables 2 to 5 of Bentler and Yuan (1999)",
     "muthen": "Multiple-group ADF and GLS: Tables 1 to 5 of Muthén (1989)",
+    "flora-curran": "Ordinal items: the tests of WLSMV and of full WLS in Flora and Curran (2004)",
     "yuan-bentler": "Two groups with nonstandard samples: the study that Yuan and Bentler (2000) call for (slow)",
 }
 _WITHOUT_SIMULATION = ("yuan-chan-bentler",)

@@ -21,6 +21,8 @@ from jaxsem.estimators.discrepancy import Discrepancy
 from jaxsem.estimators.least_squares import DWLS, GLS, ULS, WLS, GivenWeights
 from jaxsem.estimators.likelihood import FIML, ML
 from jaxsem.families.continuous import Continuous
+from jaxsem.families.ordinal.family import ConditionalNormal, Ordinal, Regressions
+from jaxsem.families.ordinal.moments import Polychoric, SampleRegression
 from jaxsem.inference.analysis import Analysis
 from jaxsem.inference.catalogue import canonical
 from jaxsem.model.formulas import constraint_text
@@ -43,6 +45,11 @@ _STORED_CLASSES: dict[type, tuple[str, Callable[[Any], tuple[object, ...]]]] = {
     StudentT: ("StudentT", lambda one: (one.df, one.gamma)),
     MEstimator: ("MEstimator", lambda one: (one.weights, _stored_part(one._traced))),
     EstimatingEquation: ("EstimatingEquation", lambda one: (one.psi, _stored_part(one._traced))),
+    Polychoric: ("Polychoric", lambda one: (one.pairwise,)),
+    SampleRegression: ("SampleRegression", lambda one: ()),
+    Ordinal: ("Ordinal", lambda one: (one.categories, one.delta, one.conditional)),
+    Regressions: ("Regressions", lambda one: ()),
+    ConditionalNormal: ("ConditionalNormal", lambda one: ()),
     Groupwise: ("Groupwise", lambda one: (one.estimators,)),
     Discrepancy: ("Discrepancy", lambda one: (one.function, _stored_part(one._traced))),
     Lasso: ("Lasso", lambda one: (one.parameters, one.strength)),
@@ -167,7 +174,7 @@ def _population_identity(source: PopulationSource) -> Identity:
         "covariances": population.moments.cov[:, lower[0], lower[1]].ravel().tolist(),
         "generators": digest(population.distributions, population.mechanisms),
         "samples": [float(np.abs(sample).sum()), float(((sample * weights) ** 2).sum())],
-    }
+    } | later_choices(thresholds=population.thresholds or None)
 
 
 def grid_identity(cells: Sequence[Identity]) -> Identity:

@@ -66,20 +66,20 @@ class Categorized(Distribution):
         base, slope = np.array([margin.base for margin in margins]), np.array([margin.slope for margin in margins])
         return _Categorized(root.T.copy(), base, slope, thresholds, steps)
 
-    def _margins(self, mean: Variablewise, sd: Variablewise, names: tuple[str, ...]) -> list["_Margin"]:
+    def _margins(self, mean: Variablewise, sd: Variablewise, names: tuple[str, ...]) -> list["Margin"]:
         probabilities = _for_each(self.probabilities, names, "Categorized's probabilities")
         scores = _for_each(self.scores, names, "Categorized's scores")
         return [self._margin(*one) for one in zip(names, mean, sd, probabilities, scores, strict=True)]
 
     def _margin(
         self, name: str, mean: float, sd: float, probabilities: Sequence[float] | None, scores: Sequence[float] | None
-    ) -> "_Margin":
+    ) -> "Margin":
         from scipy.special import ndtri
 
         if probabilities is None:
             if isinstance(self.scores, dict) and scores is not None:
                 raise JaxsemError(f"Categorized has scores for {name}, but no probabilities.")
-            return _Margin(mean, sd, np.empty(0), np.empty(0))
+            return Margin(mean, sd, np.empty(0), np.empty(0))
         shares = np.array(probabilities) / sum(probabilities)
         values = np.arange(1.0, len(shares) + 1) if scores is None else np.array(scores)
         if len(values) != len(shares):
@@ -94,7 +94,7 @@ class Categorized(Distribution):
                 f"but the population has {mean:.5g} and {sd**2:.5g}. "
                 "Give the population the categories' values, or use rescale=True."
             )
-        return _Margin(values[0], 0.0, ndtri(np.cumsum(shares)[:-1]), np.diff(values))
+        return Margin(values[0], 0.0, ndtri(np.cumsum(shares)[:-1]), np.diff(values))
 
 
 def _probabilities(value: Any, what: str) -> tuple[float, ...]:
@@ -131,7 +131,7 @@ def _for_each(value: Any, names: tuple[str, ...], what: str) -> list[Any]:
     return in_order(value, names, what, default=None) if _is_nested(value) else [value] * len(names)
 
 
-class _Margin(NamedTuple):
+class Margin(NamedTuple):
     """The variable `base + slope·z + Σ steps·[z > thresholds]`, which has either a slope or steps."""
 
     base: float
@@ -148,7 +148,7 @@ def _quadrature() -> tuple[np.ndarray, np.ndarray]:
     return np.polynomial.legendre.leggauss(64)
 
 
-def _covariance(latent: float, first: _Margin, second: _Margin) -> float:
+def margin_covariance(latent: float, first: Margin, second: Margin) -> float:
     """Return the covariance of two margins whose normal variables have the correlation `latent`."""
     if first.slope or second.slope:
         return latent * first.covariance_with_latent() * second.covariance_with_latent()
@@ -161,18 +161,18 @@ def _covariance(latent: float, first: _Margin, second: _Margin) -> float:
 
 
 def _latent_correlations(
-    margins: list[_Margin], cov: Float[np.ndarray, "p p"], names: tuple[str, ...]
+    margins: list[Margin], cov: Float[np.ndarray, "p p"], names: tuple[str, ...]
 ) -> Float[np.ndarray, "p p"]:
     from scipy.optimize import brentq
 
     def misfit(latent: float, i: int, j: int) -> float:
-        return _covariance(latent, margins[i], margins[j]) - cov[i, j]
+        return margin_covariance(latent, margins[i], margins[j]) - cov[i, j]
 
     latent = np.eye(len(names))
     for i, j in combinations(range(len(names)), 2):
         if not misfit(-1, i, j) < 0 < misfit(1, i, j):
             scale = np.sqrt(cov[i, i] * cov[j, j])
-            low, high = (_covariance(end, margins[i], margins[j]) / scale for end in (-1, 1))
+            low, high = (margin_covariance(end, margins[i], margins[j]) / scale for end in (-1, 1))
             raise JaxsemError(
                 f"Categorized cannot give {names[i]} and {names[j]} their correlation of {cov[i, j] / scale:.3f}: "
                 f"with these categories it lies between {low:.3f} and {high:.3f}."
