@@ -6,7 +6,7 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import cold, figures, growth, races
+from benchmarks import cold, figures, growth, ordinal, races
 from benchmarks.processes import Bench
 
 PARTS = {
@@ -14,6 +14,7 @@ PARTS = {
     for part in (
         *(cold.day, cold.study),
         *(races.bootstrap, races.cores, races.studies, races.fits, races.large, races.command, races.hard),
+        ordinal.ordinal,
         *(growth.own, growth.sizes, growth.draws, growth.patterns),
     )
 }

@@ -33,7 +33,7 @@ def _own_ml(sample: Any, implied: Any) -> Any:
 
 def study(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
     """The arguments of `monte_carlo`, and lavaan's options for the same analysis."""
-    from jaxsem.replications import bentler_yuan, muthen
+    from jaxsem.replications import bentler_yuan, flora_curran, muthen
 
     hs = {"population": HS_POPULATION, "model": HS, "n": 301}
     holes = hs | {"missingness": js.generators.MCAR(0.12, [f"x{number}" for number in range(2, 10)])}
@@ -48,6 +48,11 @@ def study(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
             {"estimator": "WLS", "group": "group", "group.equal": equal},
         ),
         "two stage": (holes | {"missing": "robust.two.stage"}, {"missing": "robust.two.stage"}),
+        "wlsmv": (
+            {"population": flora_curran.population(10, 5), "model": "f =~ " + " + ".join(f"u{k}" for k in range(1, 11))}
+            | {"n": 500, "ordered": True},
+            {"ordered": True},
+        ),
         "t-EM": (holes | {"moments": js.StudentT(4)}, {}),
         "own t-EM": (holes | {"moments": js.MEstimator(lambda d2, p: ((4 + p) / (4 + d2),) * 2)}, {}),
         "gls": (hs | {"estimator": "GLS"} | sandwich, {}),

@@ -108,11 +108,13 @@ def study(name: str, replications: int, repeats: int = 3, samples: int = 0, fold
 
 
 def single_fit(
-    model: str, path: str, options: dict[str, Any], repeats: int, measures: bool = True, edit: str = ""
+    model: str, path: str, options: dict[str, Any], repeats: int, measures: bool = True, edit: str = "", cache: str = ""
 ) -> Result:
     """From text and a frame to the parameter table and fit measures. With an `edit`, its first fit alone."""
     from jaxsem.compilation.kernel import Kernel
 
+    if cache:
+        js.enable_cache(cache)
     data = pd.read_csv(path)
 
     def whole(text: str) -> js.Fit:

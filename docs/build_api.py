@@ -25,7 +25,7 @@ SECTIONS = {
         "invariance",
         "MeanStructureTest",
     ),
-    "Moments": ("Sample", "Huber", "NormalEM", "StudentT", "estimate_moments", "Moments"),
+    "Moments": ("Sample", "Huber", "NormalEM", "StudentT", "estimate_moments", "Moments", "OrdinalMoments"),
     "Robust transformation": ("robust_transform", "mardia", "Mardia", "robust_procedures", "RobustProcedures"),
     "Simulation": ("Bootstrap", "simulate", "population_moments", "monte_carlo", "Study", "StudyGrid", "Replicate"),
     "Your own estimators": ("Discrepancy", "MEstimator", "EstimatingEquation", "Model"),

@@ -115,8 +115,8 @@ class Study(Replications):
 
 
 _OWN_LIMIT = Note(
-    "Robust moments estimate a multiple of the covariance matrix, so bias and coverage are scored against the "
-    "estimator's own limit (target), not the population's value."
+    "Robust moments, and those of ordinal items whose responses are not normal, do not tend to the population's own. "
+    "So bias and coverage are scored against the estimator's own limit (target), not the population's value."
 )
 
 

@@ -1,8 +1,8 @@
 """Fit random ordinal models beside lavaan, and print each difference. This is a tool, and pytest does not run it.
 
-python tests/ordinal/random_models.py write FOLDER
-Rscript tests/ordinal/make_answers.R FOLDER
-python tests/ordinal/random_models.py compare FOLDER [NAME ...]
+python -m tests.families.ordinal.random_models write FOLDER
+Rscript tests/families/ordinal/make_answers.R FOLDER
+python -m tests.families.ordinal.random_models compare FOLDER [NAME ...]
 """
 
 import json
@@ -12,7 +12,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from tests.families.ordinal.beside_lavaan import differences
+
 COUNT = 50
+ESTIMATORS = ["WLSM", "WLSMVS", "ULSMV", "ULSM", "DWLS", "WLS"]
 
 
 def random_case(seed, folder):
@@ -57,8 +60,6 @@ def random_case(seed, folder):
     return {"name": str(seed), "data": str(path), "model": "\n".join(lines), "options": options}
 
 
-ESTIMATORS = ["WLSM", "WLSMVS", "ULSMV", "ULSM", "DWLS", "WLS"]
-
 if __name__ == "__main__":
     action, folder, *only = sys.argv[1:]
     folder = Path(folder)
@@ -66,8 +67,6 @@ if __name__ == "__main__":
         folder.mkdir(exist_ok=True)
         (folder / "models.json").write_text(json.dumps([random_case(seed, folder) for seed in range(COUNT)]))
     else:
-        from beside_lavaan import differences
-
         for case in json.loads((folder / "answers.json").read_text()):
             if not only or case["name"] in only:
                 found = [f"lavaan failed: {case['failed']}"] if "failed" in case else differences(case)

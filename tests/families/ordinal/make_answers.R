@@ -1,6 +1,6 @@
 # Fit every case of FOLDER/models.json with lavaan 0.7-2 and write FOLDER/answers.json. From the repository's root:
 #
-#     Rscript tests/ordinal/make_answers.R [FOLDER]          (needs lavaan and jsonlite)
+#     Rscript tests/families/ordinal/make_answers.R [FOLDER]          (needs lavaan and jsonlite)
 #
 # A case has `name`, `data` (a path), `model` and `options`. It may have `against`, changes to the options that give
 # a less restricted model to compare with, and `extras`, the names of further results. Parameters are keyed as
@@ -8,7 +8,7 @@
 
 suppressPackageStartupMessages(library(lavaan))
 
-FOLDER <- c(commandArgs(TRUE), "tests/ordinal")[1]
+FOLDER <- c(commandArgs(TRUE), "tests/families/ordinal")[1]
 MEASURES <- c(
   "npar", "chisq", "df", "baseline.chisq", "baseline.df", "cfi", "tli", "rmsea", "rmr", "srmr", "logl",
   "chisq.scaled", "df.scaled", "pvalue.scaled", "baseline.chisq.scaled", "cfi.scaled", "tli.scaled", "rmsea.scaled",
