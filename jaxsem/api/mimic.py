@@ -23,7 +23,7 @@ def with_mimicked_defaults(
     """Return the options, with the mimicked program's default for each that is not given."""
     program, estimator = mimicked(options), spelling(options.get("estimator", family.defaults["estimator"]))
     defaults: dict[str, Any] = {}
-    if program == "mplus" and not family.has_normal_theory:
+    if program == "mplus" and not family.mplus_equalities:
         raise JaxsemError(f"lavaan's mimic='Mplus' is not supported for {family.title}.")
     if program in ("eqs", "lm") and estimator in _ML_KIN and not options.get("conditional_x"):
         defaults["fixed_x"] = False
@@ -34,7 +34,7 @@ def with_mimicked_defaults(
         if as_text:
             defaults["meanstructure"] = has_means
         if as_text and groups > 1:
-            defaults["group_equal"] = ("loadings", "intercepts") if has_means else ("loadings",)
+            defaults["group_equal"] = family.mplus_equalities if has_means else ("loadings",)
         of_moments = {"moments", "weight_matrix", "augmented"} & options.keys()
         if estimator in ("ml", "mlr") and evidence.rows and has_means and not of_moments:
             defaults["missing"] = "ml"

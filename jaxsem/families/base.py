@@ -46,6 +46,8 @@ class Family(Generic[M]):
     layout: ClassVar[type[Layout]] = Layout
     #: Fits one model to the implied moments of another, to see whether they are nested.
     matching: ClassVar[Estimator] = ULS()
+    #: What Mplus holds equal across groups by default. It is empty where `mimic="Mplus"` is not supported.
+    mplus_equalities: ClassVar[tuple[str, ...]] = ()
     #: The default method of `compare` for robust fits.
     difference_method: ClassVar[str] = "satorra.bentler.2010"
 

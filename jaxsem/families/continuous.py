@@ -45,6 +45,7 @@ class Continuous(Family[MeanCov]):
     defaults: ClassVar[Mapping[str, str]] = {"estimator": "ml"}
     has_normal_theory = True
     matching = ML()
+    mplus_equalities = ("loadings", "intercepts")
 
     def moment_estimator(self, asked: MomentEstimator | None) -> MomentEstimator[MeanCov]:
         return asked or Sample()

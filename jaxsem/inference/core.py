@@ -11,7 +11,7 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 from jaxtyping import Bool, Float
 
-from jaxsem.arrays import Array, ParameterMatrix, Rows, Theta, Vectors
+from jaxsem.arrays import Array, ParameterMatrix, Rows, Scalar, Theta, Vectors
 from jaxsem.estimators.base import Estimator, Likelihood
 from jaxsem.inference.bordered import Bordered, bordered_inverse
 from jaxsem.inference.projection import Projection
@@ -171,6 +171,13 @@ class Inference:
         """Γ of the modelled moments, with no assumption about the distribution."""
         gamma = self.observed.gamma(self.outline.exogenous)
         return self.observed.conventions.gamma(gamma, self.sample, self.implied).masked(self.modelled)
+
+    @property
+    def test_scale(self) -> Scalar | float:
+        """What multiplies UΓ in a rescaled test. With ordinal data Mplus rescales N·F, and not (N − groups)·F."""
+        if not self.observed.conventions.mplus or isinstance(self.sample, MeanCov):
+            return 1.0
+        return self.observed.multiplier / self.observed.size.sum()
 
     def normal_gamma(self, at: MomentArrays) -> Operator:
         """Return Γ under normality, or in a family that has no normal theory, the distribution-free Γ."""

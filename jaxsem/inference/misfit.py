@@ -33,17 +33,17 @@ def discrepancy(inference: Inference) -> Scalar:
 @shared
 def trace(inference: Inference) -> Scalar:
     """tr UΓ."""
-    return inference.reported.trace(inference.gamma)
+    return inference.reported.trace(inference.gamma) * inference.test_scale
 
 
 def squared_trace(inference: Inference) -> Scalar:
     """tr (UΓ)²."""
-    return inference.reported.squared_trace(inference.gamma)
+    return inference.reported.squared_trace(inference.gamma) * inference.test_scale**2
 
 
 def eigenvalues(inference: Inference) -> Float[Array, " k"]:
     """The eigenvalues of UΓ, downwards."""
-    return inference.asymptotic.eigenvalues(inference.gamma)
+    return inference.asymptotic.eigenvalues(inference.gamma) * inference.test_scale
 
 
 def normal_trace(inference: Inference) -> Scalar:

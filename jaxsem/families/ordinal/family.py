@@ -179,6 +179,7 @@ class Ordinal(Regressions):
     title = "ordinal data"
     defaults: ClassVar[Mapping[str, str]] = {"estimator": "wlsmv"}
     difference_method = "satorra.2000"
+    mplus_equalities = ("loadings", "thresholds")
 
     @property
     def fixes_covariates(self) -> bool:
