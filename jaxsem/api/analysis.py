@@ -50,7 +50,9 @@ def prepare(model: str | Model, source: Source, options: Mapping[str, Any], *, g
     if (bounds := bounds_of(options)) in FROM_SAMPLE:
         specification = PathSpecification(family, source.bounded(table, bounds, settings, observed))
     if "weight_matrix" in options:
-        observed = replace(observed, given_weight=aligned_weights(options["weight_matrix"], table, source.labels))
+        observed = replace(
+            observed, given_weight=aligned_weights(options["weight_matrix"], table, source.labels, family)
+        )
     settings = replace(settings, method=replace(settings.method, estimator=settings.estimator.checked(observed, table)))
     data, data_options = source.arguments()
     call = Call(model, data, {name: one for name, one in {**given, **data_options}.items() if one is not None}, growth)

@@ -9,8 +9,9 @@ import pandas as pd
 from jaxsem.data import READ_OPTIONS, Covariance, read_covariance, read_data
 from jaxsem.data.names import in_group
 from jaxsem.errors import JaxsemError, listing
+from jaxsem.families.base import Family
 from jaxsem.families.ordinal.given import OrdinalMoments
-from jaxsem.linalg.vech import moment_count, moment_names, moment_places
+from jaxsem.linalg.vech import moment_names, moment_places
 from jaxsem.model.table import ParameterTable
 from jaxsem.moments.given import CovarianceMatrix, Moments, check_semi_definite
 from jaxsem.option_values import count
@@ -77,18 +78,18 @@ def _key(name: object) -> frozenset[str]:
     return frozenset(part.strip() for part in str(name).replace("~ 1", "~1").split("~~"))
 
 
-def aligned_weights(given: Any, table: ParameterTable, labels: list[Any]) -> np.ndarray:
+def aligned_weights(given: Any, table: ParameterTable, labels: list[Any], family: Family) -> np.ndarray:
     """Return W of all groups from a frame or a diagonal Series, labelled `x1~1` and `x1~~x2`, or a dict of those."""
     if isinstance(given, Mapping) and set(given) != set(labels):
         raise JaxsemError(f"weight_matrix needs one entry for each of the groups {listing(labels)}.")
-    size = len(table.observed)
-    weights = np.zeros((len(labels), moment_count(size), moment_count(size)))
+    size, every = len(table.observed), family.moment_names(table)
+    weights = np.zeros((len(labels), len(every), len(every)))
     for weight, label, group in zip(weights, labels, table.groups, strict=True):
         matrix, subject = given[label] if isinstance(given, Mapping) else given, f"weight_matrix{in_group(label)}"
         if isinstance(matrix, pd.Series):
             matrix = pd.DataFrame(np.diag(matrix), matrix.index, matrix.index)
         skipped = 0 if table.has_means else len(group.observed)
-        names = moment_names(group.observed)[skipped:]
+        names = moment_names(group.observed)[skipped:] if family.has_normal_theory else every
         if not isinstance(matrix, pd.DataFrame):
             raise JaxsemError(f"{subject} must be a DataFrame whose rows and columns are labelled {listing(names, 4)}.")
         axes = [{_key(name): place for place, name in enumerate(axis)} for axis in matrix.axes]
@@ -102,5 +103,6 @@ def aligned_weights(given: Any, table: ParameterTable, labels: list[Any]) -> np.
             raise JaxsemError(f"{subject} has values that are not finite numbers.")
         check_semi_definite(values, subject)
         target = moment_places([table.observed.index(name) for name in group.observed], size)[skipped:]
+        target = target if family.has_normal_theory else np.arange(len(every))
         weight[np.ix_(target, target)] = (values + values.T) / 2
     return weights

@@ -95,6 +95,7 @@ def declaration_of(model: ModelText | Model, options: Mapping[str, Any]) -> Decl
         tuple(dict.fromkeys(r.lhs for block in model.blocks for r in block.relations if r.op == "|")),
         _is_least_squares(options),
         spelling(options.get("missing")) == "pairwise",
+        flag("conditional_x", options.get("conditional_x", True)),
     )
 
 

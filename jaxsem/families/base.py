@@ -13,7 +13,7 @@ import pandas as pd
 from jaxsem.arrays import ByGroup, Theta
 from jaxsem.errors import JaxsemError
 from jaxsem.estimators.base import Estimator
-from jaxsem.estimators.least_squares import DWLS, ULS, WLS
+from jaxsem.estimators.least_squares import DWLS, ULS, WLS, GivenWeights
 from jaxsem.linalg.units import in_units, standard_deviations
 from jaxsem.linalg.vech import M, MeanCov
 from jaxsem.model.base import ModelArrays
@@ -72,7 +72,7 @@ class Family(Generic[M]):
 
     def estimator(self, asked: Estimator, name: str) -> Estimator[M]:
         """Return the estimator that the user knows by this `name`, or refuse it."""
-        if not isinstance(asked, ULS | DWLS | WLS):
+        if not isinstance(asked, ULS | DWLS | WLS | GivenWeights):
             raise JaxsemError(f"The estimator {name} does not apply to {self.title}. Use ULS, DWLS, WLS or their kin.")
         return asked
 

@@ -32,6 +32,8 @@ class Declaration:
     #: Whether the estimator is WLSMV or its kin, and whether incomplete rows are used.
     least_squares: bool = False
     pairwise: bool = False
+    #: Whether the moments are conditional on the covariates, which even an incomplete row must then have.
+    conditional: bool = True
 
     def declared(self, available: Sequence[object]) -> list[str]:
         """Return the model's variables that the call names as ordinal. `ordered` may name any `available` column."""
@@ -93,7 +95,8 @@ def ordinal_categories(
     """Return the categories that each ordinal column has in the rows that will be used."""
     if not (names := _ordinal_columns(frame, declaration)):
         return {}
-    required = required_variables(declaration.observed, declaration.pairwise, declaration.covariates)
+    covariates = declaration.covariates if declaration.conditional else ()
+    required = required_variables(declaration.observed, declaration.pairwise, covariates)
     rows = used_rows(frame, declaration.observed, required, group, labels)
     columns, found = NameIndex(frame.columns), {}
     for name in names:
@@ -142,9 +145,9 @@ def with_levels_as_numbers(frame: pd.DataFrame, categories: Categories) -> tuple
     columns, numbers, result = NameIndex(frame.columns), dict(categories), frame.copy(deep=False)
     for name, levels in categories.items():
         if _is_ordered(column := frame.iloc[:, columns.position(name)]):
-            codes = column.cat.set_categories(list(levels)).cat.codes.to_numpy()
+            codes = column.cat.codes.to_numpy()
             result.isetitem(columns.position(name), np.where(codes < 0, np.nan, codes + 1.0))
-            numbers[name] = tuple(range(1, len(levels) + 1))
+            numbers[name] = tuple(column.cat.categories.get_indexer(list(levels)) + 1)
     return result, numbers
 
 
@@ -154,6 +157,8 @@ def coded(selection: Selection, numbers: Categories) -> Selection:
     for rows in groups:
         for name, values in numbers.items():
             column = rows[:, selection.names.index(name)]
+            if not np.isin(column[~np.isnan(column)], values).all():
+                raise JaxsemError(f"A category of '{name}' occurs only in incomplete rows. Merge it with a neighbour.")
             column[:] = np.where(np.isnan(column), np.nan, np.searchsorted(values, column) + 1)
     return selection.with_rows(groups)
 

@@ -88,12 +88,11 @@ def thresholds_from(frequencies: Float[Array, "... categories"]) -> Float[Array,
 
 def fit_linear(variable: Continuous, covariates: Covariates, weights: ByCase) -> Parameters:
     """Return the least-squares regression, with the maximum-likelihood variance."""
-    present = variable.observed.any()
-    shares = weights * variable.observed / jnp.where(present, weights @ variable.observed, 1.0)
+    shares = weights * variable.observed / (weights @ variable.observed)
     mean, covariate_means = variable.values @ shares, covariates @ shares
     centred, residuals = covariates - covariate_means[:, None], variable.values - mean
     slopes = solve_symmetric((centred * shares) @ centred.T, centred @ (shares * residuals))
-    variance = jnp.where(present, jnp.square(residuals - slopes @ centred) @ shares, 1.0)
+    variance = jnp.square(residuals - slopes @ centred) @ shares
     return jnp.concatenate([(mean - slopes @ covariate_means)[None], slopes, variance[None]])
 
 

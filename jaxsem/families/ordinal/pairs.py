@@ -90,7 +90,7 @@ def maximize(log_likelihood: Callable[[Correlations], Correlations], start: Corr
 
 
 def reciprocal(x: Array) -> Array:
-    """Return 1/x, and zero for zero: a variable that a group lacks has no information and no influence."""
+    """Return 1/x, and zero for zero: a padded threshold, or a pair that no case has, has no influence."""
     return (x != 0) / jnp.where(x != 0, x, 1.0)
 
 

@@ -92,7 +92,7 @@ def estimate(cases: Cases, weights: ByCase, scales: Scales) -> tuple[Float[Array
     ordinal, continuous, covariates = _variables(cases, scales)
     shares = weights / weights.sum()
     frequencies = tables.category_frequencies(ordinal.codes, weights, max(scales.categories))
-    expected = (jnp.arange(max(scales.categories)) < ordinal.categories[:, None]) & ordinal.observed.any(1)[:, None]
+    expected = jnp.arange(max(scales.categories)) < ordinal.categories[:, None]
     probit, converged = thresholds_from(frequencies), jnp.ones((), bool)
     if len(covariates):
         probit, converged = jax.vmap(fit_probit, (0, 0, None, None))(ordinal, probit, covariates, weights)
@@ -118,6 +118,8 @@ def estimate(cases: Cases, weights: ByCase, scales: Scales) -> tuple[Float[Array
     )
     vector = blocks.in_moment_order(scales)
     regular = jnp.isfinite(vector).all() & (linear[:, -1] > 1e-26 * jnp.square(continuous.values).max(1)).all()
+    if cases.patterns.shape[-1] > 1:
+        regular &= ((cases.observed * shares) @ cases.observed.T > 0).all()
     status = jnp.where(converged.all(), Status.CONVERGED, Status.MOMENTS_NOT_CONVERGED)
     status = jnp.where(regular, status, Status.SINGULAR_MOMENTS)
     return vector, jnp.where((expected & (frequencies <= 0)).any(), Status.EMPTY_CATEGORY, status)

@@ -22,8 +22,8 @@ c1 + c2 + c3 | -1*t1 + 0*t2 + 0.8*t3
 def test_a_study_has_its_level_and_coverage_and_replays():
     study = js.monte_carlo(POPULATION, n=700, replications=400, seed=1)
     assert stats.binomtest(int((study.pvalues["scaled.shifted"] < 0.05).sum()), 400, 0.05).pvalue > 0.01
-    assert study.estimates["coverage"].mean() == pytest.approx(0.95, abs=0.015)
-    assert study.estimates["population"][["worry=~w2", "w1|t1", "worry~~calm"]].tolist() == pytest.approx(
+    assert study.parameters()["coverage"].mean() == pytest.approx(0.95, abs=0.015)
+    assert study.parameters()["population"][["worry=~w2", "w1|t1", "worry~~calm"]].tolist() == pytest.approx(
         [0.9, -1.2, -0.2]
     )
     single = js.cfa(MODEL, study.data(7), ordered=True)
@@ -40,7 +40,7 @@ def test_a_replication_with_an_empty_category_is_counted_and_a_study_resumes_and
     with pytest.raises(js.JaxsemError, match="thresholds"):
         js.monte_carlo(POPULATION, n=700, replications=20, seed=1, checkpoint=tmp_path / "work")
     study.save(tmp_path / "study.zip")
-    pd.testing.assert_frame_equal(js.load(tmp_path / "study.zip").estimates, study.estimates)
+    pd.testing.assert_frame_equal(js.load(tmp_path / "study.zip").parameters(), study.parameters())
 
 
 def test_bootstrap_errors_agree_with_the_sandwich():
@@ -58,7 +58,7 @@ def test_any_latent_response_is_cut_into_codes_from_one():
 
 def test_codes_that_are_fitted_as_numbers_are_scored_against_their_own_moments():
     study = js.monte_carlo(POPULATION, n=700, replications=200, seed=1, ordered=False, meanstructure=True)
-    assert (study.estimates["bias"] / study.estimates["sd"]).abs().max() < 0.3
+    assert (study.parameters()["bias"] / study.parameters()["sd"]).abs().max() < 0.3
 
 
 @pytest.mark.parametrize(

@@ -54,6 +54,8 @@ def test_moments_stand_for_the_rows_in_any_order_and_are_saved(data, tmp_path):
     own = js.OrdinalMoments(moments.vector[order], gamma, 600, ITEMS, moments.categories)
     fit = js.cfa("worry =~ w3 + w1 + w2\ncalm =~ c2 + c3 + c1", own)
     assert fit.test().statistic == pytest.approx(statistic(data), rel=1e-6)
+    weighted = js.cfa(MODEL, data, ordered=True, estimator="WLSMV", weight_matrix=1 / pd.Series(np.diag(gamma), order))
+    assert weighted.test().statistic == pytest.approx(statistic(data), rel=1e-6)
     fit.save(tmp_path / "fit.zip")
     pd.testing.assert_frame_equal(js.load(tmp_path / "fit.zip").parameters(), fit.parameters())
     assert moments.thresholds["w1|t2"] == pytest.approx(stats.norm.ppf((data.w1 <= 2).mean()))
