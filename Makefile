@@ -1,10 +1,10 @@
-# `make demo` and `make test` do their own set-up. `make test PYTHON=python3.13` chooses the interpreter.
+# `make demo`, `make test` and `make docs` do their own set-up. `make test PYTHON=python3.13` chooses the interpreter.
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
 
-.PHONY: demo test lint clean FORCE
+.PHONY: demo test lint docs clean FORCE
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/quickstart.py
@@ -18,11 +18,18 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build
+
 clean:
 	rm -rf $(VENV) build dist .mypy_cache .ruff_cache .pytest_cache .import_linter_cache
 
 $(VENV)/.core: pyproject.toml $(VENV)/.python
 	$(INSTALL) .
+	@touch $@
+
+$(VENV)/.docs: pyproject.toml $(VENV)/.python
+	$(INSTALL) ".[docs]"
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml $(VENV)/.python

@@ -1,9 +1,8 @@
-"""The manual's code runs, its links lead somewhere, and its reference is that of the code."""
+"""The manual's code runs, and its links lead somewhere."""
 
 import doctest
 import importlib
 import re
-import runpy
 from pathlib import Path
 
 import pytest
@@ -29,7 +28,8 @@ def test_the_code_of_a_page_runs_and_prints_what_it_says(page, tmp_path, monkeyp
     printed = capsys.readouterr().out.split()
     assert "js" in namespace
     for shown in blocks(page, "output"):
-        assert " ".join(shown.split()) in " ".join(printed)
+        assert shown, "An output block is empty."
+        assert " ".join(shown.split()) in " ".join(printed), "If the change is meant, run docs/tools/refresh.py."
 
 
 @pytest.mark.parametrize("path", WITH_EXAMPLES, ids=lambda path: f"{path.parent.name}/{path.name}")
@@ -49,11 +49,5 @@ def test_links_lead_to_files(page):
 
 def test_the_readme_lists_every_page():
     readme = (ROOT / "README.md").read_text("utf-8")
-    assert [page.name for page in PAGES[2:] if f"(docs/{page.name})" not in readme] == []
-
-
-def test_the_reference_is_current_and_has_every_public_name():
-    builder = runpy.run_path(str(ROOT / "docs" / "build_api.py"))
-    documented = {name for names in builder["SECTIONS"].values() for name in names}
-    assert documented | {*builder["MODULES"], "__version__"} == set(js.__all__)
-    assert builder["PAGE"].read_text("utf-8") == builder["page"](), "Run python docs/build_api.py"
+    unlisted = [page.name for page in PAGES[2:] if f"(docs/{page.name}) |" not in readme]
+    assert not unlisted, "Give each a row in a table of the README's manual, which is also the site's navigation."
