@@ -40,7 +40,8 @@ def prepare(model: str | Model, source: Source, options: Mapping[str, Any], *, g
     """Check everything that can be checked before solving. `options` have passed `named_options`."""
     declaration = declaration_of(model if isinstance(model, Model) else parsed(model), options)
     source = source.declared(declaration)
-    given, family = options, family_for(options, declaration, source.categories)
+    levels = 1 if isinstance(model, Model) else parsed(model).levels
+    given, family = options, family_for(options, declaration, source.categories, levels)
     options = with_mimicked_defaults(given, family, source.evidence, len(source.labels), as_text=isinstance(model, str))
     settings = settle(options, family, source.evidence, source.labels)
     specification = _specify(model, options, source, settings, growth)

@@ -40,7 +40,8 @@ _SCORE_SYNONYMS = {"upsilon": "bentler.yuan", "ebm": "regression"}
 class Fit(Displayed, Saveable):
     """A fitted model, from `sem`, `cfa` or `growth`. Costly parts are computed on first use.
 
-    Where a result differs by group, a fit with groups returns a dict by the groups' labels.
+    Where a result differs by group, a fit with groups returns a dict by the groups' labels. In a two-level model,
+    a group's moments, residuals and R² are a dict by level, 1 and 2, and the parameter tables have a column `level`.
     """
 
     def __init__(self, fitted: Fitted) -> None:
@@ -194,7 +195,7 @@ class Fit(Displayed, Saveable):
     def r_squared(self) -> Any:
         """The explained share of each dependent variable's variance, as a Series."""
         self._fitted.require_converged("R²")
-        return by_label(self.groups, tables.r_squared(self._fitted))
+        return by_label(self.groups, self._fitted.table.by_level(tables.r_squared(self._fitted)))
 
     def modification_indices(self, sort: bool = False) -> pd.DataFrame:
         """The score test `mi` and expected change `epc` for freeing each fixed or absent parameter.
@@ -223,15 +224,23 @@ class Fit(Displayed, Saveable):
             raise JaxsemError(f"A Wald test takes text such as 'a == b'; got {type(text).__name__}.")
         return named_test("wald", estimates.wald_test(self._fitted, parse(text)))
 
-    def factor_scores(self, method: str = "regression") -> pd.DataFrame:
+    def icc(self) -> Any:
+        """In a two-level model, the intraclass correlation of each variable that is at both levels, as a Series."""
+        return by_label(self.groups, tables.intraclass_correlations(self._fitted))
+
+    def factor_scores(self, method: str = "regression", level: int = 1) -> pd.DataFrame:
         """Each case's scores, by the data's index: `regression`, `bartlett`, or Υ-weighted, `bentler_yuan`.
 
         An incomplete row is scored on the values that it has. The last two methods give NaN for a factor that
         those do not determine, and the last scores the exogenous factors on the scale of the raw means.
         With ordinal items the default, also named `ebm`, is the posterior mode, and there is no other.
+        A two-level model has `regression` scores at each `level`; those of level 2 have a row for each cluster.
         """
         self._fitted.require_converged("A factor score")
+        level = tables.level_number(self._fitted, level)
         scoring = factor_scores.METHODS[choice("method", method, factor_scores.METHODS, _SCORE_SYNONYMS)]
+        if self._fitted.table.levels > 1:
+            return factor_scores.by_level(self._fitted, scoring, level)
         return self._by_case(
             "A factor score", list(map(pd.DataFrame, factor_scores.factor_scores(self._fitted, scoring)))
         )
@@ -336,13 +345,13 @@ class Fit(Displayed, Saveable):
     def _document(self) -> Document:
         return self.summary(fit_measures=False).document
 
-    def plot(self, kind: str = "path", *, group: Any = None, standardized: bool = False) -> Any:
-        """A matplotlib figure: `path`, `residuals`, `weights` or `missing`. The first two show one `group`."""
-        return pictures.picture(self._fitted, kind, group, flag("standardized", standardized))
+    def plot(self, kind: str = "path", *, group: Any = None, standardized: bool = False, level: int = 1) -> Any:
+        """A matplotlib figure: `path`, `residuals`, `weights` or `missing`. The first two show a `group`'s `level`."""
+        return pictures.picture(self._fitted, kind, group, flag("standardized", standardized), level)
 
-    def to_dot(self, *, group: Any = None, standardized: bool = False) -> str:
-        """The path diagram of one group in Graphviz's DOT language."""
-        frame, value = pictures.diagram_rows(self._fitted, group, flag("standardized", standardized))
+    def to_dot(self, *, group: Any = None, standardized: bool = False, level: int = 1) -> str:
+        """The path diagram of one group, at one level, in Graphviz's DOT language."""
+        frame, value = pictures.diagram_rows(self._fitted, group, flag("standardized", standardized), level)
         return path_dot(frame, value=value)
 
     def report(self, path: str | os.PathLike[str], bootstrap: Bootstrap | None = None, ci: str = "percentile") -> None:

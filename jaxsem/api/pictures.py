@@ -1,6 +1,7 @@
 """The pictures of a fit."""
 
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import pandas as pd
@@ -21,25 +22,29 @@ def _group_number(fitted: Fitted, label: Any) -> int:
     return 0 if label is None else known.index(str(label))
 
 
-def diagram_rows(fitted: Fitted, label: Any, standardized: bool) -> tuple[pd.DataFrame, str]:
-    """Return one group's parameters, and the column to print."""
+def diagram_rows(fitted: Fitted, label: Any, standardized: bool, level: int = 1) -> tuple[pd.DataFrame, str]:
+    """Return one group's parameters at one level, and the column to print."""
     fitted.require_converged("A path diagram")
     fitted.analysis.path_specification("A path diagram")
-    rows, number = fitted.table.rows, _group_number(fitted, label)
-    frame = tables.parameters(fitted, standardized)[: len(rows)].assign(
-        free=[row.index >= 0 or row.derived for row in rows]
-    )
-    return frame[[row.group == number and not row.is_ordinal for row in rows]], "std_all" if standardized else "est"
+    table, chosen = fitted.table, (_group_number(fitted, label), tables.level_number(fitted, level))
+    free = [row.index >= 0 or row.derived for row in table.rows]
+    shown = [(table.group_of(row), table.level_of(row)) == chosen and not row.is_ordinal for row in table.rows]
+    frame = tables.parameters(fitted, standardized)[: len(free)].assign(free=free)
+    return frame[shown], "std_all" if standardized else "est"
 
 
-def picture(fitted: Fitted, kind: str, label: Any = None, standardized: bool = False) -> Any:
+def picture(fitted: Fitted, kind: str, label: Any = None, standardized: bool = False, level: int = 1) -> Any:
     kind = choice("kind", kind, KINDS, {"diagram": "path", "patterns": "missing"})
     if standardized and kind != "path":
         raise JaxsemError("standardized applies to the path diagram alone.")
-    number = _group_number(fitted, label)
-    title = None if fitted.labels == [None] else f"Group {fitted.labels[number]}"
+    number, level, has_levels = (
+        _group_number(fitted, label),
+        tables.level_number(fitted, level),
+        fitted.table.levels > 1,
+    )
+    title = ", ".join([f"Group {fitted.labels[number]}"] * (fitted.labels != [None]) + [f"Level {level}"] * has_levels)
     if kind == "path":
-        frame, value = diagram_rows(fitted, label, standardized)
+        frame, value = diagram_rows(fitted, label, standardized, level)
         figure = report.path_diagram(frame, value=value)
         if title:
             figure.text(0.01, 0.99, title, va="top", parse_math=False)
@@ -48,9 +53,9 @@ def picture(fitted: Fitted, kind: str, label: Any = None, standardized: bool = F
         title = "Residual correlations" + (f": {title}" if title else "")
         if isinstance(residuals := tables.residuals(fitted, "correlation")[number], pd.Series):
             raise JaxsemError(f"The picture of the residuals is not available for {fitted.family.title}.")
-        return report.residual_heatmap(residuals.cov, title=title)
-    if label is not None:
-        raise JaxsemError(f"The picture '{kind}' shows all groups together; leave out group.")
+        return report.residual_heatmap((residuals[level] if has_levels else residuals).cov, title=title)
+    if label is not None or level > 1:
+        raise JaxsemError(f"The picture '{kind}' shows all groups and levels together; leave out group and level.")
     if kind == "weights":
         return report.weights_plot(tables.case_weights(fitted))
     selection = fitted.analysis.rows("A missing-data pattern").selection
@@ -61,19 +66,20 @@ def picture(fitted: Fitted, kind: str, label: Any = None, standardized: bool = F
 def all_pictures(fitted: Fitted) -> Iterator[report.Block]:
     """Yield the pictures that apply. One that cannot be drawn gives way to a note that says why."""
     stage = fitted.analysis.stage
-    wanted: list[tuple[str, Any, str]] = []
-    for label in fitted.labels if fitted.converged else ():
+    wanted: list[tuple[str, Any, int, str]] = []
+    for label, level in product(fitted.labels if fitted.converged else (), range(1, fitted.table.levels + 1)):
+        where = f", group {label}" * (label is not None) + f", level {level}" * (fitted.table.levels > 1)
         if fitted.table.from_text:
-            wanted.append(("path", label, "Path diagram"))
-        wanted.append(("residuals", label, "Residuals"))
+            wanted.append(("path", label, level, f"Path diagram{where}"))
+        wanted.append(("residuals", label, level, f"Residuals{where}"))
     if stage is not None and not fitted.settings.moments.estimates_covariance:
-        wanted.append(("weights", None, "Case weights against distance"))
+        wanted.append(("weights", None, 1, "Case weights against distance"))
     if stage is not None and stage.selection.incomplete:
-        wanted.append(("missing", None, "Missing-data patterns"))
+        wanted.append(("missing", None, 1, "Missing-data patterns"))
     notes = set()
-    for kind, label, caption in wanted:
+    for kind, label, level, caption in wanted:
         try:
-            yield report.Picture(picture(fitted, kind, label), caption + ("" if label is None else f", group {label}"))
+            yield report.Picture(picture(fitted, kind, label, level=level), caption)
         except JaxsemError as error:
             notes.add(f"A picture is left out. {error}")
     yield from map(report.Note, sorted(notes))

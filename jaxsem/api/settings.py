@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsem.api.mimic import mimicked
 from jaxsem.api.options import DESIGN_OPTIONS, FAMILY
-from jaxsem.errors import JaxsemError, warn
+from jaxsem.errors import JaxsemError, listing, warn
 from jaxsem.estimators.base import Estimator, Likelihood
 from jaxsem.estimators.discrepancy import Discrepancy
 from jaxsem.estimators.least_squares import DWLS, GLS, ULS, WLS, GivenWeights
@@ -16,6 +16,7 @@ from jaxsem.families.base import Family
 from jaxsem.families.continuous import Continuous
 from jaxsem.families.ordinal.categories import Categories, Declaration
 from jaxsem.families.ordinal.family import ConditionalNormal, Ordinal, Regressions
+from jaxsem.families.twolevel.family import TwoLevel
 from jaxsem.inference.catalogue import BOLLEN_STINE, canonical
 from jaxsem.inference.core import Errors, Information, Method
 from jaxsem.inference.settings import Evidence, Settings
@@ -99,9 +100,13 @@ def declaration_of(model: ModelText | Model, options: Mapping[str, Any]) -> Decl
     )
 
 
-def family_for(options: Mapping[str, Any], declaration: Declaration, categories: Categories) -> Family:
+def family_for(options: Mapping[str, Any], declaration: Declaration, categories: Categories, levels: int) -> Family:
     """Return the family of data that a call asks for, given the `categories` of its ordinal variables."""
-    responses = tuple((name, levels) for name, levels in categories.items() if name not in declaration.covariates)
+    responses = tuple((name, own) for name, own in categories.items() if name not in declaration.covariates)
+    if levels > 1:
+        if responses:
+            raise JaxsemError(f"Ordinal two-level models are not available, and {listing(dict(responses))} is ordinal.")
+        return TwoLevel()
     conditional = flag("conditional_x", options.get("conditional_x", bool(responses))) and bool(declaration.covariates)
     delta = choice("parameterization", options.get("parameterization", "delta"), ("delta", "theta")) == "delta"
     if options.get("conditional_x") and not conditional:
@@ -122,6 +127,8 @@ def family_for(options: Mapping[str, Any], declaration: Declaration, categories:
 
 def settle(options: Mapping[str, Any], family: Family, evidence: Evidence, labels: list[Any]) -> Settings:
     """Return the settings for options that have passed `named_options`, or refuse those that do not go together."""
+    if family.options is not None and (foreign := [name for name in options if name not in family.options]):
+        raise JaxsemError(f"The option '{foreign[0]}' is not available for {family.title}.")
     of_rows = ("moments", "missing", "auxiliary", "std_ov", *DESIGN_OPTIONS)
     if not evidence.rows and (
         needless := [name for name in of_rows if options.get(name) not in (None, "listwise", False)]

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxsem.api import tables
 from jaxsem.api.bootstrap import requested
 from jaxsem.api.results import Test, facts_of
+from jaxsem.families.twolevel import family as twolevel
 from jaxsem.inference.cautions import cautions
 from jaxsem.inference.core import Errors
 from jaxsem.inference.fitted import Fitted
@@ -25,6 +26,8 @@ _INDICES = (
     ("  90% interval, upper", "rmsea_ci_upper"),
     ("  P-value of RMSEA <= 0.05", "rmsea_pvalue"),
     ("SRMR", "srmr"),
+    ("  within clusters", "srmr_within"),
+    ("  between clusters", "srmr_between"),
 )
 _LIKELIHOOD = (
     ("Log likelihood", "logl"),
@@ -67,6 +70,17 @@ def opening(fitted: Fitted) -> Iterator[Block]:
     if (survey := fitted.analysis.survey) and settings.design_based:
         yield Facts("Sampling design", survey.facts())
     yield from _first_stage(fitted)
+    if fitted.table.levels > 1:
+        yield from _levels(fitted)
+
+
+def _levels(fitted: Fitted) -> Iterator[Block]:
+    yield Facts("Clusters", twolevel.cluster_facts(fitted.analysis.rows("A summary").selection))
+    if fitted.analysis.has_saturated:
+        columns = ["ICC" if label is None else label for label in fitted.labels]
+        if len(found := pd.concat(tables.intraclass_correlations(fitted), axis=1, keys=columns)):
+            yield Table(found, "Intraclass correlations", index=True)
+        yield from map(Note, twolevel.boundary_remarks(fitted.table, fitted.sample, fitted.labels))
 
 
 def _first_stage(fitted: Fitted) -> Iterator[Block]:
@@ -127,7 +141,8 @@ def measure_blocks(measures: pd.Series) -> Iterator[Block]:
     yield Facts("Test of the baseline model", [(label, *values(name, suffixes)) for label, name in names], columns)
     if "cfi_robust" in measures:
         suffixes, columns = (*suffixes, "_robust"), (*(columns or ["standard"]), "robust")
-    yield Facts("Fit indices", [(label, *values(name, suffixes)) for label, name in _INDICES], columns)
+    shown = [(label, *values(name, suffixes)) for label, name in _INDICES if name in measures]
+    yield Facts("Fit indices", shown, columns)
     if "logl" in measures:
         yield _likelihood_block(measures)
 
@@ -168,4 +183,6 @@ def estimate_blocks(fitted: Fitted, parameters: pd.DataFrame, *, intervals: bool
     yield Parameters(parameters.drop(columns=hidden))
     if explained and fitted.converged:
         columns = ["R-squared" if label is None else label for label in fitted.labels]
+        if fitted.table.levels > 1:
+            columns = [f"{column}, level {level}" for column in columns for level in (1, 2)]
         yield Table(pd.concat(tables.r_squared(fitted), axis=1, keys=columns), "R-squared", index=True)

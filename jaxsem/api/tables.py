@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsem.errors import JaxsemError
+from jaxsem.families.twolevel import family as twolevel
 from jaxsem.inference import estimates, misfit, score
 from jaxsem.inference.fitted import Fitted
 from jaxsem.model.table import ParameterTable, Row
-from jaxsem.option_values import choice, probability
+from jaxsem.option_values import choice, count, probability
 from jaxsem.syntax import format_expression
 
 _RESIDUAL_SYNONYMS = {"cor": "correlation", "cor.bollen": "correlation", "z": "standardized"}
@@ -45,6 +47,22 @@ def parameters(fitted: Fitted, standardized: bool, level: float = 0.95) -> pd.Da
 
 def r_squared(fitted: Fitted) -> list[pd.Series]:
     return [pd.Series(shares, dtype=float, name="r_squared") for shares in estimates.r_squared(fitted)]
+
+
+def level_number(fitted: Fitted, level: Any) -> int:
+    """Check the argument `level`."""
+    if count("level", level) > fitted.table.levels:
+        raise JaxsemError(
+            f"There is no level {level}: the model has {('one level', 'two levels')[fitted.table.levels - 1]}."
+        )
+    return int(level)
+
+
+def intraclass_correlations(fitted: Fitted) -> list[pd.Series]:
+    if fitted.table.levels == 1:
+        raise JaxsemError("An intraclass correlation needs a two-level model, which has 'level:' blocks.")
+    fitted.require_saturated("An intraclass correlation")
+    return twolevel.intraclass_correlations(fitted.table, fitted.sample)
 
 
 def residuals(fitted: Fitted, kind: str) -> list[Any]:

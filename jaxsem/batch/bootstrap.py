@@ -62,7 +62,10 @@ class Scheme:
         recounts, specification = isinstance(self.drawer, Resampling | ClusterResampling), fitted.specification
         tight = is_long(total, settings) or not recounts
         incomplete = stage is not None and stage.selection.incomplete
-        cases = pack_cases(self.rows, incomplete=incomplete, survey=self._survey, tight=tight)
+        if fitted.family.models_clusters:
+            cases = fitted.observed.rows
+        else:
+            cases = pack_cases(self.rows, incomplete=incomplete, survey=self._survey, tight=tight)
         # Each draw chooses among several tuning constants for itself.
         observed = replace(fitted.observed, cases=cases, estimator=stage.estimator if stage else Sample())
         observed = observed if tight else specification.pad(observed)
@@ -157,7 +160,11 @@ def raw_data(fitted: Fitted) -> FirstStage:
 def _cases(fitted: Fitted) -> Scheme:
     selection = raw_data(fitted).selection
     if selection.survey is not None and selection.survey.has_clusters:
-        return Scheme(fitted, selection.rows, ClusterResampling.of(selection.survey, selection.cases.longest))
+        # The units that are counted are the cases, or in a model of the clusters, the clusters themselves.
+        survey, by_cluster = selection.survey, fitted.family.models_clusters
+        length = (fitted.observed.rows if by_cluster else selection.cases).longest
+        drawer = ClusterResampling.of(survey, survey.clusters_by_group if by_cluster else survey.clusters, length)
+        return Scheme(fitted, selection.rows, drawer)
     return Scheme(fitted, selection.rows, Resampling(selection.cases.size.astype(int), selection.cases.longest))
 
 

@@ -72,8 +72,9 @@ class ClusterResampling:
     sizes: Int[Array, " clusters"]
 
     @classmethod
-    def of(cls, survey: Survey, length: int) -> Self:
-        clusters = np.stack([np.pad(own, (0, length - len(own)), constant_values=-1) for own in survey.clusters])
+    def of(cls, survey: Survey, units: list[Int[np.ndarray, " units"]], length: int) -> Self:
+        """Return the drawer for a survey. `units` has, for each group, the cluster of each unit that is counted."""
+        clusters = np.stack([np.pad(own, (0, length - len(own)), constant_values=-1) for own in units])
         return cls(clusters, np.searchsorted(survey.strata, survey.strata), survey.stratum_sizes[survey.strata])
 
     def rows(self, key: RandomKey) -> Int[Array, " clusters"]:

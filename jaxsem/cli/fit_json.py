@@ -35,6 +35,7 @@ def document(results: Results, warnings: Sequence[str]) -> str:
         "r_squared": _r_squared(fit) if arguments.r_squared and fit.converged else None,
         "bootstrap": _bootstrap(results),
         **({"effects": fit.effects()} if arguments.effects and fit.converged else {}),
+        **_intraclass_correlations(fit),
     }
     return json.dumps(_plain(content), indent=2, allow_nan=False)
 
@@ -51,10 +52,21 @@ def _tests(results: Results) -> dict[str, js.Test]:
 def _r_squared(fit: js.Fit) -> list[dict[str, Any]]:
     by_group = {None: fit.r_squared()} if fit.groups == [None] else fit.r_squared()
     return [
-        {"variable": name, "group": label, "r_squared": share}
-        for label, shares in by_group.items()
+        {"variable": name, "group": label, **({"level": level} if level else {}), "r_squared": share}
+        for label, own in by_group.items()
+        for level, shares in (own if isinstance(own, dict) else {None: own}).items()
         for name, share in shares.items()
     ]
+
+
+def _intraclass_correlations(fit: js.Fit) -> dict[str, Any]:
+    """Return the key `icc`, if the fit has two levels and a saturated model."""
+    try:
+        by_group = {None: fit.icc()} if fit.groups == [None] else fit.icc()
+    except js.JaxsemError:
+        return {}
+    rows = [{"variable": name, "group": g, "icc": icc} for g, own in by_group.items() for name, icc in own.items()]
+    return {"icc": rows}
 
 
 def _bootstrap(results: Results) -> dict[str, Any] | None:

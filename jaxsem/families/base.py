@@ -24,6 +24,7 @@ from jaxsem.model.table import ParameterTable
 from jaxsem.model.variants import extended_table, independence_table
 from jaxsem.moments.base import MomentEstimator
 from jaxsem.moments.observed import Observed
+from jaxsem.sample.cases import GroupedCases
 from jaxsem.sample.selection import Selection
 from jaxsem.solve.search import StartValues
 from jaxsem.solve.starts import Starts
@@ -42,6 +43,10 @@ class Family(Generic[M]):
     has_normal_theory: ClassVar[bool] = False
     #: Whether the model itself accounts for the clusters, so that errors and tests need no correction for them.
     models_clusters: ClassVar[bool] = False
+    #: The only options of `sem` that apply, or None if the family refuses for itself those that do not.
+    options: ClassVar[frozenset[str] | None] = None
+    #: The fit measures that have no meaning for these data.
+    omitted_measures: ClassVar[tuple[str, ...]] = ()
     #: Places each row of a table in the model's arrays. Its `model` says what θ implies for t.
     layout: ClassVar[type[Layout]] = Layout
     #: Fits one model to the implied moments of another, to see whether they are nested.
@@ -75,6 +80,10 @@ class Family(Generic[M]):
         if not isinstance(asked, ULS | DWLS | WLS | GivenWeights):
             raise JaxsemError(f"The estimator {name} does not apply to {self.title}. Use ULS, DWLS, WLS or their kin.")
         return asked
+
+    def cases(self, selection: Selection, table: ParameterTable) -> GroupedCases:
+        """Return the selected rows in the form that the estimator of moments takes, or refuse them."""
+        return selection.cases
 
     # The model and those made from it.
 

@@ -42,6 +42,11 @@ def cautions(fitted: Fitted) -> Iterator[str]:
     yield from search.cautions(fitted.outcome, float(fitted.observed.multiplier), settings.random_starts > 0)
     if settings.design_based and settings.penalty is None and fitted.identified:
         yield from _of_design(fitted)
+    if table.levels > 1 and fitted.analysis.has_saturated and fitted.outcome.solution.discrepancy < -1e-9:
+        yield (
+            "The fitted covariance matrix between clusters is not positive semi-definite, as the saturated model's "
+            "must be, and so this model fits better than that one. Its test statistic is given as zero, and is no test."
+        )
     if not fitted.analysis.has_saturated:
         yield NO_SATURATED_MODEL
     inequality = fitted.model.outline.inequality

@@ -4,8 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxsem.errors import JaxsemError
+from jaxsem.families.twolevel.scores import level_scores
 from jaxsem.inference.fitted import Fitted
 from jaxsem.inference.mean_structure import MeanStructure
 from jaxsem.sample.cases import rows_by_pattern
@@ -40,6 +42,19 @@ def factor_scores(fitted: Fitted, method: Callable[[Fitted, int], Scoring]) -> l
                 scores[cases] = origin + (rows[cases, :size] - centre)[:, observed] @ weights(observed).T
         found.append(dict(zip(factors, scores.T, strict=True)))
     return found
+
+
+def by_level(fitted: Fitted, method: Callable[[Fitted, int], Scoring], level: int) -> pd.DataFrame:
+    """Return the scores of a two-level model: by case at level 1, and at level 2 by any group and by cluster."""
+    if method is not regression:
+        raise JaxsemError("The factor scores of a two-level model are method='regression'.")
+    layout, selection = fitted.analysis.path_specification(_SUBJECT).layout, fitted.analysis.rows(_SUBJECT).selection
+    means, covariances = fitted.structure.mean, fitted.structure.cov_with_observed
+    parts = level_scores(level, layout, means, covariances, fitted.implied, selection, fitted.observed.rows)
+    if level == 1:
+        return selection.by_case(parts)
+    parts = [part.rename_axis(fitted.settings.design.cluster) for part in parts]
+    return parts[0] if fitted.labels == [None] else pd.concat(parts, keys=fitted.labels, names=["group"])
 
 
 def regression(fitted: Fitted, group: int) -> Scoring:

@@ -65,7 +65,7 @@ def fit_measures(fitted: Fitted, baseline: Fitted) -> dict[str, float]:
         own_likelihood, unrestricted = fitted[misfit.loglikelihoods]
         found |= {"logl": own_likelihood, "unrestricted_logl": unrestricted if saturated else nan}
         found |= measures.information_criteria(own_likelihood, fitted.parameter_count, basis.cases)
-    return found
+    return {name: value for name, value in found.items() if name not in fitted.family.omitted_measures}
 
 
 def _mplus_srmr(fitted: Fitted, shares: ByGroup) -> float:

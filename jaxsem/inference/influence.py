@@ -27,6 +27,8 @@ def case_influence(fitted: Fitted) -> list[np.ndarray]:
     """Return, for each group, its cases' effects on the free rows, the defined parameters and the test statistic."""
     stage, estimator = fitted.analysis.rows("Influence"), fitted.settings.estimator
     fitted.require_saturated("Influence")
+    if fitted.family.models_clusters:
+        raise JaxsemError(f"Influence is not available for {fitted.family.title}.")
     if isinstance(stage.estimator, Groupwise):
         raise JaxsemError("Influence needs the same estimator of moments in every group.")
     solution, start = fitted.outcome.solution, fitted.outcome.start

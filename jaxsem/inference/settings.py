@@ -6,6 +6,7 @@ from typing import Any
 from jaxsem.errors import JaxsemError
 from jaxsem.estimators.base import Estimator, Likelihood
 from jaxsem.families.base import Family
+from jaxsem.inference import misfit
 from jaxsem.inference.catalogue import BOLLEN_STINE, Requires, recipe_for
 from jaxsem.inference.core import Errors, Information, Method
 from jaxsem.model.table import ParameterTable
@@ -118,8 +119,8 @@ class Settings:
 
     def needs_saturated(self, table: ParameterTable) -> bool:
         """Whether the estimates or their errors rest on the moments t. Those of a full-information fit seldom do."""
-        fixes_incomplete = table.fixed_x and not self.complete_covariates
-        return not self.estimator.is_full_information or fixes_incomplete or not self.method.structured
+        fixes_estimated = table.fixed_x and (not self.complete_covariates or table.levels > 1)
+        return not self.estimator.is_full_information or fixes_estimated or not self.method.structured
 
     def check(self) -> None:
         """Refuse choices that do not go together, or for which the data lack something."""
@@ -128,6 +129,8 @@ class Settings:
             raise JaxsemError(f"mimic='lisrel' and augmented do not apply to {self.family.title}.")
         if self.design_based:
             self._check_design()
+        if self.family.models_clusters:
+            self._check_clusters_in_model()
         if self.estimator.is_full_information:
             if conventions.unbiased_matrix or (conventions.lisrel and conventions.unbiased) or conventions.augmented:
                 raise JaxsemError(
@@ -168,6 +171,8 @@ class Settings:
             self._require_gamma(subject)
         if recipe.requires is Requires.SCORES:
             self._require_scores(subject, "satorra.bentler")
+        if misfit.free_residual_form in recipe.needs and self.family.models_clusters:
+            raise JaxsemError(f"{subject} counts independent cases, and so does not apply to {self.family.title}.")
         if recipe.counts_cases and (self.design.cluster or self.design.strata):
             raise JaxsemError(
                 f"{subject} corrects for the number of independent cases, and so cannot go with {self.design}. "
@@ -177,6 +182,19 @@ class Settings:
             raise JaxsemError(f"{subject} rests on normal theory, and so does not apply to {self.family.title}.")
         if recipe.normal_theory and self.estimator.is_full_information:
             raise JaxsemError(f"{subject} assumes complete data, and so does not apply with missing='ml'.")
+
+    def _check_clusters_in_model(self) -> None:
+        """Refuse the methods that take each case for an independent unit."""
+        if self.design.cluster is None:
+            raise JaxsemError("A model with 'level:' blocks needs raw data, and cluster, the column of the clusters.")
+        refused = {
+            f"missing='{self.missing}'": self.missing.endswith("two.stage"),
+            "likelihood='wishart'": bool(self.conventions.unbiased),
+            f"{self.estimator_name} with se='robust.sem'": self.method.se is Errors.SANDWICH,
+            f"The test '{BOLLEN_STINE}'": BOLLEN_STINE in self.tests,
+        }
+        for subject in filter(refused.get, refused):
+            raise JaxsemError(f"{subject} does not apply to {self.family.title}. Use ML or MLR, and missing='ml'.")
 
     def _check_design(self) -> None:
         """Refuse the methods whose formulas hold only for independent cases of equal weight."""

@@ -35,8 +35,6 @@ def build_table(
 
     `amended` adds a family's own rows and defaults to each group's, before equalities are applied.
     """
-    if text.levels > 1:
-        raise JaxsemError("'level:' blocks are not supported.")
     rows: list[Row] = []
     groups = []
     equals: dict[int, str] = {}

@@ -96,7 +96,8 @@ def _pairs(direction: Float[Array, "p n"]) -> Float[Array, "vech n"]:
     return pick(direction, rows, 0) * pick(direction, columns, 0)
 
 
-def _vech_by_pattern(matrices: Float[Array, "p p k"]) -> Float[Array, "vech k"]:
+def vech_by_pattern(matrices: Float[Array, "p p k"]) -> Float[Array, "vech k"]:
+    """Return the lower triangle of each matrix."""
     size = len(matrices)
     rows, columns = vech_indices(size)
     return pick(matrices.reshape(size * size, -1), rows * size + columns, 0)
@@ -105,7 +106,7 @@ def _vech_by_pattern(matrices: Float[Array, "p p k"]) -> Float[Array, "vech k"]:
 def case_terms(cases: Cases, view: Geometry, weigh: WeightFunction) -> Float[Array, "t n"]:
     """Return each case's term of the equation."""
     weights = weigh(view.squared_distance, view.n_observed)
-    scatter = weights.scatter * _pairs(view.direction) - cases.by_case(_vech_by_pattern(view.precision))
+    scatter = weights.scatter * _pairs(view.direction) - cases.by_case(vech_by_pattern(view.precision))
     return jnp.concatenate([weights.mean * view.direction, multiplicity(len(view.direction))[:, None] / 2 * scatter])
 
 
@@ -121,14 +122,14 @@ def sensitivity(cases: Cases, view: Geometry, weigh: WeightFunction) -> Float[Ar
     weights, slopes = jax.jvp(
         lambda d2: weigh(d2, view.n_observed), (view.squared_distance,), (jnp.ones_like(view.squared_distance),)
     )
-    pairs, precision = _pairs(view.direction), _vech_by_pattern(view.precision)
+    pairs, precision = _pairs(view.direction), vech_by_pattern(view.precision)
     remainder = cases.by_pattern(share * weights.scatter * pairs) - cases.by_pattern(share) * precision / 2
 
     def mixed(weight: Array) -> Array:
-        return _mixed_block(precision @ cases.by_pattern(share * weight * view.direction).T) * half[:, None]
+        return mixed_block(precision @ cases.by_pattern(share * weight * view.direction).T) * half[:, None]
 
     means = (view.precision * cases.by_pattern(share * weights.mean)).sum(-1)
-    covariances = _covariance_block(precision @ remainder.T, size) * jnp.outer(half, half)
+    covariances = covariance_block(precision @ remainder.T, size) * jnp.outer(half, half)
     fixed_weights = jnp.block([[means, mixed(weights.mean).T], [mixed(weights.scatter), covariances]])
     if weigh is unit_weights:
         return fixed_weights
@@ -141,12 +142,12 @@ def expected_information(cases: Cases, view: Geometry) -> Float[Array, "t t"]:
     """Return the normal information in the moment vector, given the patterns."""
     size = len(view.direction)
     half, share = multiplicity(size) / 2, cases.by_pattern(cases.share)
-    precision = _vech_by_pattern(view.precision)
-    covariances = _covariance_block(precision @ (share * precision / 2).T, size) * jnp.outer(half, half)
+    precision = vech_by_pattern(view.precision)
+    covariances = covariance_block(precision @ (share * precision / 2).T, size) * jnp.outer(half, half)
     return jax.scipy.linalg.block_diag((view.precision * share).sum(-1), covariances)
 
 
-def _mixed_block(sums: Float[Array, "vech p"]) -> Float[Array, "vech p"]:
+def mixed_block(sums: Float[Array, "vech p"]) -> Float[Array, "vech p"]:
     """From Σ P[ab] m[c] as `(vech, p)`, the matrix Σ P[ik] m[j] + P[jk] m[i] at (ij, k)."""
     size = sums.shape[1]
     (i, j), position = vech_indices(size), vech_positions(size)
@@ -154,7 +155,7 @@ def _mixed_block(sums: Float[Array, "vech p"]) -> Float[Array, "vech p"]:
     return pick(flat, position[i] * size + j[:, None]) + pick(flat, position[j] * size + i[:, None])
 
 
-def _covariance_block(sums: Float[Array, "vech vech"], size: int) -> Float[Array, "vech vech"]:
+def covariance_block(sums: Float[Array, "vech vech"], size: int) -> Float[Array, "vech vech"]:
     """From Σ P[ab] R[cd] as `(vech, vech)`, the symmetrised Σ P[ik] R[jl] + P[il] R[jk] at (ij, kl)."""
     (i, j), position = vech_indices(size), vech_positions(size)
     flat = (sums + sums.T).ravel()

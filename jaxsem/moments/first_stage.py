@@ -72,12 +72,18 @@ class FirstStage:
     fit: MomentFit
 
     @classmethod
-    def of(cls, selection: Selection, estimator: MomentEstimator, *, may_fail: bool = False) -> Self:
-        """Estimate the moments. A failure is an error, unless the fit can do without them and so they `may_fail`."""
+    def of(
+        cls, selection: Selection, estimator: MomentEstimator, cases: GroupedCases | None = None, may_fail: bool = False
+    ) -> Self:
+        """Estimate the moments from `cases`, which by default are the selection's own.
+
+        A failure is an error, unless the fit can do without the moments and so they `may_fail`.
+        """
         estimator = chosen = estimator.checked(selection.rows[0])
-        variables = selection.cases.variables
+        cases = cases or selection.cases
+        variables = cases.variables
         padding = variable_padding(variables) * estimator.allows_padding
-        cases = selection.cases.resized(variables + padding) if padding else selection.cases
+        cases = cases.resized(variables + padding) if padding else cases
         effort = Effort.LIGHT if cases.is_small and not estimator.closed_form else Effort.FULL
         fit = fit_moments(estimator, cases, effort=effort)
         fit = fit._replace(moments=fit.moments.resized(variables)) if padding else fit

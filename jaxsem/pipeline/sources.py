@@ -89,7 +89,7 @@ def check_moment_count(table: ParameterTable, settings: Settings) -> None:
 def required_covariates(table: ParameterTable, settings: Settings) -> list[str]:
     """Return the covariates that even an incomplete row must have."""
     required = table.fixed_x and settings.complete_covariates
-    return [name for group in table.groups for name in group.covariates if required]
+    return [name for group in table.of_samples for name in group.covariates if required]
 
 
 class RowSource(Source):
@@ -120,7 +120,7 @@ class RowSource(Source):
         frame, numbers = ordinal.with_levels_as_numbers(self.frame, self.categories)
         selection = select_rows(
             frame,
-            [group.observed for group in table.groups],
+            [group.observed for group in table.of_samples],
             group=self.group,
             labels=self.labels,
             keep_incomplete=settings.keep_incomplete,
@@ -133,9 +133,10 @@ class RowSource(Source):
         if settings.standardizes:
             covariates = [name for own in table.groups for name in own.covariates if table.fixed_x]
             selection = standardized(selection, [*covariates, *self.categories])
-        pairs, full_information = [], settings.estimator.is_full_information
+        cases, pairs = settings.family.cases(selection, table), []
+        full_information = settings.estimator.is_full_information
         if selection.incomplete:
-            among = [group.covariates if full_information else table.observed for group in table.groups]
+            among = [group.covariates if full_information else table.observed for group in table.of_samples]
             selection.refuse_unobserved_pairs(among)
         if selection.incomplete and full_information:
             pairs = [f"{a} and {b}{in_group(g.label)}" for g in selection.groups for a, b in unobserved_pairs(g)]
@@ -147,15 +148,15 @@ class RowSource(Source):
         if estimator.costly_gamma:
             check_size_of_gamma(selection, len(settings.family.moment_names(table)))
         try:
-            stage = FirstStage.of(selection, estimator, may_fail=not settings.needs_saturated(table))
+            stage = FirstStage.of(selection, estimator, cases, may_fail=not settings.needs_saturated(table))
         except JaxsemError as error:
-            if not full_information:
+            if not (full_information and selection.incomplete) or table.levels > 1:
                 raise
             raise JaxsemError(
                 f"{error} The fit itself can do without these moments, given fixed_x=False or missing='ml', and the "
                 "default h1_information."
             ) from None
-        cases, auxiliary = selection.cases, len(selection.names) - len(table.observed)
+        auxiliary = len(selection.names) - len(table.observed)
         observed = Observed(stage.fit.moments, cases.size, settings.conventions, auxiliary, stage.chosen, cases)
         if estimator.costly_gamma:
             observed = replace(observed, cases=None, kept_gamma=gamma_operator(estimator, cases, stage.fit.moments))

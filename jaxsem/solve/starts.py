@@ -131,6 +131,7 @@ class _Group:
     ) -> None:
         self.rows, self.theta, self.mean = table.rows_by_group[group], theta, sample.mean[group]
         self.place = {name: place for place, name in enumerate((*table.observed, *table.latent))}
+        self.between_clusters = group % table.levels > 0
         self.observed = [self.place[name] for name in table.groups[group].observed]
         #: A guess at the covariances of all variables, the latent ones included.
         self.cov = np.eye(len(self.place))
@@ -276,6 +277,9 @@ class _Group:
             return False
         # The sample's least eigenvalue is at most 1, so it seldom needs computing.
         least = np.linalg.eigvalsh(implied)[0]
+        if self.between_clusters:
+            # The sampling error of a cluster's mean is added to this matrix, which may therefore be singular.
+            return bool(least > -1e-9)
         return bool(least > 0.01 or least > 0.01 * self._sample_floor())
 
     def _sample_floor(self) -> float:

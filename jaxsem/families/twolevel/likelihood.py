@@ -58,10 +58,6 @@ class Clusters:
         """Return each cluster's deviance. The last axis of `at` has length one, or a copy for each cluster."""
         raise NotImplementedError
 
-    def at_rest(self, mean: Float[Array, " p"]) -> Self:
-        """Return the same design with every value equal to `mean`, so that only the determinants remain."""
-        raise NotImplementedError
-
     def within_variation(self) -> tuple[Float[Array, "p p"], Float[Array, " p"]]:
         """Return the cross-products about the clusters' means, and each variable's degrees of freedom."""
         raise NotImplementedError
@@ -72,8 +68,7 @@ class Clusters:
 
     def deviance(self, moments: LevelMoments) -> Scalar:
         """Return −2 log likelihood. It is NaN unless every cluster's covariance matrix is positive definite."""
-        shared = Parts(*(part[..., None] for part in moments.parts(self.present)))
-        return (self.count * self._deviances(shared)).sum()
+        return (self.count * self._deviances(moments.shared_parts(self.present))).sum()
 
     def scores(self, moments: LevelMoments) -> Float[Array, "k t"]:
         """Return the derivative of each cluster's log likelihood in the moment vector."""
@@ -111,20 +106,31 @@ class CompleteClusters(Clusters):
         sizes, observed = pick(self.sizes, self.examples), pick(self.observed, self.examples)
         return type(self)(self.present, count, sizes, observed & (count > 0), mean, scatter, mean_cov=mean_cov)
 
+    def normal_terms(self, at: Parts) -> tuple[Matrices, Float[Array, " k"], Matrices]:
+        """Return the inverses and log determinants of each copy of Σ_w, and then of each mean's covariance matrix.
+
+        They are inverted as one batch, to keep the program small. Last come the cross-products of the means about μ.
+        """
+        inverse, logdet = _invert_observed(
+            jnp.concatenate([at.within, at.between + at.within / jnp.maximum(self.sizes, 1.0)], -1),
+            jnp.concatenate([jnp.tile(self.present[WITHIN, :, None], at.within.shape[-1]), self.observed], -1),
+        )
+        return inverse, logdet, _outer(self.mean - at.mean) + (0.0 if self.mean_cov is None else self.mean_cov)
+
     def _deviances(self, at: Parts) -> Float[Array, " k"]:
         varying, sizes, copies = self.present[WITHIN], jnp.maximum(self.sizes, 1.0), at.within.shape[-1]
-        # One batch holds Σ_w and the covariance of each cluster's mean, so that the program has one inversion.
-        inverse, logdet = _invert_observed(
-            jnp.concatenate([at.within, at.between + at.within / sizes], -1),
-            jnp.concatenate([jnp.tile(varying[:, None], copies), self.observed], -1),
-        )
-        about_mean = _outer(self.mean - at.mean) + (0.0 if self.mean_cov is None else self.mean_cov)
+        inverse, logdet, about_mean = self.normal_terms(at)
         squares = (inverse[..., :copies] * self.scatter + inverse[..., copies:] * about_mean).sum((0, 1))
         constant = varying.sum() * (jnp.log(sizes) + (sizes - 1) * _LOG_TWO_PI) + self.observed.sum(0) * _LOG_TWO_PI
         return (sizes - 1) * logdet[:copies] + logdet[copies:] + squares + constant
 
-    def at_rest(self, mean: Float[Array, " p"]) -> Self:
-        return replace(self, mean=0 * self.mean + mean[:, None], scatter=0 * self.scatter, mean_cov=None)
+    @classmethod
+    def expected(cls, present: Bool[Array, "2 p"], count: Array, sizes: Array, moments: LevelMoments) -> Self:
+        """Return the expected statistics of `count` clusters of each of the `sizes`, with no missing value."""
+        mean, within, between = moments.shared_parts(present)
+        observed, sizes = present.any(0)[:, None] & (count > 0), jnp.maximum(sizes, 1.0)
+        scatter, mean_cov = (sizes - 1) * within, between + within / sizes
+        return cls(present, count, sizes, observed, mean + 0 * sizes, scatter, mean_cov=mean_cov)
 
     def within_variation(self) -> tuple[Float[Array, "p p"], Float[Array, " p"]]:
         return (self.count * self.scatter).sum(-1), self.present[WITHIN] * (self.size - self.count.sum())
@@ -181,9 +187,6 @@ class IncompleteClusters(Clusters):
         precision, logdet = _invert_observed(within, jnp.column_stack([self.patterns, self.present[WITHIN]]))
         return pick(precision, self.pattern), pick(logdet, self.pattern) + 0 * logdet[-1]
 
-    def at_rest(self, mean: Float[Array, " p"]) -> Self:
-        return replace(self, mean=0 * self.mean + mean[:, None], offset=0 * self.offset, scatter=0 * self.scatter)
-
     def within_variation(self) -> tuple[Float[Array, "p p"], Float[Array, " p"]]:
         count = pick(self.count, self.cluster)
         products = (count * (self.scatter + self.cell_sizes * _outer(self.offset))).sum(-1)
@@ -201,6 +204,11 @@ def sum_by(values: Float[Array, "*rest n"], index: Int[Array, " n"], length: int
 
 def _outer(vectors: Float[Array, "p k"]) -> Matrices:
     return vectors[:, None] * vectors
+
+
+def sandwich(bread: Matrices, meat: Matrices) -> Matrices:
+    """Return the products ABA of the matrices A and B."""
+    return ((bread[:, :, None] * meat).sum(1)[:, :, None] * bread).sum(1)
 
 
 def _invert_observed(matrices: Matrices, observed: Bool[Array, "p k"]) -> tuple[Matrices, Float[Array, " k"]]:
@@ -221,5 +229,4 @@ def _inverse_logdet_jvp(
     primals: tuple[Matrices], tangents: tuple[Matrices]
 ) -> tuple[tuple[Matrices, Array], tuple[Matrices, Array]]:
     inverse, logdet = _inverse_logdet(*primals)
-    half = (inverse[:, :, None] * tangents[0]).sum(1)
-    return (inverse, logdet), (-(half[:, :, None] * inverse).sum(1), (inverse * tangents[0]).sum((0, 1)))
+    return (inverse, logdet), (-sandwich(inverse, tangents[0]), (inverse * tangents[0]).sum((0, 1)))

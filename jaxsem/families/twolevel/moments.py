@@ -75,6 +75,10 @@ class LevelMoments(NamedTuple):
         cov = xp.where(outer(present, present), self.cov, 0.0)
         return Parts(xp.where(present, self.mean, 0.0).sum(-2), cov[..., WITHIN, :, :], cov[..., BETWEEN, :, :])
 
+    def shared_parts(self, present: Bool[Array, "2 p"]) -> "Parts":
+        """Return one group's `parts` with a last axis of length one, to be shared by all its clusters."""
+        return Parts(*(part[..., None] for part in self.parts(present)))
+
 
 class Parts(NamedTuple):
     """The total mean μ, the covariances Σ_w within clusters, and the covariances Σ_b between them."""

@@ -4,11 +4,17 @@ import numpy as np
 import scipy.stats
 
 
-def cluster_moments(rows, present, mean, within, between):
-    """Return a cluster's observed values with their mean and covariance matrix. Level-2 variables stand once."""
+def places(rows, present):
+    """Return the case and the variable of each of a cluster's observed values. A variable of level 2 stands once."""
     cases, variables = np.nonzero(~np.isnan(rows) & present[0])
     for variable in np.flatnonzero(~present[0] & ~np.isnan(rows).all(0)):
         cases, variables = np.append(cases, np.nanargmax(rows[:, variable])), np.append(variables, variable)
+    return cases, variables
+
+
+def cluster_moments(rows, present, mean, within, between):
+    """Return a cluster's observed values with their mean and covariance matrix."""
+    cases, variables = places(rows, present)
     pairs = np.ix_(variables, variables)
     return rows[cases, variables], mean[variables], between[pairs] + (cases[:, None] == cases) * within[pairs]
 

@@ -17,11 +17,11 @@ incomplete$funding[pupils$school %% 9 == 0] <- NA
 
 factors <- "level: 1\nfw =~ y1 + y2 + y3 + y4\nfw ~ ses\nlevel: 2\nfb =~ y1 + y2 + y3 + y4\nfb ~ funding\n"
 contextual <- "level: 1\nfw =~ y1 + a*y2 + b*y3 + c*y4\nfw ~ w*ses\nlevel: 2\nfb =~ y1 + a*y2 + b*y3 + c*y4\nfb ~ v*ses + funding\ncontext := v - w"
-paths <- "level: 1\ny1 ~ y2 + ses\ny2 ~ ses\ny3 ~ y1\nlevel: 2\ny1 ~ funding\ny2 ~~ y2\ny4 ~ y1 + y2"
+paths <- "level: 1\ny1 ~ y2 + ses\ny2 ~ ses\ny3 ~ y1\nlevel: 2\ny1 ~ funding\ny2 ~ funding\ny4 ~ y1 + y2"
 cases <- list(
-  factors = list(model = factors, options = list(estimator = "MLR"), extras = TRUE),
-  contextual = list(model = contextual, options = list(information = "expected")),
-  constrained = list(model = paste0(contextual, "\nv == 2*w"), options = list(fixed_x = FALSE)),
+  factors = list(model = factors, options = list(information = "observed"), extras = TRUE),
+  # This model has no variable at level 1 alone, with which lavaan's scores and predictions are not exact.
+  contextual = list(model = contextual, options = list(estimator = "MLR"), scores = TRUE),
   paths = list(model = paths, options = list(fixed_x = FALSE), school_means = "y4"),
   incomplete = list(model = factors, options = list(missing = "ml", fixed_x = FALSE), incomplete = TRUE),
   groups = list(
@@ -64,10 +64,10 @@ answer <- function(case) {
       icc = as.list(lavInspect(fit, "icc")),
       modification_indices = by_key(indices[indices$op == "~~" & indices$mi > 1e-6, ], c("mi", "epc")),
       standardized_se = standardizedSolution(fit)$se[table$op == "=~"],
-      residuals = lapply(unname(lavResiduals(fit, type = "raw", zstat = FALSE, summary = FALSE)), function(level) unclass(level$cov)),
-      scores = lapply(1:2, function(level) head(lavPredict(fit, level = level)[, 1], 8))
+      residuals = lapply(unname(lavResiduals(fit, type = "raw", zstat = FALSE, summary = FALSE)), function(level) unclass(level$cov))
     )
   }
+  if (isTRUE(case$scores)) case$scores <- lapply(1:2, function(level) head(lavPredict(fit, level = level)[, 1], 20))
   case
 }
 

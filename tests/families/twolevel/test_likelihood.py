@@ -39,8 +39,8 @@ def statistics(clusters, parts, changes):
     at = LevelMoments.of_parts(parts, clusters.present)
     rows = jax.vmap(lambda change: LevelMoments.of_parts(change, clusters.present).vector())(changes)
     found = {"logl": clusters.pooled().deviance(at) / -2, "scores": clusters.scores(at) @ rows.T}
-    for kind in ("observed", "expected", "balanced"):
-        found[kind] = getattr(information, f"{kind}_information")(clusters, at, rows) @ rows.T * clusters.size
+    for kind in ("observed", "expected"):
+        found[kind] = rows @ getattr(information, f"{kind}_information")(clusters, at) @ rows.T * clusters.size
     return found
 
 
@@ -61,12 +61,6 @@ def test_the_likelihood_and_its_derivatives_are_those_of_one_large_normal_vector
     np.testing.assert_allclose(found["scores"][: len(sizes)], scores, rtol=1e-5)
     np.testing.assert_allclose(found["observed"], -np.sum(second, -1) / 4e-10, rtol=1e-4)
     np.testing.assert_allclose(found["expected"], dense.expected_information(rows, cluster, PRESENT, parts, changes))
-
-
-def test_the_solvers_metric_is_the_expected_information_where_the_clusters_are_equal():
-    changes = jax.tree.map(lambda *own: np.stack(own), some_parts(2), some_parts(3))
-    found = statistics(sample(0, [4] * 10)[2], some_parts(1), changes)
-    np.testing.assert_allclose(found["balanced"], found["expected"])
 
 
 @Kernel

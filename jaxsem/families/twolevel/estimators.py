@@ -1,0 +1,185 @@
+"""Maximum likelihood for two-level data: of the saturated model, of a model, and of a model for known moments."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Bool, Float
+
+from jaxsem.arrays import Array, ByGroup, Scalar
+from jaxsem.estimators.base import Estimator, Likelihood, Loss
+from jaxsem.families.twolevel.information import approximate_information, expected_information, observed_information
+from jaxsem.families.twolevel.likelihood import Clusters, CompleteClusters
+from jaxsem.families.twolevel.moments import LevelMoments, by_level, highest_level
+from jaxsem.families.twolevel.saturated import fit_saturated
+from jaxsem.linalg.operators import Dense, Operator, congruence, from_rows
+from jaxsem.linalg.products import outer
+from jaxsem.linalg.rank import generalized_inverse
+from jaxsem.model.base import Outline
+from jaxsem.moments.base import MomentEstimator, MomentFit
+from jaxsem.moments.observed import Observed
+from jaxsem.pytree import pytree
+from jaxsem.sample.cases import GroupedCases
+
+# The size of the clusters in which a model is fitted to moments that come from no design.
+_NOMINAL_SIZE = 10.0
+
+
+@pytree
+class GroupedClusters(GroupedCases):
+    """The clusters of all groups, in the place of their cases. There is one stack, which holds `Clusters`."""
+
+    @classmethod
+    def of(cls, clusters: Clusters) -> Self:
+        return cls((clusters,))  # type: ignore[arg-type]
+
+    @property
+    def variables(self) -> int:
+        return clusters_of(self).present.shape[-1]
+
+    def with_counts(self, counts: Float[Array, "groups longest"]) -> Self:
+        return self.of(clusters_of(self).recounted(counts))
+
+
+def clusters_of(cases: GroupedCases) -> Clusters:
+    """Return the clusters of all groups of a two-level sample."""
+    clusters = cases.stacks[0]
+    assert isinstance(clusters, Clusters)
+    return clusters
+
+
+def _score_covariance(clusters: Clusters, at: LevelMoments) -> Operator:
+    """Return the sum over the clusters of their scores' outer products, divided by the number of cases."""
+    scores = jax.vmap(Clusters.scores)(clusters, at)
+    counted = clusters.count[..., None] > 0
+    return from_rows(jnp.where(counted, scores, 0.0) * jnp.sqrt(clusters.count / clusters.size[:, None])[..., None])
+
+
+def explained_moments(present: Bool[Array, "levels p"], exogenous: Bool[Array, "levels p"]) -> Bool[Array, "groups t"]:
+    """Mark the moments that a model explains, given the variables and the fixed covariates of each of its levels.
+
+    Each variable has one mean, which is explained unless the variable is a fixed covariate at all its levels.
+    """
+    present, exogenous = by_level(present), by_level(exogenous)
+    means = highest_level(present) & (present & ~exogenous).any(1, keepdims=True)
+    return LevelMoments(means, outer(present, present) & ~outer(exogenous, exogenous)).vector()
+
+
+@dataclass(frozen=True)
+class SaturatedLevels(MomentEstimator[LevelMoments]):
+    """The means and the covariance matrices within and between clusters, by maximum likelihood."""
+
+    estimates_covariance = True
+
+    def __str__(self) -> str:
+        return "saturated two-level model"
+
+    def fit_groups(self, cases: GroupedCases) -> MomentFit[LevelMoments]:
+        return jax.vmap(fit_saturated)(clusters_of(cases))
+
+    def failure(self, singular: bool, where: str) -> str:
+        if singular:
+            return (
+                f"The saturated two-level model{where} has a singular covariance matrix. Some variables are linearly "
+                "dependent within or between the clusters, or the clusters are too few or too small for them."
+            )
+        return f"The saturated two-level model{where} did not converge. Too much may be missing."
+
+    def asymptotic_covariance(
+        self,
+        cases: GroupedCases,
+        moments: LevelMoments,
+        auxiliary: int = 0,
+        exogenous: Bool[Array, "levels p"] | None = None,
+    ) -> Operator:
+        clusters = clusters_of(cases)
+        present = clusters.present.reshape(-1, cases.variables)
+        kept = explained_moments(present, present & False if exogenous is None else exogenous)
+        information = Dense(jax.vmap(observed_information)(clusters, moments)).masked(kept)
+        inverse = jax.vmap(generalized_inverse)(information.dense())[0]
+        return Dense(congruence(_score_covariance(clusters, moments), inverse))
+
+
+@dataclass(frozen=True)
+class CompleteLevels(SaturatedLevels):
+    """The same from the complete rows alone."""
+
+    uses_incomplete_rows = False
+
+
+@dataclass(frozen=True)
+class TwoLevelML(Likelihood[LevelMoments]):
+    """F is the deviance of the clusters less that of the saturated model, over the number of cases."""
+
+    is_full_information = has_dense_weight = True
+
+    def loss(self, observed: Observed[LevelMoments], outline: Outline) -> "ClusterLoss":
+        return ClusterLoss.of(observed.estimated, clusters_of(observed.rows))
+
+    def for_moments(self) -> Estimator[LevelMoments]:
+        return ExpectedML()
+
+    def score_covariance(self, observed: Observed[LevelMoments], at: LevelMoments) -> Operator:
+        return _score_covariance(clusters_of(observed.rows), at)
+
+    def saturated_loglikelihood(self, observed: Observed[LevelMoments], outline: Outline) -> Scalar:
+        """As in lavaan, it is conditional on those fixed covariates that are at one level only.
+
+        The parts of a covariate that is at both levels are latent, so the likelihood has no factor for them alone.
+        """
+        present = by_level(outline.present)
+        exogenous = present & False if outline.exogenous is None else by_level(outline.exogenous)
+        kept = jnp.stack([present.any(1), exogenous.any(1) & ~present.all(1)], 1)
+
+        def of_group(clusters: Clusters, at: LevelMoments, kept: Bool[Array, "2 p"]) -> Scalar:
+            whole, covariates = jax.vmap(lambda own: clusters.pooled().restricted(own).deviance(at))(kept)
+            return (covariates - whole) / 2
+
+        return jax.vmap(of_group)(clusters_of(observed.rows), observed.estimated, kept).sum()
+
+
+@dataclass(frozen=True)
+class ExpectedML(Estimator[LevelMoments]):
+    """The limit of `TwoLevelML` over ever more complete clusters, with the sample's sizes if it has any."""
+
+    is_efficient = divides_by_n = True
+
+    def needed(self, observed: Observed[LevelMoments]) -> Observed[LevelMoments]:
+        return observed
+
+    def loss(self, observed: Observed[LevelMoments], outline: Outline) -> "ClusterLoss":
+        present = by_level(outline.present)
+        if observed.cases is None:
+            count, sizes = jnp.ones((len(present), 1)), jnp.full((len(present), 1), _NOMINAL_SIZE)
+        else:
+            pooled = jax.vmap(lambda clusters: clusters.pooled())(clusters_of(observed.cases))
+            count, sizes = pooled.count, pooled.sizes
+        expected = jax.vmap(CompleteClusters.expected)(present, count, sizes, observed.estimated)
+        return ClusterLoss.of(observed.estimated, expected)
+
+
+@dataclass(frozen=True)
+class ClusterLoss(Loss[LevelMoments]):
+    """The discrepancy of `TwoLevelML`. The deviance at `sample` only sets its zero."""
+
+    sample: LevelMoments
+    clusters: Clusters
+    saturated: ByGroup
+
+    @classmethod
+    def of(cls, sample: LevelMoments, clusters: Clusters) -> Self:
+        pooled = jax.vmap(lambda own: own.pooled())(clusters)
+        return cls(sample, pooled, jax.vmap(Clusters.deviance)(pooled, sample))
+
+    def values(self, implied: LevelMoments) -> ByGroup:
+        return (jax.vmap(Clusters.deviance)(self.clusters, implied) - self.saturated) / self.clusters.size
+
+    def weight(self, at: LevelMoments) -> Operator:
+        return Dense(jax.vmap(expected_information)(self.clusters, at))
+
+    def metric(self, at: LevelMoments) -> Operator:
+        return Dense(jax.vmap(approximate_information)(self.clusters, at))
+
+    def curvature(self, implied: LevelMoments) -> Operator:
+        return Dense(jax.vmap(observed_information)(self.clusters, implied))
