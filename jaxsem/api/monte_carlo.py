@@ -16,15 +16,17 @@ from jaxsem.api.running import check_total, running_from, seed_from
 from jaxsem.api.settings import ordered_option
 from jaxsem.api.study import Study, StudyGrid
 from jaxsem.batch.checkpoint import Checkpoint
+from jaxsem.batch.clustered import COLUMN, any_population, source_of_population
 from jaxsem.batch.driver import Running, run
-from jaxsem.batch.population import PopulationSource, population_of
+from jaxsem.batch.population import population_of
 from jaxsem.batch.study import StudyDesign
 from jaxsem.errors import JaxsemError
+from jaxsem.model.build import parsed
 from jaxsem.option_values import flag, texts
 from jaxsem.storage.identity import grid_identity, study_identity
 
-_SAMPLING = ("population", "n", "distribution", "missingness", "group")
-_ANALYSIS = ("model", "tests", "against", "statistics", "growth", *FIT_OPTIONS)
+_SAMPLING = ("population", "n", "distribution", "missingness", "group", "clusters")
+_ANALYSIS = ("model", "tests", "against", "statistics", "growth", "cluster", *FIT_OPTIONS)
 
 
 def population_moments(population: ModelArgument, groups: Sequence[Any] | None = None) -> Any:
@@ -41,11 +43,13 @@ def population_moments(population: ModelArgument, groups: Sequence[Any] | None =
 
 def simulate(
     population: ModelArgument,
-    n: Any,
+    n: Any = None,
     seed: int | None = None,
     distribution: Any = None,
     missingness: Any = None,
     group: str = "group",
+    *,
+    clusters: Any = None,
 ) -> pd.DataFrame:
     """One sample from a population: model text with values (see `population_moments`), or a `Model` at its start.
 
@@ -53,10 +57,13 @@ def simulate(
     `distribution` and `missingness` come from `js.generators`, and may be given by group too. The sample is
     replication 0 of `monte_carlo` with the same seed. A variable with thresholds (`|`) is cut into codes from 1.
 
+    A population with `level:` blocks needs `clusters`: a number of equal clusters among which the `n` cases are shared,
+    or a list of the clusters' sizes, or a dict of either by group. The labels go in the column `cluster`.
+
     >>> js.simulate("f =~ 1*a + 0.8*b + 0.6*c + 1*d", 200, seed=1, distribution=js.generators.MultivariateT(5)).shape
     (200, 4)
     """
-    found = population_of(model_source(population), n, distribution, missingness, group)
+    found = any_population(model_source(population), n, clusters, distribution, missingness, group)
     return found.frame(found.drawer(), seed_from(seed), 0)
 
 
@@ -70,6 +77,7 @@ def monte_carlo(
     missingness: Any = None,
     tests: Sequence[str] | None = None,
     *,
+    clusters: Any = None,
     against: Any = None,
     statistics: Mapping[str, Any] | None = None,
     methods: Mapping[str, Mapping[str, Any]] | None = None,
@@ -78,8 +86,9 @@ def monte_carlo(
 ) -> Any:
     """Generate, fit and test many samples as compiled batches. Replication `i` depends on the seed and `i` alone.
 
-    `population`, `n`, `distribution` and `missingness` are as for `simulate`. `model` is by default the population
-    with its values freed. `options` are those of `sem`, and `growth=True` takes the defaults of `growth`.
+    `population`, `n`, `distribution`, `missingness` and `clusters` are as for `simulate`. `model` is by default the
+    population with its values freed. `options` are those of `sem`, and `growth=True` takes the defaults of `growth`.
+    A single-level model of clustered data ignores the clusters, unless `cluster="cluster"`.
 
     `tests` are the names of `Fit.test`, and `compare` or `compare.<method>` for the test `against` a wider model: its
     text, or the model options that differ, such as `{"group_equal": []}`. `statistics` maps names to your own
@@ -95,10 +104,10 @@ def monte_carlo(
     >>> study.tests()["used"].to_dict()
     {'standard': 100}
     """
-    named = named_options(options, (*FIT_OPTIONS, "group", "growth", *RUNNING_OPTIONS), "to monte_carlo")
+    named = named_options(options, (*FIT_OPTIONS, "group", "cluster", "growth", *RUNNING_OPTIONS), "to monte_carlo")
     running = running_from({name: named.pop(name) for name in RUNNING_OPTIONS if name in named})
     given = {"population": population, "model": model, "n": n, "distribution": distribution, "missingness": missingness}
-    given |= {"tests": tests, "against": against, "statistics": statistics}
+    given |= {"tests": tests, "against": against, "statistics": statistics, "clusters": clusters}
     common = {name: value for name, value in given.items() if value is not None} | named
     factors = _factors(grid, methods, common)
     designs = {}
@@ -152,12 +161,14 @@ def design_for(arguments: Mapping[str, Any]) -> StudyDesign:
     given = {name: value for name, value in arguments.items() if value is not None}
     if "population" not in given:
         raise JaxsemError("monte_carlo needs a population: model text with values.")
-    if "n" not in given:
+    if "n" not in given and "clusters" not in given:
         raise JaxsemError("monte_carlo needs n, the sample size, or a list or dict of one for each group.")
     if not isinstance(statistics := given.get("statistics", {}), Mapping):
         raise JaxsemError("statistics takes a dict of functions by name.")
     generators, column = (given.get("distribution"), given.get("missingness")), given.get("group", "group")
-    population = population_of(model_source(given["population"]), given["n"], *generators, column)
+    population = any_population(
+        model_source(given["population"]), given.get("n"), given.get("clusters"), *generators, column
+    )
     if "group" in given and population.labels == [None]:
         raise JaxsemError("group names the column of the groups' labels, but there is one group. Give n for each.")
     options = {name: given[name] for name in FIT_OPTIONS if name in given}
@@ -165,12 +176,17 @@ def design_for(arguments: Mapping[str, Any]) -> StudyDesign:
     if tests is not None and "test" in options:
         raise JaxsemError("Give the tests in tests= or in test=, not in both.")
     growth = flag("growth", given.get("growth", False))
-    source, model = PopulationSource(population), given.get("model")
+    source, model = source_of_population(population), given.get("model")
     if model is None:
         scaled = flag("std_lv", options.get("std_lv", False)) or options.get("effect_coding") in (True, "loadings")
         ordinal = bool(ordered_option(options.get("ordered", True)))
         model = population.freed(std_lv=scaled, growth=growth, ordinal=ordinal)
-    analysis, wider, against = prepare(model_source(model), source, options, growth=growth), None, given.get("against")
+    model = model_source(model)
+    if "cluster" in given or (isinstance(model, str) and parsed(model).levels > 1):
+        if "clusters" not in given:
+            raise JaxsemError("A two-level model, or cluster=, needs a population with 'level:' blocks, and clusters=.")
+        options["cluster"] = given.get("cluster", COLUMN)
+    analysis, wider, against = prepare(model, source, options, growth=growth), None, given.get("against")
     if against is not None:
         against = dict(against) if isinstance(against, Mapping) else {"model": against}
         against |= {"model": model_source(against["model"])} if "model" in against else {}

@@ -122,6 +122,8 @@ class StudyOptions(ModelOptions, StatisticsOptions, RunningOptions, total=False)
     """The options of `monte_carlo`."""
 
     group: str | None
+    #: "cluster" makes a single-level model's errors and tests follow the generated clusters.
+    cluster: str | None
     growth: bool | None
 
 

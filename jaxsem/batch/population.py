@@ -49,8 +49,8 @@ def _implied(model: ModelArrays, theta: Theta) -> tuple[MeanCov, Float[Array, " 
 def _written_groups(text: ModelText) -> list[Any]:
     """Return the labels that the text itself calls for."""
     if text.blocks[0].name is not None:
-        return [int(name) if name.isdecimal() else name for name in (str(block.name) for block in text.blocks)]
-    modifiers = [relation.modifiers for relation in text.blocks[0].relations]
+        return [int(name) if name.isdecimal() else name for name in (str(b.name) for b in text.blocks[:: text.levels])]
+    modifiers = [relation.modifiers for block in text.blocks for relation in block.relations]
     most = max((len(vector) for m in modifiers for vector in (m.values, m.labels, m.starts) if vector), default=1)
     return [None] if most == 1 else list(range(1, most + 1))
 
@@ -158,7 +158,8 @@ class Population:
         }
 
     def labelled_moments(self) -> Any:
-        return by_label(self.labels, Continuous().labelled(replace(self.table, has_means=True), self.moments))
+        moments = Continuous().labelled(replace(self.table, has_means=True), self.moments)
+        return by_label(self.labels, self.table.by_level(moments))
 
     def freed(self, *, std_lv: bool, growth: bool, ordinal: bool = True) -> str | Model:
         """Return the population as a model to fit, with all values freed but those that set the factors' scales."""

@@ -57,6 +57,8 @@ class StudyDesign:
         self.test_names = self._default_tests() if tests is None else tuple(tests)
         self._check_tests()
         rows = source.pilot[..., self.reader.columns[: len(analysis.table.observed)]]
+        if statistics and analysis.settings.family.models_clusters:
+            raise JaxsemError(f"Your own statistics are not available for {analysis.settings.family.title}.")
         self.own = {name: OwnStatistic.checked(name, one, analysis, rows) for name, one in statistics.items()}
         #: The names of the tests, and then of the user's `own` statistics.
         self.columns = [*self.test_names, *self.own]

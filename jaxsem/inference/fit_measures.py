@@ -35,6 +35,8 @@ def fit_measures(fitted: Fitted, baseline: Fitted) -> dict[str, float]:
     completed = settings.estimator == FIML() and fitted.family.has_normal_theory
     if settings.scaled_test:
         own, null_scaled = (_scaled(one, settings.scaled_test) for one in (fitted, baseline))
+        stage = fitted.analysis.stage
+        has_missing_values = settings.estimator.is_full_information and stage is not None and stage.selection.incomplete
         own_misfit = fitted.family.misfit_reference(table, settings.estimator) is settings.estimator
         found |= measures.scaled_measures(
             test._replace(df=df),
@@ -43,7 +45,7 @@ def fit_measures(fitted: Fitted, baseline: Fitted) -> dict[str, float]:
             null_scaled,
             basis.multiplier,
             basis.groups,
-            robust=own_misfit and not completed,
+            robust=own_misfit and not completed and not has_missing_values,
             mplus=settings.conventions.mplus,
         )
         if fitted.reference_misfit is not None:

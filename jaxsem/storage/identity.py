@@ -15,6 +15,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from jaxsem.batch import generators
+from jaxsem.batch.clustered import ClusteredPopulation
 from jaxsem.batch.population import PopulationSource
 from jaxsem.batch.study import StudyDesign
 from jaxsem.estimators.discrepancy import Discrepancy
@@ -23,6 +24,8 @@ from jaxsem.estimators.likelihood import FIML, ML
 from jaxsem.families.continuous import Continuous
 from jaxsem.families.ordinal.family import ConditionalNormal, Ordinal, Regressions
 from jaxsem.families.ordinal.moments import Polychoric, SampleRegression
+from jaxsem.families.twolevel.estimators import CompleteLevels, SaturatedLevels, TwoLevelML
+from jaxsem.families.twolevel.family import TwoLevel
 from jaxsem.inference.analysis import Analysis
 from jaxsem.inference.catalogue import canonical
 from jaxsem.model.formulas import constraint_text
@@ -50,6 +53,9 @@ _STORED_CLASSES: dict[type, tuple[str, Callable[[Any], tuple[object, ...]]]] = {
     Ordinal: ("Ordinal", lambda one: (one.categories, one.delta, one.conditional)),
     Regressions: ("Regressions", lambda one: ()),
     ConditionalNormal: ("ConditionalNormal", lambda one: ()),
+    SaturatedLevels: ("SaturatedLevels", lambda one: ()),
+    CompleteLevels: ("CompleteLevels", lambda one: ()),
+    TwoLevel: ("TwoLevel", lambda one: ()),
     Groupwise: ("Groupwise", lambda one: (one.estimators,)),
     Discrepancy: ("Discrepancy", lambda one: (one.function, _stored_part(one._traced))),
     Lasso: ("Lasso", lambda one: (one.parameters, one.strength)),
@@ -73,6 +79,7 @@ _STORED_ESTIMATORS = {
     DWLS: "dwls",
     WLS: "wls",
     GivenWeights: "weighted",
+    TwoLevelML: "two-level ml",
 }
 
 
@@ -159,6 +166,9 @@ def study_identity(design: StudyDesign) -> Identity:
     # The fit's scaled test chooses the method of a comparison.
     against = design.wider and digest(model_digest(design.wider.table), design.analysis.settings.scaled_test)
     recorded: Identity = {"kind": "monte_carlo", "tests": tests, "against": against}
+    if isinstance(population := design.population, ClusteredPopulation):
+        recorded |= later_choices(cluster_sizes=population.cluster_sizes)
+        recorded["covariances between clusters"] = np.ravel(population.parts.between).tolist()
     return recorded | _population_identity(design.source) | analysis_identity(design.analysis)
 
 

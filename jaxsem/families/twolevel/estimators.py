@@ -24,6 +24,8 @@ from jaxsem.sample.cases import GroupedCases
 
 # The size of the clusters in which a model is fitted to moments that come from no design.
 _NOMINAL_SIZE = 10.0
+# With no more numbers than this in any array, a pass over the clusters takes far less time than compiling for it.
+_FEW_STATISTICS = 25_000
 
 
 @pytree
@@ -37,6 +39,10 @@ class GroupedClusters(GroupedCases):
     @property
     def variables(self) -> int:
         return clusters_of(self).present.shape[-1]
+
+    @property
+    def is_small(self) -> bool:
+        return max(leaf.size for leaf in jax.tree.leaves(self.stacks)) <= _FEW_STATISTICS
 
     def with_counts(self, counts: Float[Array, "groups longest"]) -> Self:
         return self.of(clusters_of(self).recounted(counts))
@@ -141,7 +147,10 @@ class TwoLevelML(Likelihood[LevelMoments]):
 
 @dataclass(frozen=True)
 class ExpectedML(Estimator[LevelMoments]):
-    """The limit of `TwoLevelML` over ever more complete clusters, with the sample's sizes if it has any."""
+    """The limit of `TwoLevelML` over ever more clusters.
+
+    The sample's clusters are their expected statistics. Where there are only moments, the clusters have a nominal size.
+    """
 
     is_efficient = divides_by_n = True
 
@@ -149,14 +158,12 @@ class ExpectedML(Estimator[LevelMoments]):
         return observed
 
     def loss(self, observed: Observed[LevelMoments], outline: Outline) -> "ClusterLoss":
-        present = by_level(outline.present)
+        def nominal(present: Bool[Array, "2 p"], moments: LevelMoments) -> Clusters:
+            return CompleteClusters.expected(present, jnp.ones(1), jnp.full(1, _NOMINAL_SIZE), moments.parts(present))
+
         if observed.cases is None:
-            count, sizes = jnp.ones((len(present), 1)), jnp.full((len(present), 1), _NOMINAL_SIZE)
-        else:
-            pooled = jax.vmap(lambda clusters: clusters.pooled())(clusters_of(observed.cases))
-            count, sizes = pooled.count, pooled.sizes
-        expected = jax.vmap(CompleteClusters.expected)(present, count, sizes, observed.estimated)
-        return ClusterLoss.of(observed.estimated, expected)
+            return ClusterLoss.of(observed.estimated, jax.vmap(nominal)(by_level(outline.present), observed.estimated))
+        return ClusterLoss.of(observed.estimated, clusters_of(observed.cases))
 
 
 @dataclass(frozen=True)

@@ -47,10 +47,28 @@ from jaxsem.syntax import ModelText
 _STARTING_SHARE = 0.03
 # A variance between clusters that is below this share of the total variance is zero.
 _NO_VARIANCE = 1e-10
+_DEFAULTS = (
+    *("orthogonal_x", "orthogonal_y", "auto_fix_first", "auto_fix_single", "auto_var", "auto_cov_lv_x", "auto_cov_x"),
+    *("auto_cov_y", "int_ov_free", "int_lv_free"),
+)
 _OPTIONS = (
     *("cluster", "group", "group_label", "group_equal", "group_partial", "meanstructure", "std_lv", "orthogonal"),
     *("fixed_x", "missing", "estimator", "se", "test", "information", "h1_information", "likelihood", "mimic"),
-    *("augmented", "ordered", "optimizer", "rstarts", "penalty", "bootstrap", "seed", *READ_OPTIONS),
+    *(
+        "augmented",
+        "ordered",
+        "optimizer",
+        "rstarts",
+        "penalty",
+        "bootstrap",
+        "seed",
+        "ncpus",
+        "warn",
+        "constraints",
+        "start",
+        *_DEFAULTS,
+        *READ_OPTIONS,
+    ),
 )
 
 

@@ -46,7 +46,7 @@ def approximate_information(clusters: Clusters, at: LevelMoments) -> Information
     """Return the expected information, or with missing values that of complete clusters of the mean size."""
     if isinstance(clusters, IncompleteClusters):
         size = clusters.size / clusters.count.sum()
-        clusters = CompleteClusters.expected(clusters.present, jnp.ones(1), size[None], at)
+        clusters = CompleteClusters.expected(clusters.present, jnp.ones(1), size[None], at.parts(clusters.present))
     return expected_information(clusters, at)
 
 

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
-from jaxsem.arrays import Array, Scalar
+from jaxsem.arrays import Array, Scalar, namespace
 from jaxsem.families.twolevel.moments import WITHIN, LevelMoments, Parts
 from jaxsem.linalg.inverse import sweep
 from jaxsem.linalg.products import pick
@@ -125,10 +125,10 @@ class CompleteClusters(Clusters):
         return (sizes - 1) * logdet[:copies] + logdet[copies:] + squares + constant
 
     @classmethod
-    def expected(cls, present: Bool[Array, "2 p"], count: Array, sizes: Array, moments: LevelMoments) -> Self:
+    def expected(cls, present: Bool[Array, "2 p"], count: Array, sizes: Array, parts: Parts) -> Self:
         """Return the expected statistics of `count` clusters of each of the `sizes`, with no missing value."""
-        mean, within, between = moments.shared_parts(present)
-        observed, sizes = present.any(0)[:, None] & (count > 0), jnp.maximum(sizes, 1.0)
+        mean, within, between = (part[..., None] for part in parts)
+        observed, sizes = present.any(0)[:, None] & (count > 0), namespace(sizes).maximum(sizes, 1.0)
         scatter, mean_cov = (sizes - 1) * within, between + within / sizes
         return cls(present, count, sizes, observed, mean + 0 * sizes, scatter, mean_cov=mean_cov)
 

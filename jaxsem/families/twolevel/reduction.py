@@ -99,11 +99,11 @@ def pack_clusters(
     """Summarize each group's `rows`, which are NaN where a value is missing. Its `clusters` are numbered from zero."""
     observed = [~np.isnan(group) for group in rows]
     nesting = nest(clusters, present, observed, padded=True)
-    packed = _reduce_groups(nesting, _stacked([group.T for group in rows], nesting.cluster.shape[-1], np.nan))
+    packed = _reduce_groups(nesting, stacked([group.T for group in rows], nesting.cluster.shape[-1], np.nan))
     if not isinstance(packed, IncompleteClusters) or packed.count.shape[1] < _FEWEST_CONDENSED:
         return packed
     groups = [condense(take(packed, group)) for group in range(len(rows))]
-    condensed = jax.tree.map(lambda *own: _stacked(own, padded_size(max(one.shape[-1] for one in own), 8), 0), *groups)
+    condensed = jax.tree.map(lambda *own: stacked(own, padded_size(max(one.shape[-1] for one in own), 8), 0), *groups)
     condensed = replace(condensed, present=present, patterns=packed.patterns)
     return replace(packed, condensed=condensed) if 2 * condensed.cluster.size <= packed.cluster.size else packed
 
@@ -117,30 +117,44 @@ def nest(
 ) -> Nesting:
     """Find the nesting of all groups, given which values are `observed`. Padded arrays let samples share programs."""
 
-    def stacked(arrays: Sequence[np.ndarray], smallest: int) -> np.ndarray:
+    def packed(arrays: Sequence[np.ndarray], smallest: int) -> np.ndarray:
         longest = max(array.shape[-1] for array in arrays)
-        return _stacked(arrays, padded_size(longest, smallest) if padded else longest, 0)
+        return stacked(arrays, padded_size(longest, smallest) if padded else longest, 0)
 
-    cluster = stacked(clusters, 1024).astype(np.int32)
+    cluster = packed(clusters, 1024).astype(np.int32)
     varying = [mask & levels[WITHIN] for mask, levels in zip(observed, present, strict=True)]
     if all((mask == levels[WITHIN]).all() for mask, levels in zip(varying, present, strict=True)):
         kinds, examples = zip(*map(_kinds_of_clusters, clusters, observed), strict=True)
-        kind = stacked(kinds, 128)
-        return CompleteNesting(present, cluster, kind.shape[-1], kind, stacked(examples, 4))
+        kind = packed(kinds, 128)
+        return CompleteNesting(present, cluster, kind.shape[-1], kind, packed(examples, 4))
     cell, cell_cluster, cell_pattern, patterns = zip(*map(_cells, clusters, varying), strict=True)
     n_clusters = max(int(cluster.max()) + 1, 2)
     return IncompleteNesting(
         present,
         cluster,
         padded_size(n_clusters, 128) if padded else n_clusters,
-        stacked(cell, 1024),
-        stacked(cell_cluster, 256),
-        stacked(cell_pattern, 256),
-        stacked(patterns, 16),
+        packed(cell, 1024),
+        packed(cell_cluster, 256),
+        packed(cell_pattern, 256),
+        packed(patterns, 16),
     )
 
 
-def _stacked(arrays: Sequence[np.ndarray], length: int, padding: float) -> np.ndarray:
+def nest_by_row(nesting: Nesting, observed: Bool[Array, "p n"]) -> IncompleteNesting:
+    """Return a nesting for rows whose missing values are known only inside a program. Each row is a cell."""
+    (p, n), varying = observed.shape, observed & nesting.present[WITHIN, :, None]
+    patterns, pattern, digits = varying, jnp.arange(n), jnp.arange(p)[:, None]
+    if 2**p < n:
+        # There are fewer possible patterns than rows, and a pattern's number has a binary digit for each variable.
+        patterns, pattern = (jnp.arange(2**p) >> digits) % 2 == 1, (varying.astype(int) << digits).sum(0)
+        patterns &= nesting.present[WITHIN, :, None]
+    cluster = nesting.cluster
+    return IncompleteNesting(nesting.present, cluster, nesting.clusters, jnp.arange(n), cluster, pattern, patterns)
+
+
+def stacked(arrays: Sequence[np.ndarray], length: int | None = None, padding: float = 0) -> np.ndarray:
+    """Stack arrays whose last axes are padded to `length`, which by default is that of the longest."""
+    length = length or max(array.shape[-1] for array in arrays)
     stack = np.full((len(arrays), *arrays[0].shape[:-1], length), padding, arrays[0].dtype)
     for whole, array in zip(stack, arrays, strict=True):
         whole[..., : array.shape[-1]] = array
