@@ -253,3 +253,27 @@ def test_custom_function_is_never_served_stale():
     assert heavy.frame(drawer, 1, 0).equals(before)
     with pytest.raises(JaxsemError, match="global or loop variable"):
         heavy.frame(dataclasses.replace(drawer, sizes=(60,)), 1, 0)
+
+
+@pytest.mark.parametrize(
+    "distribution",
+    [
+        g.MultivariateT(5),
+        g.ValeMaurelli(1, 3),
+        g.IndependentComponents(1, 3),
+        g.Categorized([0.3, 0.4, 0.3]),
+        g.Outliers(0.3, shift=2, base=g.ContaminatedNormal(0.3, 3)),
+    ],
+    ids=lambda distribution: type(distribution).__name__,
+)
+def test_a_longer_sample_begins_with_the_shorter_one(distribution):
+    # A short study draws padded samples, and `Study.data` must give the same rows.
+    sampler, mask = distribution.prepare(*POPULATION), g.MAR(0.3, given="x1").prepare(*POPULATION)
+
+    def rows(key, n):
+        values = sampler.draw(key, n)
+        return jax.numpy.where(mask.observed(key, values), values, np.nan)
+
+    short, long = jax.jit(lambda key: (rows(key, 20), rows(key, 64)))(jax.random.key(1))
+    assert distribution.appends_rows
+    np.testing.assert_allclose(long[:20], short, rtol=1e-13)
