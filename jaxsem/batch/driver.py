@@ -37,12 +37,6 @@ class Running:
     executor: Any = None
 
 
-def _default_threads() -> int:
-    """One more than the cores, which fills the gaps while a thread waits for its turn in Python."""
-    cores = usable_cores()
-    return min(cores + (cores > 1), _MOST_THREADS)
-
-
 def run(job: Job, seed: int, total: int, running: Running) -> Results:
     """The first `total` replications. A checkpoint must have been claimed for this job."""
     job = replace(job, total=total, too_large=set())
@@ -77,7 +71,9 @@ def _run(job: Job, seed: int, total: int, running: Running) -> Results:
 
     looping = job.looping()
     # Sharding keeps several devices busy, and a second thread overlaps the host's work with theirs.
-    threads = running.threads or (2 if looping.on_accelerator or looping.devices > 1 else _default_threads())
+    threads = running.threads or (
+        2 if looping.on_accelerator or looping.devices > 1 else min(usable_cores(), _MOST_THREADS)
+    )
     workers = threads if running.executor is None else max(sum(running.executor.nthreads().values()), 1)
     most = looping.capacity * (1 if running.executor is None else _CHUNKS_IN_REMOTE_TASK)
     size = running.chunk_size or _even_size(int((~done).sum()), most, workers)
