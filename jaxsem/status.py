@@ -16,6 +16,7 @@ class Status(IntEnum):
     SINGULAR_MOMENTS = 6
     MOMENTS_NOT_CONVERGED = 7
     EMPTY_CATEGORY = 8
+    ROTATION_FAILED = 9
 
     def __str__(self) -> str:
         return self.name.lower()
@@ -34,6 +35,7 @@ _EXPLANATIONS = {
     Status.STALLED: "no step lowers the discrepancy, although its gradient is not zero",
     Status.INFEASIBLE: "the constraints could not be met",
     Status.BAD_START: "no start was found at which the implied covariance matrix is positive definite",
+    Status.ROTATION_FAILED: "the rotation reached no minimum of its criterion, or two of its factors became one",
     Status.SINGULAR_MOMENTS: "the estimated covariance matrix of the data is singular",
     Status.MOMENTS_NOT_CONVERGED: "the iteration for the means and covariances did not converge",
     Status.EMPTY_CATEGORY: "a category of an ordinal variable has no case",

@@ -20,6 +20,7 @@ from jaxsem.model.bounds import FROM_SAMPLE
 from jaxsem.model.build import parsed
 from jaxsem.model.defaults import ModelOptions
 from jaxsem.model.function import Model
+from jaxsem.model.rotation.options import rotation_for
 from jaxsem.option_values import flag, texts
 from jaxsem.pipeline.sources import Source, check_moment_count, warn_of_fixed_variances
 from jaxsem.syntax import ModelText
@@ -118,7 +119,7 @@ def _model_options(
         raise JaxsemError("These moments treat the covariates as random, so fixed_x cannot be True. Leave it out.")
     std_lv, orthogonal = (flag(name, options.get(name, False)) for name in ("std_lv", "orthogonal"))
     basic = ModelOptions(growth, meanstructure, std_lv, orthogonal, fixed_x, frozenset(equal), partial)
-    return with_switches(basic, options)
+    return with_switches(replace(basic, rotation=rotation_for(text, options, uncorrelated=orthogonal)), options)
 
 
 def _from_function(

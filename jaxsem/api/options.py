@@ -1,7 +1,7 @@
 """The options of `sem` and of the batches: their names and types, and the errors for a name that is none."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict
 
 import pandas as pd
@@ -48,6 +48,10 @@ class ModelOptions(TypedDict, total=False):
     bounds: bool | str | None
     #: An earlier `Fit`, a table of parameters, or a number for each free parameter.
     start: Any
+    #: For `efa()` blocks: a criterion by name or as a function of the loadings; its settings; `bordered` or `delta`.
+    rotation: str | Callable[..., Any] | None
+    rotation_args: Mapping[str, Any] | None
+    rotation_se: str | None
 
 
 class StatisticsOptions(TypedDict, total=False):

@@ -53,6 +53,7 @@ def opening(fitted: Fitted) -> Iterator[Block]:
     rows += fitted.family.facts()
     if penalty is not None:
         rows.append(("Penalty", f"{type(penalty).__name__.lower()}, strength {penalty.strength:g}"))
+    rows += fitted.table.blocks[0].rotation.facts() if fitted.model.outline.blocks else []
     own = settings.conventions
     kept = {"LISREL's": own.lisrel, "augmented moments": own.augmented, "divisor N - 1": own.unbiased}
     kept |= {"Mplus's": own.mplus, "standardized variables": settings.standardizes}

@@ -74,6 +74,7 @@ class Scheme:
         if isinstance(specification, PathSpecification):
             # The definitions are applied afterwards, so that they are no part of this program.
             model = with_standardizing(specification.tight_layout if tight else specification.layout)
+            model = replace(model, outline=candidate.model.outline)
             candidate = candidate._replace(model=model if settings.penalty else model.without_definitions())
             wanted = (row_values, standardized)
         plan = Plan(Method(settings.estimator), (candidate,), wanted, settings.optimizer)

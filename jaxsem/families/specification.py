@@ -13,6 +13,7 @@ from jaxsem.linalg.vech import MeanCov, MomentArrays
 from jaxsem.model.base import ModelArrays
 from jaxsem.model.function import Model, bind
 from jaxsem.model.layout import Layout
+from jaxsem.model.rotation.turning import check_rotatable
 from jaxsem.model.structure import PathModel
 from jaxsem.model.table import ParameterTable, Row
 from jaxsem.moments.observed import Observed
@@ -88,6 +89,8 @@ class PathSpecification(Specification):
         self.family, self.table = family, table
         self.layout = family.layout(table, padded=True, at_least=at_least)
         self.padded = self.layout.model
+        if self.padded.outline.blocks:
+            check_rotatable(self.layout)
 
     @cached_property
     def tight_layout(self) -> Layout:

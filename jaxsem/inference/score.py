@@ -63,7 +63,8 @@ def score_tests(fitted: Fitted) -> tuple[list[str], list[Verdict]]:
     """Return the names of the constraints and then `total`, with their tests: plain ones, and robust ones if it is."""
     (table, model, theta, ties), method = _untied(fitted), fitted.settings.method
     binding = fitted.active | ~model.outline.inequality
-    if not ties and not binding.any():
+    conditions = model.outline.rotation_conditions
+    if not ties and binding.sum() == conditions:
         raise JaxsemError("The model has no equality or active constraint to release.")
     ((*padded, slopes),) = compute(
         Static((_score_parts,)), method, model.without_definitions(), fitted.for_errors, theta, fitted.active
@@ -72,15 +73,19 @@ def score_tests(fitted: Fitted) -> tuple[list[str], list[Verdict]]:
     score, information, *covariances = (part[(slice(size),) * part.ndim] for part in padded)
     identity = np.eye(size)
     normals = np.vstack([*(identity[a.index] - identity[b.index] for a, b in ties), slopes[binding, :size]])
-    written = [constraint_text(c) for c in table.constraints] or [f"constraint {k + 1}" for k in range(len(binding))]
+    written = [constraint_text(c) for c in table.constraints] or [
+        f"constraint {k + 1}" for k in range(len(binding) - conditions)
+    ]
     names = [f"{table.name(a)} == {table.name(b)}" for a, b in ties]
-    names += [text for text, binds in zip(written, binding, strict=True) if binds]
+    names += [text for text, binds in zip(written, binding, strict=False) if binds]
     verdicts: list[Verdict] = []
     for covariance in covariances[: 1 + method.is_robust]:
         each, total, df = _multiplier_tests(score, information, covariance, normals)
         # A robust covariance has no higher rank than the clusters allow.
         if verdicts and df > (fitted.analysis.design_df or df):
             total = np.nan
+        # The conditions of a rotation come last, and are not the user's to release.
+        each = each[: len(names)]
         statistics = fitted.observed.informative_sizes.sum() * np.append(each, total)
         verdicts.append(chi_square(statistics, np.append(np.ones(len(each), int), df)))
     return [*names, "total"], verdicts

@@ -24,7 +24,8 @@ def first_order_information(inference: Inference) -> ParameterMatrix:
 def observed_information(inference: Inference) -> ParameterMatrix:
     """Half the Hessian of the Lagrangian F − λ'h, in which a nonlinear constraint adds its own curvature."""
     hessian, theta = inference.problem.hessian(inference.theta), inference.theta
-    if not len(inference.active):
+    # The conditions of a rotation cost no fit, so their multipliers are zero.
+    if len(inference.active) == inference.outline.rotation_conditions:
         return hessian / 2
     # At the solution the gradient is ḣ'λ, which determines the multipliers.
     scale = unit_scale(inference.expected.information)

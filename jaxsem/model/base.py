@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from jaxsem.arrays import Array, Flag, MomentMask, Theta, namespace
 from jaxsem.linalg.products import pick
 from jaxsem.linalg.vech import M
+from jaxsem.model.rotation.block import BlockArrays
 from jaxsem.pytree import pytree
 
 
@@ -33,6 +34,13 @@ class Outline:
     inequality: Bool[Array, " r"]
     #: Each row marks parameters whose signs can change together with no effect on the fit.
     reflections: Bool[Array, "k q"]
+    #: The exploratory factors. The conditions of their rotation are the last of the constraints.
+    blocks: tuple[BlockArrays, ...] = ()
+
+    @property
+    def rotation_conditions(self) -> int:
+        """How many of the constraints only identify exploratory factors."""
+        return sum(block.condition_count for block in self.blocks)
 
 
 class ModelArrays(Generic[M]):

@@ -12,6 +12,7 @@ from jaxsem.model.effect_coding import code_effects
 from jaxsem.model.equalities import number_parameters
 from jaxsem.model.formulas import check_formulas, constrained_parameters
 from jaxsem.model.levels import place_means
+from jaxsem.model.rotation.rows import declared_blocks, identify_blocks, with_blocks_free
 from jaxsem.model.table import Key, ParameterTable, Row, key_of
 from jaxsem.syntax import FREE, Block, ModelText, Modifiers, Product, Relation, parse
 
@@ -36,7 +37,7 @@ def build_table(
     `amended` adds a family's own rows and defaults to each group's, before equalities are applied.
     """
     rows: list[Row] = []
-    groups = []
+    groups, exploratory = [], []
     equals: dict[int, str] = {}
     shared = len(labels) if text.blocks and text.blocks[0].name is None else 1
     for number, block in enumerate(_blocks_by_group(text, labels)):
@@ -53,7 +54,8 @@ def build_table(
             if equal:
                 equals[len(rows) + len(written)] = equal
             written.append(row)
-        for row in amended(complete_rows(written, roles, options, group)):
+        exploratory.append({} if options.population else declared_blocks(block.relations))
+        for row in amended(with_blocks_free(complete_rows(written, roles, options, group), exploratory[-1])):
             row.group = number
             rows.append(row)
         groups.append(roles.variables)
@@ -69,6 +71,8 @@ def build_table(
     place_means(table)
     table.constraints += code_effects(table, options)
     number_parameters(table, equals, options)
+    if any(exploratory):
+        identify_blocks(table, exploratory, options.rotation)
     table.constraints += written_bounds(table, options.bounds)
     check_formulas(table)
     if "intercepts" in options.group_equal and not (options.frees_means or options.population):

@@ -2,12 +2,13 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations, combinations_with_replacement, product
 
 import numpy as np
 
 from jaxsem.errors import JaxsemError
+from jaxsem.model.rotation.options import Rotation
 from jaxsem.model.table import ParameterTable, Row, Variables
 from jaxsem.syntax import Product, Relation
 
@@ -40,6 +41,7 @@ class ModelOptions:
     #: Which of `loadings` and `intercepts` are constrained so as to give the factors their scales and origins.
     effect_coding: frozenset[str] = frozenset()
     bounds: str = "none"
+    rotation: Rotation = field(default_factory=Rotation)
 
     @property
     def frees_intercepts(self) -> bool:

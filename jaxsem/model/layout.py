@@ -13,6 +13,7 @@ from jaxsem.linalg.vech import moment_count, vech_positions
 from jaxsem.model.base import Outline
 from jaxsem.model.equalities import Partition
 from jaxsem.model.formulas import compile_formulas, constrained_parameters, defined_names, slack
+from jaxsem.model.rotation.rows import place_blocks
 from jaxsem.model.structure import Matrices, PathModel
 from jaxsem.model.table import ParameterTable, Row, modelled_moments
 
@@ -84,6 +85,8 @@ class Layout:
             cells = cells._replace(regressions=None)
         if not (self.padded or table.has_means):
             cells = cells._replace(latent_means=None)
+        blocks = place_blocks(table, source, self.structural)
+        equalities = [False] * sum(block.condition_count for block in blocks)
         outline = Outline(
             free=np.arange(q) < len(table.free_rows),
             source=source,
@@ -91,8 +94,9 @@ class Layout:
             modelled=modelled_moments(present, exogenous, table.has_means),
             present=present,
             exogenous=exogenous if table.fixed_x or self.padded else None,
-            inequality=np.array([constraint.op != "==" for constraint in table.constraints], bool),
+            inequality=np.array([constraint.op != "==" for constraint in table.constraints] + equalities, bool),
             reflections=self._reflections(),
+            blocks=blocks,
         )
         constraints = compile_formulas(table, [slack(constraint) for constraint in table.constraints])
         defined = compile_formulas(table, defined_names(table))

@@ -113,7 +113,12 @@ class PathModel(ModelArrays[M]):
         return MeanCov(matvec(reduced, means), matmul(matmul(reduced, matrices.latent_cov), transpose(reduced)))
 
     def constraints(self, theta: Theta) -> Float[Array, " r"]:
-        return self.constraint_formulas(self.values(theta))
+        values = self.values(theta)
+        written, conditions = self.constraint_formulas(values), []
+        for block in self.outline.blocks:
+            correlations = pick_joined(theta, self.outline.constants, block.correlations)
+            conditions.append(block.conditions(pick(theta, block.loadings), correlations, values))
+        return jnp.concatenate([written, *conditions]) if conditions else written
 
     def defined(self, theta: Theta) -> Float[Array, " defined"]:
         return self.defined_formulas(self.values(theta))

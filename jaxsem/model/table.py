@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxsem.linalg.vech import moments_among
+from jaxsem.model.rotation.block import FactorBlock
 from jaxsem.syntax import Constraint, Definition, Position
 
 Key = tuple[str, str, str]
@@ -107,6 +108,8 @@ class ParameterTable:
     padding: int = 0
     #: Whether the covariates may covary in this model's baseline even where they are random.
     baseline_relates_covariates: bool = True
+    #: The exploratory factors.
+    blocks: tuple[FactorBlock, ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         self.observed = self.observed or tuple(dict.fromkeys(name for group in self.groups for name in group.observed))

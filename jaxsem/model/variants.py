@@ -22,7 +22,7 @@ def independence_table(table: ParameterTable) -> ParameterTable:
             row.value = 0.0 if row.given else None
         rows += own
     groups = tuple(Variables(group.observed, (), group.covariates) for group in table.groups)
-    baseline = replace(table, rows=rows, groups=groups, definitions=(), constraints=())
+    baseline = replace(table, rows=rows, groups=groups, definitions=(), constraints=(), blocks=())
     place_means(baseline)
     for index, row in enumerate(row for row in rows if row.value is None):
         row.index = index

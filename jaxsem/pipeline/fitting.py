@@ -22,7 +22,9 @@ from jaxsem.moments.observed import Observed
 from jaxsem.pipeline.run import Candidate, Plan, run
 from jaxsem.pytree import take
 from jaxsem.solve.descent import Metric
+from jaxsem.solve.echelon import following, for_rotation, in_echelon_form, unrotated
 from jaxsem.solve.problem import PenaltyTerms, Start, pose
+from jaxsem.solve.rotation import rotated
 from jaxsem.solve.search import Outcome, padded, search
 from jaxsem.solve.solver import Solution, metric_from
 from jaxsem.solve.starts import sign_reference
@@ -31,13 +33,16 @@ from jaxsem.status import Status
 # From here on the solver's time is in matrix products, and optimizing the rest costs more than a few fits gain by it.
 _MANY_VARIABLES = 64
 
-_run = Kernel(run)
+_run, _rotated = Kernel(run), Kernel(rotated)
 
 
 def solve(
     specification: Specification, settings: Settings, observed: Observed, first: np.ndarray | None = None
 ) -> Outcome:
-    """Search for the minimum. `first` is a θ to try in place of the usual first start."""
+    """Search for the minimum. `first` is a θ to try in place of the usual first start.
+
+    Any exploratory factors of the solution are not yet rotated.
+    """
     estimator, model, penalty = settings.estimator, specification.padded, settings.penalty
     observed = specification.pad(estimator.needed(observed))
     starts = specification.starts(observed.moments(model.outline.present), settings.random_starts)
@@ -50,9 +55,9 @@ def solve(
     effort = Effort.FULL if settings.optimizer is not None else Effort.NONE if in_products else observed.effort
 
     def attempt(start: Start) -> Solution:
-        candidate = Candidate(model, padded(start, len(model.outline.free)), None, terms)
-        plan = Plan(Method(estimator), (candidate,), optimizer=settings.optimizer)
-        return _run(plan, observed, effort=effort).solutions[0]
+        own, start = in_echelon_form(model, padded(start, len(model.outline.free)))
+        plan = Plan(Method(estimator), (Candidate(unrotated(own), start, None, terms),), optimizer=settings.optimizer)
+        return for_rotation(own, _run(plan, observed, effort=effort).solutions[0])
 
     second_start = not isinstance(estimator, Likelihood)
     return search(starts, attempt, second_start=second_start, sparing=settings.optimizer is not None)
@@ -61,7 +66,11 @@ def solve(
 def fit(analysis: Analysis, first: np.ndarray | None = None) -> Fitted:
     """Fit the model to the sample."""
     with meanwhile(lambda: prepare_statistics(analysis)):
-        return Fitted(analysis, solve(analysis.specification, analysis.settings, analysis.observed, first))
+        fitted = Fitted(analysis, solve(analysis.specification, analysis.settings, analysis.observed, first))
+        if not (fitted.model.outline.blocks and fitted.converged):
+            return fitted
+        solution = _rotated(fitted.model.without_definitions().given(fitted.padded_sample), fitted.outcome.solution)
+        return Fitted(analysis, fitted.outcome._replace(solution=solution))
 
 
 def refuse_contradiction(fitted: Fitted) -> None:
@@ -96,10 +105,10 @@ def warm_candidate(fitted: Fitted, *, tight: bool = True) -> Candidate:
     specification, penalty, estimator = fitted.specification, fitted.settings.penalty, fitted.settings.estimator
     scale, observed = np.asarray(fitted.outcome.start.scale), specification.pad(estimator.needed(fitted.observed))
     start = Start(fitted.theta, scale, sign_reference(fitted.table, fitted.theta, scale, markers_only=False))
-    model = fitted.model if penalty else fitted.model.without_definitions()
+    model, start = in_echelon_form(fitted.model if penalty else fitted.model.without_definitions(), start)
     effort = observed.effort if tight else fitted.effort_for_once
-    metric = _metric_at(estimator, model, observed, start, fitted.analysis.penalty, effort=effort)
-    model = specification.tight if tight else specification.padded
+    metric = _metric_at(estimator, unrotated(model), observed, start, fitted.analysis.penalty, effort=effort)
+    model = following(specification.tight if tight else specification.padded, model, fitted.theta)
     size, terms = len(model.outline.free), None if penalty is None else penalty._terms(fitted.table, model)
     return Candidate(model, padded(start, size), metric._replace(inverse=metric.inverse[:size, :size]), terms)
 

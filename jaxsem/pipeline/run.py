@@ -4,6 +4,7 @@ A single fit, a bootstrap draw, a replication, a point on a penalty's path and `
 differ only in their `Plan`.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,12 +15,15 @@ from jaxsem.estimators.base import Estimator
 from jaxsem.inference.core import Inference, Method, Statistic
 from jaxsem.inference.difference import NESTED
 from jaxsem.model.base import ModelArrays
+from jaxsem.model.rotation.turning import with_exact_conditions
 from jaxsem.moments.observed import Observed
 from jaxsem.pytree import pytree, select, static
 from jaxsem.solve.descent import Metric
+from jaxsem.solve.echelon import for_rotation, unrotated
 from jaxsem.solve.implicit import differentiable_theta
 from jaxsem.solve.optimizers import minimize_with
 from jaxsem.solve.problem import PenaltyTerms, Problem, Start, pose
+from jaxsem.solve.rotation import rotated
 from jaxsem.solve.solver import Solution, continue_from, minimize, off_zero
 from jaxsem.status import Status
 
@@ -69,13 +73,16 @@ def run(plan: Plan, observed: Observed, usable: Flag | bool = True, given: tuple
         if plan.differentiable:
             held, sample = lax.stop_gradient((candidate, observed))
             found = _solve(plan, pose(plan.method.estimator, held.model, sample, held.penalty), held, usable)
-            found = found._replace(theta=differentiable_theta(problem, found, candidate.start.scale))
+            found = rotated(held.model.given(lax.stop_gradient(problem.loss.sample)), found)
+            exact = replace(problem, model=with_exact_conditions(problem.model))
+            found = found._replace(theta=differentiable_theta(exact, found, candidate.start.scale))
         elif given:
             unsolved = given[place].status == Status.RUNNING
             found = select(unsolved, _solve(plan, problem, candidate, usable & unsolved), given[place])
             found = found._replace(theta=problem.model.aligned(found.theta, candidate.start.reference))
+            found = rotated(problem.model, found)
         else:
-            found = _solve(plan, problem, candidate, usable)
+            found = rotated(problem.model, _solve(plan, problem, candidate, usable))
         solutions.append(found)
         if plan.wanted:
             inferences.append(Inference(plan.method, problem, observed, found.theta, found.active))
@@ -87,6 +94,8 @@ def run(plan: Plan, observed: Observed, usable: Flag | bool = True, given: tuple
 
 
 def _solve(plan: Plan, problem: Problem, candidate: Candidate, wanted: Flag | bool) -> Solution:
+    if (model := problem.model).outline.blocks:
+        return for_rotation(model, _solve(plan, replace(problem, model=unrotated(model)), candidate, wanted))
     start = candidate.start
     if plan.optimizer is not None:
         return minimize_with(plan.optimizer, problem, start._replace(theta=off_zero(problem, start)))
@@ -99,5 +108,6 @@ def _embedded(estimator: Estimator, wider: Candidate, restricted: Inference, wan
     """Return the θ at which the wider model has the restricted one's implied moments, or NaN if none is found."""
     assert wider.metric is not None
     problem = pose(estimator, wider.model, restricted.observed.exactly(restricted.implied))
-    found = continue_from(problem, wider.start, wider.metric, wanted)
+    found = continue_from(replace(problem, model=unrotated(problem.model)), wider.start, wider.metric, wanted)
+    found = rotated(problem.model, for_rotation(problem.model, found))
     return jnp.where(found.discrepancy < NESTED, found.theta, jnp.nan)

@@ -91,8 +91,10 @@ def has_entangled_factors(table: ParameterTable) -> bool:
     Such factors can trade roles, which gives trait-method and bifactor models their several minima. Factors whose
     loadings are all fixed, as in a growth curve, cannot, and neither can those with one indicator.
     """
+    # The factors of an exploratory block trade roles at no cost, and so count as one.
+    others = {(group, name) for block in table.blocks for group, names in block.copies for name in names[1:]}
     for rows in table.rows_by_group:
-        loadings = [row for row in rows if row.op == "=~" and row.value != 0]
+        loadings = [row for row in rows if row.op == "=~" and row.value != 0 and (row.group, row.lhs) not in others]
         estimated = {row.lhs for row in loadings if row.value is None}
         factors = [{row.rhs for row in loadings if row.lhs == factor} for factor in estimated]
         uses = Counter(name for indicators in factors if len(indicators) > 1 for name in indicators)
@@ -114,6 +116,10 @@ def sign_reference(table: ParameterTable, theta: Theta, scale: Theta, *, markers
         if row.op == "=~" and not (markers_only and (row.group, row.lhs) in seen):
             reference[row.index] = theta[row.index] / scale[row.index] ** 2
             seen.add((row.group, row.lhs))
+    if markers_only:
+        # The loadings of an exploratory factor have a positive sum.
+        exploratory = {(block.group, name) for block in table.blocks for name in block.factors}
+        reference[[row.index for row in table.free_rows if row.op == "=~" and (row.group, row.lhs) in exploratory]] = 1
     return reference
 
 
@@ -143,8 +149,12 @@ class _Group:
         for row in self.rows:
             if row.op == "=~" and row.value != 0:
                 loadings[row.lhs].append(row)
+        blocks = [names for block in table.blocks for own, names in block.copies if own == group]
+        for factors in blocks:
+            self._fill_block([loadings[factor] for factor in factors], draw)
         for factor in _lower_orders_first(loadings):
-            self._fill_factor(factor, loadings[factor], factor in reversed_factors, draw)
+            if not any(factor in factors for factors in blocks):
+                self._fill_factor(factor, loadings[factor], factor in reversed_factors, draw)
         for name in dict.fromkeys(row.lhs for row in self.rows if row.op == "<~"):
             self._fill_composite(name, bool(loadings[name]), name in reversed_factors)
         self.deviations = np.sqrt(np.diag(self.cov))
@@ -223,6 +233,23 @@ class _Group:
         if not measured and self.explained[here] > 0:
             self.cov[here] = self.cov[:, here] = weights @ self.cov[places]
             self.cov[here, here] = self.explained[here]
+    def _fill_block(self, columns: list[list[Row]], draw: int | None) -> None:
+        """Fill in the loadings of an exploratory block, whose factors start uncorrelated."""
+        columns = [sorted(rows, key=lambda row: self.place[row.rhs]) for rows in columns]
+        factors, places = [self.place[rows[0].lhs] for rows in columns], [self.place[row.rhs] for row in columns[0]]
+        block = self.cov[places][:, places]
+        deviations = np.sqrt(block.diagonal())
+        noise = np.zeros(len(places)) if draw is None else _noise(columns[0], draw)
+        guess = _canonical_factors(block / np.outer(deviations, deviations), len(factors), 4.0**noise)
+        for rows, loadings in zip(columns, guess.T * deviations, strict=True):
+            for row, loading in zip(rows, loadings, strict=True):
+                self._offer(row, loading)
+        loadings = np.array([[self.value(row) for row in rows] for rows in columns])
+        self.explained[places] += (loadings**2).sum(0)
+        across = loadings / deviations @ np.linalg.pinv(block / np.outer(deviations, deviations)) / deviations
+        across = across @ self.cov[places]
+        across[:, factors] = np.eye(len(factors))
+        self.cov[factors], self.cov[:, factors] = across, across.T
 
     def _fill_regressions(self) -> None:
         by_outcome = defaultdict(list)
@@ -314,6 +341,16 @@ def _principal_axis(correlations: Matrix) -> Vector:
         values, vectors = np.linalg.eigh(reduced + np.diag(communalities))
         communalities = np.clip(values[-1] * vectors[:, -1] ** 2, 0.01, 0.9)
     return np.where(vectors[:, -1] * np.copysign(1.0, vectors[0, -1]) < 0, -1.0, 1.0) * np.sqrt(communalities)
+
+
+def _canonical_factors(correlations: Matrix, count: int, shifts: Vector) -> Matrix:
+    """Return the ML loadings that go with Jöreskog's (1967) guess at the unique variances, times their `shifts`."""
+    values, vectors = np.linalg.eigh(correlations)
+    precisions = (vectors**2 / np.maximum(values, 1e-3)).sum(1)
+    unique = np.sqrt(np.minimum(shifts * (1 - count / (2 * len(values))) / precisions, 1.0))
+    values, vectors = np.linalg.eigh(correlations / np.outer(unique, unique))
+    loadings = (unique[:, None] * vectors * np.sqrt(np.maximum(values - 1, 0.05)))[:, : -count - 1 : -1]
+    return loadings * np.where(loadings.sum(0) < 0, -1.0, 1.0)
 
 
 def _fill_means(table: ParameterTable, groups: list[_Group], theta: Vector, scale: Vector) -> None:

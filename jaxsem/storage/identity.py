@@ -29,6 +29,8 @@ from jaxsem.families.twolevel.family import TwoLevel
 from jaxsem.inference.analysis import Analysis
 from jaxsem.inference.catalogue import canonical
 from jaxsem.model.formulas import constraint_text
+from jaxsem.model.rotation.block import FactorBlock
+from jaxsem.model.rotation.criteria import OwnCriterion, Target
 from jaxsem.model.table import ParameterTable
 from jaxsem.moments.custom import EstimatingEquation, MEstimator
 from jaxsem.moments.estimators import Huber, NormalEM, StudentT
@@ -137,7 +139,18 @@ def analysis_identity(analysis: Analysis) -> Identity:
         rstarts=settings.random_starts or None,
         design=settings.design.named or None,
         family=family,
+        rotation=list(map(_rotation, analysis.table.blocks)) or None,
     )
+
+
+def _rotation(block: FactorBlock) -> tuple[object, ...]:
+    """Return what decides how an exploratory block is rotated."""
+    rotation, criterion = block.rotation, block.criterion
+    method = _stored_part(criterion.traced) if isinstance(criterion, OwnCriterion) else rotation.method
+    target = (criterion.values, criterion.specified) if isinstance(criterion, Target) else ()
+    weighting = (rotation.orthogonal, rotation.standardized, rotation.kaiser, rotation.exact)
+    searching = (rotation.random_starts, rotation.most_steps, rotation.order.value, rotation.reflect)
+    return block.copies, method, rotation.constant, target, weighting, searching
 
 
 def later_choices(**choices: object) -> Identity:

@@ -27,9 +27,9 @@ class _Term(NamedTuple):
 def read_formula(cursor: Cursor, op: str, room: int) -> list[Relation]:
     """Read a formula's relations, each parameter once. More than `room` of them are an error."""
     first = cursor.current
-    names = [_left_name(cursor)]
+    names = [_left_term(cursor, op)]
     while cursor.skip("+"):
-        names.append(_left_name(cursor))
+        names.append(_left_term(cursor, op))
     cursor.expect(op, f"'+' or '{op}'")
     terms = [_term(cursor, op)]
     while cursor.skip("+"):
@@ -46,9 +46,9 @@ def read_formula(cursor: Cursor, op: str, room: int) -> list[Relation]:
     return _expanded(names, terms)
 
 
-def _expanded(names: list[str], terms: list[_Term]) -> list[Relation]:
+def _expanded(names: list[tuple[str, str]], terms: list[_Term]) -> list[Relation]:
     relations: dict[tuple[str, str], Relation] = {}
-    for lhs in names:
+    for lhs, block in names:
         for op, rhs, modifiers, position in terms:
             if op == "|" and not _THRESHOLD.fullmatch(rhs):
                 raise ModelTextError(position, f"thresholds are named t1, t2 and so on, not {shown(rhs)}.")
@@ -57,8 +57,23 @@ def _expanded(names: list[str], terms: list[_Term]) -> list[Relation]:
             key = (rhs, lhs) if op == "~~" and (rhs, lhs) in relations else (lhs, rhs)
             if earlier := relations.get(key):
                 modifiers, position = earlier.modifiers.merged(modifiers, position), earlier.position
-            relations[key] = Relation(key[0], op, key[1], modifiers, position)
+            relations[key] = Relation(key[0], op, key[1], modifiers, position, block)
     return list(relations.values())
+
+
+def _left_term(cursor: Cursor, op: str) -> tuple[str, str]:
+    """Read a name on the left, and the name of the exploratory block that any `efa()` before it gives."""
+    if cursor.current[:2] != ("name", "efa") or cursor.following.kind != "(":
+        return _left_name(cursor), ""
+    if op != "=~":
+        raise cursor.current.error("efa() belongs only in the =~ formula that defines the factors.")
+    cursor.take(), cursor.take()
+    if cursor.current.kind not in (*NAMES, "string", "number") or not cursor.current.text:
+        raise cursor.unexpected("the block's name in quotes")
+    block = cursor.take().text
+    cursor.expect(")", "')'")
+    cursor.expect("*", "'*' and a factor")
+    return _left_name(cursor), block
 
 
 def _left_name(cursor: Cursor) -> str:

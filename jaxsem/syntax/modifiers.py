@@ -16,7 +16,6 @@ RESERVED = frozenset({"NA", "NaN", "Inf", "NULL", "TRUE", "FALSE"})
 
 _WRAPPERS = ("start", "label", "equal", "fixed", "lower", "upper")
 _UNSUPPORTED = {
-    "efa": "Exploratory blocks are not available.",
     "prior": "Bayesian estimation is not available.",
     "rv": "Random slopes are not available.",
     "rep": "Write an entry for each group in c(...).",
@@ -35,6 +34,8 @@ def read_modifier(cursor: Cursor) -> Modifiers:
     refuse_unsupported_modifier(cursor)
     first, wrapper = cursor.current, None
     if first.kind in NAMES and cursor.following.kind == "(" and first.text != "c" and first.text not in FUNCTIONS:
+        if first.text == "efa":
+            raise first.error('efa() stands before a factor on the left of =~, as in efa("block")*f1 =~ x1 + x2.')
         if first.text not in _WRAPPERS:
             hint = suggestion(first.text[:80], (*_WRAPPERS, "c"))
             raise first.error(f"{shown(first.text + '()')} is not a modifier.{hint}")

@@ -82,7 +82,8 @@ def _number(value: float) -> str:
 
 def _relation(relation: Relation) -> str:
     op, rhs = ("~", "1") if relation.op == "~1" else (relation.op, quote_name(relation.rhs) if relation.rhs else "0")
-    return f"{quote_name(relation.lhs)} {op} {'*'.join([*_modifiers(relation.modifiers), rhs])}"
+    block = f"efa({_string(relation.block)})*" if relation.block else ""
+    return f"{block}{quote_name(relation.lhs)} {op} {'*'.join([*_modifiers(relation.modifiers), rhs])}"
 
 
 def _modifiers(modifiers: Modifiers) -> Iterator[str]:

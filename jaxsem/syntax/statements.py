@@ -83,6 +83,8 @@ class Relation:
     rhs: str
     modifiers: Modifiers = Modifiers()
     position: Position = field(default=START, compare=False)
+    #: The exploratory block that `efa()` puts the factor on the left in, if any.
+    block: str = ""
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,0 +1,110 @@
+"""An exploratory block: by its names in the parameter table, and as arrays in a compiled program."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxsem.arrays import Array, Count, Flag, Square
+from jaxsem.linalg.products import diagonal, matmul, pick
+from jaxsem.model.rotation.criteria import Criterion, Loadings, Symmetries
+from jaxsem.model.rotation.options import Order, Rotation
+from jaxsem.pytree import pytree, static
+
+
+@dataclass(frozen=True, eq=False)
+class FactorBlock:
+    """Factors that are rotated together.
+
+    `copies` has the group and the factors of each block with these very loadings, as under invariance over groups or
+    time. The first is the one that is rotated and has unit variances. The others turn with it.
+    """
+
+    name: str
+    indicators: tuple[str, ...]
+    copies: tuple[tuple[int, tuple[str, ...]], ...]
+    rotation: Rotation
+    #: None for one factor, which needs no rotation.
+    criterion: Criterion | None
+
+    @property
+    def group(self) -> int:
+        return self.copies[0][0]
+
+    @property
+    def factors(self) -> tuple[str, ...]:
+        return self.copies[0][1]
+
+
+@pytree
+class BlockArrays:
+    """A `FactorBlock` of two or more factors, by its places in a model's arrays."""
+
+    #: The places of the loadings and of the factors' correlations, in θ followed by the constants.
+    loadings: Int[Array, "indicators k"]
+    correlations: Int[Array, "k k"]
+    #: The rows of the indicators' residual variances, and each copy's group and places in η.
+    residuals: Int[Array, " indicators"]
+    groups: Int[Array, " copies"]
+    factors: Int[Array, "copies k"]
+    #: The loadings that the solver holds at zero, as it does the correlations, to identify the unrotated model.
+    echelon: Bool[Array, "indicators k"]
+    criterion: Criterion
+    symmetries: Symmetries
+    #: Orthogonal matrices from which the rotation starts, beside the one that it always tries.
+    starts: Float[Array, "starts k k"]
+    most_steps: Count
+    #: See `Rotation.exact`.
+    exact: Flag
+    orthogonal: bool = static()
+    standardized: bool = static()
+    kaiser: bool = static()
+    order: Order = static()
+    reflect: bool = static()
+    #: The loadings of another solution, whose order and signs this one is to have.
+    reference: Loadings | None = None
+
+    @property
+    def condition_count(self) -> int:
+        size = len(self.correlations)
+        return size * (size - 1) // (2 if self.orthogonal else 1)
+
+    def row_weights(
+        self, loadings: Loadings, correlations: Square, values: Float[Array, " rows"]
+    ) -> Float[Array, "indicators 1"]:
+        """Return what the loadings are multiplied by before the criterion sees them. No rotation changes it.
+
+        As in lavaan, an indicator's variance here is what the block explains and its residual variance, and so
+        leaves out what covariates and other factors add. `values` are those of the table's rows.
+        """
+        if not (self.kaiser or self.standardized):
+            return jnp.ones((len(loadings), 1))
+        communalities, residuals = (matmul(loadings, correlations) * loadings).sum(1), pick(values, self.residuals)
+        # Under Kaiser's normalization, an indicator that no factor explains must not be divided by zero.
+        return jax.lax.rsqrt(jnp.abs(communalities + (1e-14 if self.kaiser else 1.0) * residuals))[:, None]
+
+    def slopes(self, weighted: Loadings, gradient: Loadings, correlations: Square) -> Square:
+        """Return the criterion's derivative in E, where the factors T turn into T(I + E) and keep unit variances."""
+        product = matmul(gradient.T, weighted)
+        return (product.T - product) / 2 if self.orthogonal else correlations * diagonal(product) - product
+
+    def conditions(
+        self, loadings: Loadings, correlations: Square, values: Float[Array, " rows"]
+    ) -> Float[Array, " conditions"]:
+        """Return the h(θ) that is zero where the criterion is stationary (Jennrich, 1973), for the bordered matrix."""
+        in_weights = jnp.where(self.exact, correlations, jnp.eye(len(correlations)))
+        weighted = loadings * self.row_weights(loadings, in_weights, values)
+        slopes = self.slopes(weighted, jax.grad(lambda at: self.criterion(at))(weighted), correlations)
+        size = len(slopes)
+        distinct = np.tri(size, k=-1, dtype=bool) if self.orthogonal else ~np.eye(size, dtype=bool)
+        return pick(slopes.ravel(), np.flatnonzero(distinct))
+
+
+@lru_cache(maxsize=16)
+def random_rotations(number: int, size: int) -> Float[np.ndarray, "number k k"]:
+    """Return uniformly distributed orthogonal matrices, which are the same on every call."""
+    orthogonal, triangular = np.linalg.qr(np.random.default_rng(0).normal(size=(number, size, size)))
+    return orthogonal * np.sign(np.diagonal(triangular, axis1=1, axis2=2))[:, None]
