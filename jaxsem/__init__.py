@@ -8,6 +8,7 @@ from jaxsem import interrupts  # noqa: F401  # It must come before the slow impo
 # isort: split
 from jaxsem import datasets, pure
 from jaxsem.api.bootstrap import Bootstrap
+from jaxsem.api.exploratory import Exploration, ParallelAnalysis, efa, parallel_analysis
 from jaxsem.api.fit import Fit
 from jaxsem.api.invariance import anova, compare, invariance
 from jaxsem.api.loading import load
@@ -40,6 +41,7 @@ __all__ = [
     "Bootstrap",
     "Discrepancy",
     "EstimatingEquation",
+    "Exploration",
     "Fit",
     "Huber",
     "JaxsemError",
@@ -52,6 +54,7 @@ __all__ = [
     "Moments",
     "NormalEM",
     "OrdinalMoments",
+    "ParallelAnalysis",
     "PenaltyPath",
     "Replicate",
     "Ridge",
@@ -67,6 +70,7 @@ __all__ = [
     "cfa",
     "compare",
     "datasets",
+    "efa",
     "enable_cache",
     "estimate_moments",
     "export_table",
@@ -77,6 +81,7 @@ __all__ = [
     "load",
     "mardia",
     "monte_carlo",
+    "parallel_analysis",
     "penalty_path",
     "population_moments",
     "pure",

@@ -192,6 +192,11 @@ class Fit(Displayed, Saveable):
         """
         return by_label(self.groups, tables.residuals(self._fitted, kind))
 
+    def loadings(self) -> Any:
+        """The standardized loadings as a matrix, with a row for each indicator and a column for each factor."""
+        self._fitted.require_converged("A matrix of loadings")
+        return by_label(self.groups, self._fitted.table.by_level(tables.loadings(self._fitted)))
+
     def r_squared(self) -> Any:
         """The explained share of each dependent variable's variance, as a Series."""
         self._fitted.require_converged("R²")
@@ -327,6 +332,7 @@ class Fit(Displayed, Saveable):
             if flag("fit_measures", fit_measures) and "none" not in fitted.settings.tests:
                 blocks += summary.measure_blocks(self._measures)
         table = self.parameters(flag("standardized", standardized) and fitted.converged)
+        blocks += summary.loading_blocks(fitted)
         blocks += summary.estimate_blocks(
             fitted, table, intervals=flag("ci", ci), explained=flag("r_squared", r_squared)
         )

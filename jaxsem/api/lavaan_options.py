@@ -57,8 +57,6 @@ ABSENT: dict[str, Absent] = {
     **_harmless("parser", "There is one parser.", "new", "open"),
     **_harmless("ov_order", "Results are labelled by variable, in the order of the model.", "model"),
     # The data.
-    **_refused("rotation rotation_args", "jaxsem lacks exploratory factors.", "geomin"),
-    **_refused("rotation_se", "The errors of rotated factors come from the bordered information matrix.", "bordered"),
     **_refused("categorical", "Name the ordinal columns with ordered=.", False),
     **_refused("nacov", "Pass js.Moments(mean, cov, gamma, n) as the data."),
     **_refused("sample_th", "Pass js.OrdinalMoments(...) as the data."),

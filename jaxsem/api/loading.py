@@ -6,8 +6,10 @@ from typing import Any
 
 from jaxsem.api.analysis import analysis_of
 from jaxsem.api.bootstrap import Bootstrap
+from jaxsem.api.exploratory import Exploration, ParallelAnalysis
 from jaxsem.api.fit import Fit
 from jaxsem.api.monte_carlo import design_for
+from jaxsem.api.results import Saveable
 from jaxsem.api.study import Study, StudyGrid
 from jaxsem.errors import JaxsemError, listing, suggestion
 from jaxsem.inference.fitted import Fitted
@@ -61,7 +63,7 @@ def _study(record: records.Record, decoder: Decoder) -> Study:
     return Study(design, record["seed"], records.study_from(record, design, decoder))
 
 
-def _restored(manifest: Mapping[str, Any], decoder: Decoder) -> Fit | Bootstrap | Study | StudyGrid:
+def _restored(manifest: Mapping[str, Any], decoder: Decoder) -> Saveable:
     match manifest["kind"]:
         case "fit":
             return Fit(_fit(manifest["fit"], decoder))
@@ -75,4 +77,8 @@ def _restored(manifest: Mapping[str, Any], decoder: Decoder) -> Fit | Bootstrap 
                 tuple(decoder.value(one["key"])): _study(one["study"], decoder) for one in manifest["grid"]["cells"]
             }
             return StudyGrid(manifest["grid"]["conditions"], cells)
+        case "exploration":
+            return Exploration({one["factors"]: Fit(_fit(one["fit"], decoder)) for one in manifest["exploration"]})
+        case "parallel_analysis":
+            return ParallelAnalysis(**decoder.arguments(manifest["parallel_analysis"]))
     raise JaxsemError(f"It holds a '{manifest['kind']}', which this jaxsem does not know; upgrade it.")

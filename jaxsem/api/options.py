@@ -122,6 +122,19 @@ class RunningOptions(TypedDict, total=False):
     executor: "distributed.Client | None"
 
 
+class ParallelOptions(ReadOptions, total=False):
+    """The options of `parallel_analysis`."""
+
+    ordered: bool | Names | None
+    moments: MomentEstimator | None
+    missing: str | None
+    sample_cov: Matrix | None
+    sample_nobs: int | None
+    chunk_size: int | None
+    threads: int | None
+    progress: bool | None
+
+
 class StudyOptions(ModelOptions, StatisticsOptions, RunningOptions, total=False):
     """The options of `monte_carlo`."""
 

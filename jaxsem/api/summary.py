@@ -10,9 +10,11 @@ from jaxsem.api import tables
 from jaxsem.api.bootstrap import requested
 from jaxsem.api.results import Test, facts_of
 from jaxsem.families.twolevel import family as twolevel
+from jaxsem.data.names import in_group
 from jaxsem.inference.cautions import cautions
 from jaxsem.inference.core import Errors
 from jaxsem.inference.fitted import Fitted
+from jaxsem.inference.loadings import pattern
 from jaxsem.report import Block, Facts, Heading, Note, Parameters, Table
 from jaxsem.sample.cases import distinct_patterns
 from jaxsem.sample.selection import coverage
@@ -156,6 +158,22 @@ def _likelihood_block(measures: pd.Series) -> Facts:
 def effects_block(effects: pd.DataFrame) -> Table:
     shown = effects.drop(columns=["group"] * bool(effects["group"].isna().all()))
     return Table(shown.rename(columns={"lhs": "outcome", "rhs": "cause"}), "Effects")
+
+
+def loading_blocks(fitted: Fitted) -> Iterator[Block]:
+    """Yield the standardized loadings of each exploratory block, and what its factors explain if exogenous."""
+    table = fitted.table
+    for block in table.blocks if fitted.converged else ():
+        found = pattern(fitted, block.group, block.factors)
+        where = f" of '{block.name}'" * (len(table.blocks) > 1) + in_group(fitted.labels[block.group // table.levels])
+        loadings = pd.DataFrame(found.loadings, found.indicators, found.factors)
+        exogenous = not any(row.is_path and row.ends[0] in block.factors for row in table.rows_by_group[block.group])
+        loadings = loadings.assign(communality=found.communalities) if exogenous else loadings
+        yield Table(loadings, f"Standardized loadings{where}", index=True)
+        if exogenous:
+            factors = pd.DataFrame(found.correlations, found.factors, found.factors)
+            shares = {"sum of squares": found.explained, "share": found.explained / len(found.indicators)}
+            yield Table(factors.assign(**shares), f"Factor correlations and explained variance{where}", index=True)
 
 
 def estimate_blocks(fitted: Fitted, parameters: pd.DataFrame, *, intervals: bool, explained: bool) -> Iterator[Block]:

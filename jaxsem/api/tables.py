@@ -10,6 +10,7 @@ from jaxsem.errors import JaxsemError
 from jaxsem.families.twolevel import family as twolevel
 from jaxsem.inference import estimates, misfit, score
 from jaxsem.inference.fitted import Fitted
+from jaxsem.inference.loadings import pattern
 from jaxsem.model.table import ParameterTable, Row
 from jaxsem.option_values import choice, count, probability
 from jaxsem.syntax import format_expression
@@ -63,6 +64,9 @@ def intraclass_correlations(fitted: Fitted) -> list[pd.Series]:
         raise JaxsemError("An intraclass correlation needs a two-level model, which has 'level:' blocks.")
     fitted.require_saturated("An intraclass correlation")
     return twolevel.intraclass_correlations(fitted.table, fitted.sample)
+def loadings(fitted: Fitted) -> list[pd.DataFrame]:
+    found = [pattern(fitted, number, group.latent) for number, group in enumerate(fitted.table.groups)]
+    return [pd.DataFrame(one.loadings, one.indicators, one.factors) for one in found]
 
 
 def residuals(fitted: Fitted, kind: str) -> list[Any]:

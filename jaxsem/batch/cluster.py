@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsem.batch.job import Job, Results
+from jaxsem.batch.job import Batch, Results
 from jaxsem.compilation.keys import RUNNING_SOURCE
 from jaxsem.compilation.settings import applied, inherited_settings, own_settings
 from jaxsem.errors import JaxsemError
@@ -27,7 +27,7 @@ class _Parcel(NamedTuple):
     job: bytes
 
 
-def _pack(job: Job) -> _Parcel:
+def _pack(job: Batch) -> _Parcel:
     import cloudpickle
 
     class Packer(cloudpickle.Pickler):
@@ -42,9 +42,9 @@ def _pack(job: Job) -> _Parcel:
 
 
 @functools.lru_cache(maxsize=2)
-def _unpack(parcel: _Parcel) -> Job:
+def _unpack(parcel: _Parcel) -> Batch:
     try:
-        job: Job = pickle.loads(parcel.job)
+        job: Batch = pickle.loads(parcel.job)
     except (ImportError, AttributeError) as error:
         raise JaxsemError(
             f"A worker cannot import one of your functions ({error}). Install its module on every worker, or define "
@@ -77,7 +77,7 @@ def _task_for(source: str) -> Callable[..., Results | None]:
 
 def run_on_cluster(
     client: Any,
-    job: Job,
+    job: Batch,
     seed: int,
     tasks: Iterator[range],
     capacity: int | None,

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxsem.batch.checkpoint import Checkpoint
 from jaxsem.batch.cluster import run_on_cluster
-from jaxsem.batch.job import Job, Results
+from jaxsem.batch.job import Batch, Results
 from jaxsem.batch.looping import Looping
 from jaxsem.batch.progress import Progress
 from jaxsem.compilation.settings import for_another_thread, own_settings, usable_cores
@@ -37,7 +37,7 @@ class Running:
     executor: Any = None
 
 
-def run(job: Job, seed: int, total: int, running: Running) -> Results:
+def run(job: Batch, seed: int, total: int, running: Running) -> Results:
     """The first `total` replications. A checkpoint must have been claimed for this job."""
     job = replace(job, total=total, too_large=set())
     if running.checkpoint is None:
@@ -48,7 +48,7 @@ def run(job: Job, seed: int, total: int, running: Running) -> Results:
         return _run(job, seed, total, running)
 
 
-def _run(job: Job, seed: int, total: int, running: Running) -> Results:
+def _run(job: Batch, seed: int, total: int, running: Running) -> Results:
     results: Results = {}
     done = np.zeros(total, bool)
 
@@ -119,12 +119,12 @@ def _tasks(missing: np.ndarray, size: int) -> Iterator[range]:
     return (range(first, min(first + size, end)) for start, end in edges.tolist() for first in range(start, end, size))
 
 
-def _compute(job: Job, seed: int, numbers: range, capacity: int | None) -> Results:
+def _compute(job: Batch, seed: int, numbers: range, capacity: int | None) -> Results:
     with own_settings():
         return job.run(seed, np.arange(numbers.start, numbers.stop), capacity)
 
 
-def _on_threads(job: Job, seed: int, tasks: Iterator[range], capacity: int | None, threads: int, keep: Keep) -> None:
+def _on_threads(job: Batch, seed: int, tasks: Iterator[range], capacity: int | None, threads: int, keep: Keep) -> None:
     if threads == 1:
         for numbers in tasks:
             keep(numbers, _compute(job, seed, numbers, capacity))

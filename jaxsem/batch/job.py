@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 import jax
 import numpy as np
@@ -32,6 +32,15 @@ from jaxsem.status import Status
 #: Arrays with a row for each replication: `estimates`, `status` and `admissible`; `se` and `standardized` where
 #: they are asked for; and with a column for each test, `statistic`, `df`, `df2` and `pvalue`.
 Results: TypeAlias = dict[str, np.ndarray]
+
+
+class Batch(Protocol):
+    """What the driver runs."""
+
+    @property
+    def bytes_each(self) -> int: ...
+
+    def run(self, seed: int, numbers: np.ndarray, capacity: int | None = None) -> Results: ...
 
 
 def is_long(total: int, settings: Settings) -> bool:

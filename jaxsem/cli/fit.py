@@ -61,7 +61,8 @@ def execute(arguments: argparse.Namespace, warnings: console.Warnings) -> int:
 
 
 def _check_files(arguments: argparse.Namespace) -> None:
-    inputs = [arguments.model, arguments.data, arguments.weight_matrix, arguments.start, *(arguments.sample_cov or ())]
+    inputs = [arguments.model, arguments.data, arguments.weight_matrix, arguments.start, arguments.target]
+    inputs += arguments.sample_cov or ()
     check_outputs(given(arguments, _OUTPUTS), filter(None, inputs))
     if arguments.table is not None and suffix_of(arguments.table) not in _TABLE_SUFFIXES:
         raise js.JaxsemError(f"--table takes a name that ends in .csv, .md, .tex or .html; got '{arguments.table}'.")

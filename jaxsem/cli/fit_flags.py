@@ -48,6 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("data", metavar="DATA", nargs="?", help="CSV, TSV, text, Excel, SPSS, Stata, SAS, R or Parquet")
     _add_model(parser.add_argument_group("model"))
     _add_defaults(parser.add_argument_group("the parameters that the text leaves out, and other conventions"))
+    add_rotation_flags(parser.add_argument_group("exploratory factors, in efa() blocks"))
     _add_design(parser.add_argument_group("sampling design"))
     _add_statistics(parser.add_argument_group("statistics"))
     _add_bootstrap(parser.add_argument_group("bootstrap"))
@@ -88,6 +89,37 @@ def _add_defaults(group: Any) -> None:
     add_list(group, "--constraints", "TEXT", "further constraints, such as 'a == b'")
     group.add_argument("--bounds", metavar="KIND", help="pos.var, pos.ov.var, pos.lv.var, standard or wide")
     group.add_argument("--start", metavar="FILE", help="start values: a fit from --save, or a .csv from --table")
+
+
+def add_rotation_flags(group: Any) -> None:
+    group.add_argument("--rotation", metavar="NAME", help="geomin (the default), oblimin, varimax, cf, target, ...")
+    add_list(group, "--rotation-args", "NAME=VALUE", "such as geomin_epsilon=0.01 or orthogonal=true")
+    group.add_argument("--target", metavar="FILE", help="a row for each indicator and a column for each factor")
+    group.add_argument("--rotation-se", metavar="KIND", help="bordered (as in lavaan) or delta (exact)")
+
+
+def rotation_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the options that the flags of `add_rotation_flags` stand for."""
+    settings = _settings(arguments.rotation_args, "--rotation-args")
+    if arguments.target is not None:
+        target = js.read_data(arguments.target)
+        labels = [name for name in target.columns[:1] if target[name].dtype.kind not in "if"]
+        settings["target"] = target.set_index(labels) if labels else target
+    return given(arguments, ("rotation", "rotation_se")) | ({"rotation_args": settings} if settings else {})
+
+
+def _settings(pairs: list[str] | None, flag: str) -> dict[str, Any]:
+    """Read NAME=VALUE pairs, in which a value may be a number, true or false."""
+    settings: dict[str, Any] = {}
+    for pair in split(pairs or ()):
+        name, equals, text = (part.strip() for part in pair.partition("="))
+        if not equals or name in settings:
+            raise js.JaxsemError(f"{flag} takes NAME=VALUE, once for each name; got '{pair}'.")
+        try:
+            settings[name] = float(text)
+        except ValueError:
+            settings[name] = {"true": True, "false": False}.get(text.lower(), text)
+    return settings
 
 
 def _add_design(group: Any) -> None:
@@ -151,6 +183,7 @@ def _add_matrices(group: Any) -> None:
 def sem_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """Return the options of `sem`, except those of the bootstrap. The library checks their values."""
     options = given(arguments, (*_AS_GIVEN, *_SWITCHES, "constraints", "bounds")) | read_options(arguments)
+    options |= rotation_options(arguments)
     options |= {name: split(values) for name, values in given(arguments, _LISTS).items()}
     if arguments.ordered is not None:
         options["ordered"] = split(arguments.ordered) or True

@@ -233,6 +233,7 @@ class _Group:
         if not measured and self.explained[here] > 0:
             self.cov[here] = self.cov[:, here] = weights @ self.cov[places]
             self.cov[here, here] = self.explained[here]
+
     def _fill_block(self, columns: list[list[Row]], draw: int | None) -> None:
         """Fill in the loadings of an exploratory block, whose factors start uncorrelated."""
         columns = [sorted(rows, key=lambda row: self.place[row.rhs]) for rows in columns]

@@ -52,8 +52,7 @@ _COMMON_ARGUMENTS = ("orthogonal", "row_weights", "std_ov", "rstarts", "order_lv
 _OF_OTHER_CRITERIA = (*(name for name, _ in _CONSTANTS.values()), "target", "target_mask")
 _OF_LAVAANS_ALGORITHM = ("algorithm", "gpa_tol", "tol", "jac_init_rot", "verbose", "warn", "promax_kappa")
 _MOST_STARTS = 10_000
-
-ROTATION_OPTIONS = ("rotation", "rotation_args", "rotation_se")
+_DEFAULTS: dict[str, Any] = {"rotation": "geomin", "rotation_args": {}, "rotation_se": "bordered"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +86,9 @@ class Rotation:
         if self.constant is not None:
             facts.append((f"  {_CONSTANTS[name][0]}", f"{self.constant:g}"))
         seen = "Kaiser-normalized" if self.kaiser else "standardized" if self.standardized else "unstandardized"
-        return [*facts, ("  Applied to loadings", seen), ("  Random starts", self.random_starts)]
+        facts += [("  Applied to loadings", seen), ("  Random starts", self.random_starts)]
+        differs = not self.orthogonal and (self.standardized or self.kaiser)
+        return facts + [("  Standard errors", "delta" if self.exact else "bordered, as lavaan")] * differs
 
     def criterion(self, block: str, indicators: Sequence[str], factors: Sequence[str]) -> Criterion:
         """Return the criterion for one block."""
@@ -159,13 +160,13 @@ def _matrix(name: str, given: Any, block: str, indicators: Sequence[str], factor
 def rotation_for(text: ModelText, options: Mapping[str, Any], *, uncorrelated: bool) -> Rotation:
     """Return the rotation that the options of `sem` ask for. `uncorrelated` is the model's own option `orthogonal`."""
     if not any(relation.block for block in text.blocks for relation in block.relations):
-        if idle := [name for name in ROTATION_OPTIONS if name in options]:
+        if idle := [name for name, default in _DEFAULTS.items() if options.get(name, default) != default]:
             warn(f"The option '{idle[0]}' has no effect, since the model text has no efa() block.")
     elif "penalty" in options:
         raise JaxsemError("A penalty and a rotation each choose among equivalent factors. Leave out penalty or efa().")
-    rotation = _rotation(options.get("rotation", "geomin"), options.get("rotation_args", {}), uncorrelated)
-    errors = choice("rotation_se", options.get("rotation_se", "bordered"), ("bordered", "delta"))
-    return replace(rotation, exact=errors == "delta")
+    method, arguments, errors = (options.get(name, default) for name, default in _DEFAULTS.items())
+    exact = choice("rotation_se", errors, ("bordered", "delta")) == "delta"
+    return replace(_rotation(method, arguments, uncorrelated), exact=exact)
 
 
 def _rotation(method: Any, arguments: Any, uncorrelated: bool) -> Rotation:

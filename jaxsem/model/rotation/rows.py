@@ -11,11 +11,11 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Int
 
-from jaxsem.errors import JaxsemError, listing, warn
+from jaxsem.errors import JaxsemError, listing
 from jaxsem.model.rotation.block import BlockArrays, FactorBlock, random_rotations
 from jaxsem.model.rotation.options import Rotation
 from jaxsem.model.table import ParameterTable, Row, key_of
-from jaxsem.syntax import Relation
+from jaxsem.syntax import Relation, quote_name
 
 #: The factors of each block of one group, by the block's name.
 Declared: TypeAlias = Mapping[str, tuple[str, ...]]
@@ -90,10 +90,6 @@ def _columns(table: ParameterTable, group: int, name: str, factors: tuple[str, .
         )
     if len(factors) > 1 and len({row.index for row in every} - {-1}) < len(every):
         raise JaxsemError(f"{subject} has loadings that are set equal or fixed, which a rotation would undo.")
-    if started := [row.text for row in every if row.start is not None and len(factors) > 1]:
-        warn(f"The start values of {listing(started)} are not used, since exploratory factors are fitted unrotated.")
-        for row in every:
-            row.start = None
     return {frozenset(row.index for row in rows): factor for factor, rows in zip(factors, loadings, strict=True)}
 
 
@@ -144,3 +140,19 @@ def place_blocks(
         )
         placed.append(arrays)
     return tuple(placed)
+
+
+def factor_model_text(variables: Sequence[str], size: int) -> str:
+    """Return the text of an exploratory factor analysis, with factors `f1`, `f2`, ... unless a variable is so named."""
+    prefix, taken = "f", {name.casefold() for name in variables}
+    while any(f"{prefix}{number + 1}" in taken for number in range(size)):
+        prefix += "_"
+    factors = " + ".join(f'efa("efa")*{prefix}{number + 1}' for number in range(size))
+    return f"{factors} =~ {' + '.join(map(quote_name, variables))}"
+
+
+def check_factor_count(variables: int, size: int) -> None:
+    """Refuse more factors than the covariances of so many variables identify (Ledermann, 1937)."""
+    most = sum((variables - k) ** 2 >= variables + k for k in range(1, variables))
+    if size > most:
+        raise JaxsemError(f"{variables} variables identify at most {most} factor{'s' * (most != 1)}, and not {size}.")

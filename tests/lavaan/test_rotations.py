@@ -1,0 +1,22 @@
+"""Exploratory factors against lavaan 0.7-2. Cases that share a compiled program stand together."""
+
+import pytest
+
+from tests.lavaan.stepwise import ANSWERS, assert_as_lavaan, fit_case
+
+WITH_ERRORS = (
+    *("geomin", "geomin_raw_units", "oblimin", "quartimin", "cf", "cf_varimax", "cf_equamax", "cf_parsimax"),
+    *("cf_facparsim", "varimax", "target", "target_strict", "target_partial", "pst", "invariant", "structural"),
+)
+
+
+@pytest.mark.parametrize("name", WITH_ERRORS)
+def test_estimates_and_standard_errors(name):
+    fit = fit_case(name)
+    assert_as_lavaan(name, fit)
+    assert (fit.test().statistic, fit.test().df) == pytest.approx(tuple(ANSWERS[name]["test"].values()), abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["one_factor", "unstandardized", "biquartimin"])
+def test_estimates(name):
+    assert_as_lavaan(name, fit_case(name, se="none"), ["est"])
