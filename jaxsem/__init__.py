@@ -18,7 +18,7 @@ from jaxsem.api.monte_carlo import monte_carlo, population_moments, simulate
 from jaxsem.api.penalty_path import PenaltyPath, penalty_path
 from jaxsem.api.procedures import RobustProcedures, robust_procedures
 from jaxsem.api.results import Test
-from jaxsem.api.sem import cfa, growth, lavaan, sem
+from jaxsem.api.sem import cfa, growth, lavaan, sam, sem
 from jaxsem.api.study import Study, StudyGrid
 from jaxsem.batch import generators
 from jaxsem.batch.own_statistic import Replicate
@@ -89,6 +89,7 @@ __all__ = [
     "read_data",
     "robust_procedures",
     "robust_transform",
+    "sam",
     "sem",
     "simulate",
 ]

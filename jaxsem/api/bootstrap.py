@@ -160,7 +160,9 @@ class Bootstrap(Replications):
 def run_bootstrap(fitted: Fitted, draws: Any, seed: Any, kind: Any, options: Mapping[str, Any]) -> Bootstrap:
     kind = choice("kind", kind, SCHEMES, _KIND_SYNONYMS)
     running = running_from(named_options(options, RUNNING_OPTIONS, "to a bootstrap"))
-    (fitted.require_converged if fitted.settings.penalty else fitted.require_identified)("A bootstrap")
+    fitted.require_converged("A bootstrap")
+    if not fitted.settings.penalty:
+        fitted.require_identified("A bootstrap", at_minimum=False)
     total, seed = check_total("draws", draws, 2 * len(fitted.table.rows)), seed_from(seed, running.checkpoint)
     resampled = _on_transformed_rows(fitted) if kind == "transformed" else fitted
     job = SCHEMES[kind](resampled).job(total)

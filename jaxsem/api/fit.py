@@ -24,6 +24,7 @@ from jaxsem.inference.fitted import Fitted
 from jaxsem.inference.influence import case_influence
 from jaxsem.inference.mean_structure import MeanStructure
 from jaxsem.inference.references import leading
+from jaxsem.inference.steps import step_fits
 from jaxsem.option_values import choice, flag, probability
 from jaxsem.pipeline.fitting import fit, fit_baseline, refuse_contradiction
 from jaxsem.pipeline.sources import by_label
@@ -197,6 +198,11 @@ class Fit(Displayed, Saveable):
         self._fitted.require_converged("A matrix of loadings")
         return by_label(self.groups, self._fitted.table.by_level(tables.loadings(self._fitted)))
 
+    def steps(self) -> pd.DataFrame:
+        """For a fit from `sam`, the ML statistic of each measurement block, and of a local structural model."""
+        self._fitted.require_converged("The fit of each step")
+        return pd.DataFrame(step_fits(self._fitted)).set_index("part")
+
     def r_squared(self) -> Any:
         """The explained share of each dependent variable's variance, as a Series."""
         self._fitted.require_converged("R²")
@@ -224,7 +230,7 @@ class Fit(Displayed, Saveable):
     def wald(self, text: str) -> Test:
         """The Wald test of equalities among labels and defined parameters, such as `"a == b; c == 0"`."""
         self._require_errors("A Wald test")
-        self._fitted.require_identified("A Wald test")
+        self._fitted.require_identified("A Wald test", at_minimum=False)
         if not isinstance(text, str):
             raise JaxsemError(f"A Wald test takes text such as 'a == b'; got {type(text).__name__}.")
         return named_test("wald", estimates.wald_test(self._fitted, parse(text)))
@@ -332,7 +338,7 @@ class Fit(Displayed, Saveable):
             if flag("fit_measures", fit_measures) and "none" not in fitted.settings.tests:
                 blocks += summary.measure_blocks(self._measures)
         table = self.parameters(flag("standardized", standardized) and fitted.converged)
-        blocks += summary.loading_blocks(fitted)
+        blocks += [*summary.loading_blocks(fitted), *summary.step_blocks(fitted)]
         blocks += summary.estimate_blocks(
             fitted, table, intervals=flag("ci", ci), explained=flag("r_squared", r_squared)
         )

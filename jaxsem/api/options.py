@@ -75,6 +75,12 @@ class StatisticsOptions(TypedDict, total=False):
     optimizer: "optax.GradientTransformation | None"
     rstarts: int | None
     penalty: Penalty | None
+    #: `local` or `global`, to estimate the structural model after the measurement model, as `sam` does.
+    sam_method: str | None
+    #: For `sam`: lists of factors that share a measurement block, and settings of the first and of a local second step.
+    mm_list: Sequence[Names] | Mapping[str, Names] | None
+    mm_args: Mapping[str, Any] | None
+    local_options: Mapping[str, Any] | None
 
 
 class BootstrapOptions(TypedDict, total=False):

@@ -66,3 +66,17 @@ def _fit(
     quiet = options.get("warn") is not None and not flag("warn", options["warn"])
     with collected_warnings() if quiet else nullcontext():
         return finish(analysis_of(model, data, {**defaults, **named_options(options)}, growth=growth))
+
+
+def sam(model: ModelArgument, data: Any = None, **options: Unpack[SemOptions]) -> Fit:
+    """Estimate the structural model after the measurement model (Rosseel and Loh, 2022), with two-step errors.
+
+    `sam_method` is `local`, the default, or `global`. `mm_list` names factors that share a measurement block, and
+    `local_options` takes `m_method`, `lambda_correction` and `alpha_correction`. The other options are those of `sem`.
+
+    >>> model = "visual =~ x1 + x2 + x3; textual =~ x4 + x5 + x6; textual ~ b*visual"
+    >>> table = js.sam(model, js.datasets.load("holzinger_swineford")).parameters()
+    >>> table.set_index("label").loc["b", ["est", "se"]].astype(float).round(3).tolist()
+    [0.528, 0.116]
+    """
+    return finish(analysis_of(model, data, {"sam_method": "local"} | named_options(options)))

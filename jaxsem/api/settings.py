@@ -17,7 +17,9 @@ from jaxsem.families.continuous import Continuous
 from jaxsem.families.ordinal.categories import Categories, Declaration
 from jaxsem.families.ordinal.family import ConditionalNormal, Ordinal, Regressions
 from jaxsem.families.twolevel.family import TwoLevel
-from jaxsem.inference.catalogue import BOLLEN_STINE, canonical
+from jaxsem.families.twostep.family import TwoStep
+from jaxsem.families.twostep.options import steps_for, with_two_step_errors
+from jaxsem.inference.catalogue import BOLLEN_STINE, YUAN_CHAN, canonical
 from jaxsem.inference.core import Errors, Information, Method
 from jaxsem.inference.settings import Evidence, Settings
 from jaxsem.model.defaults import Roles
@@ -116,6 +118,10 @@ def family_for(options: Mapping[str, Any], declaration: Declaration, categories:
             "conditional_x=True, the default with ordinal data, fixes the covariates and models the intercepts. "
             "Leave out fixed_x and meanstructure, or pass conditional_x=False."
         )
+    if (steps := steps_for(options)) is not None:
+        if responses or conditional:
+            raise JaxsemError("sam needs continuous indicators, and conditional_x=False.")
+        return TwoStep(steps)
     if responses:
         return Ordinal(responses, delta, conditional)
     if "parameterization" in options:
@@ -158,6 +164,9 @@ def settle(options: Mapping[str, Any], family: Family, evidence: Evidence, label
     two_stage = missing if missing in ("two.stage", "robust.two.stage") else None
     if two_stage and estimator == ML():
         defaults["h1_information"] = "unstructured"
+    if isinstance(family, TwoStep):
+        options = with_two_step_errors(options)
+        defaults |= {"test": "standard" if estimator.is_full_information else YUAN_CHAN}
     se, method = _method(options, defaults, estimator, two_stage)
     asked = map(canonical, texts("test", options.get("test", defaults.get("test", "standard"))))
     tests = dict.fromkeys(BOLLEN_STINE if test in ("boot", "bootstrap") else test for test in asked)

@@ -15,6 +15,7 @@ from jaxsem.inference.cautions import cautions
 from jaxsem.inference.core import Errors
 from jaxsem.inference.fitted import Fitted
 from jaxsem.inference.loadings import pattern
+from jaxsem.inference.steps import score_reliabilities, step_fits
 from jaxsem.report import Block, Facts, Heading, Note, Parameters, Table
 from jaxsem.sample.cases import distinct_patterns
 from jaxsem.sample.selection import coverage
@@ -119,7 +120,7 @@ def tests_block(fitted: Fitted, test: Callable[[str], Test]) -> Iterator[Block]:
     if "none" in settings.tests or not fitted.analysis.has_saturated:
         return
     yield facts_of([test(name) for name in ("standard", *settings.tests)], "Test of the model")
-    if not settings.estimator.is_efficient:
+    if not fitted.basis.efficient:
         yield Note("This estimator's standard statistic is not chi-square, so it has no p-value.")
 
 
@@ -174,6 +175,14 @@ def loading_blocks(fitted: Fitted) -> Iterator[Block]:
             factors = pd.DataFrame(found.correlations, found.factors, found.factors)
             shares = {"sum of squares": found.explained, "share": found.explained / len(found.indicators)}
             yield Table(factors.assign(**shares), f"Factor correlations and explained variance{where}", index=True)
+
+
+def step_blocks(fitted: Fitted) -> Iterator[Block]:
+    """Yield how the steps of a two-step estimate fit."""
+    if fitted.converged and not fitted.model.minimises:
+        yield Table(pd.DataFrame(step_fits(fitted)).set_index("part"), "Fit of each step", index=True)
+        labels = ["reliability" if label is None else label for label in fitted.labels]
+        yield Table(pd.DataFrame(score_reliabilities(fitted), labels), "Factor scores of the first step", index=True)
 
 
 def estimate_blocks(fitted: Fitted, parameters: pd.DataFrame, *, intervals: bool, explained: bool) -> Iterator[Block]:

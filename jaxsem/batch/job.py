@@ -37,8 +37,7 @@ Results: TypeAlias = dict[str, np.ndarray]
 class Batch(Protocol):
     """What the driver runs."""
 
-    @property
-    def bytes_each(self) -> int: ...
+    def looping(self, capacity: int | None = None) -> Looping: ...
 
     def run(self, seed: int, numbers: np.ndarray, capacity: int | None = None) -> Results: ...
 
@@ -191,7 +190,7 @@ class Job:
     ) -> Results:
         multiplier, efficient = (
             (sizes - self.template.conventions.unbiased).sum(1),
-            self.settings.estimator.is_efficient,
+            self.settings.estimator.is_efficient and self.plan.candidates[0].model.minimises,
         )
         bases = []
         for solution, recourse in zip(solutions, self.recourses, strict=True):

@@ -81,9 +81,13 @@ class EigenvalueJob:
         estimator, bytes_each = stage.estimator if stage else Sample(), 8 * (rows.size + 4 * rows.shape[1] ** 2)
         return cls(drawer, Redrawn(cases), estimator, analysis.settings.family, len(names), bytes_each)
 
+    def looping(self, capacity: int | None = None) -> Looping:
+        """Return how this machine runs the job, in chunks of its usual size or of `capacity`."""
+        return Looping.for_this_machine(self.bytes_each, capacity)
+
     def run(self, seed: int, numbers: np.ndarray, capacity: int | None = None) -> Results:
         """Compute the replications with these numbers. Each depends on the seed and its number alone."""
-        looping = Looping.for_this_machine(self.bytes_each, capacity)
+        looping = self.looping(capacity)
         status, found = np.zeros(len(numbers), np.int8), np.full((len(numbers), self.variables), np.nan)
         for first in range(0, len(numbers), looping.capacity):
             filled, slots = looping.deal(numbers[first : first + looping.capacity])

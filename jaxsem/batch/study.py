@@ -199,7 +199,7 @@ def _fit_to(analysis: Analysis, moments: MomentArrays) -> Fitted:
     if not fitted.converged:
         raise JaxsemError(f"The model cannot be fitted to the population itself. {fitted.failure()}")
     if settings.penalty is None:
-        fitted.require_identified("A study")
+        fitted.require_identified("A study", at_minimum=False)
     return fitted
 
 

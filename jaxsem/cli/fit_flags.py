@@ -49,6 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _add_model(parser.add_argument_group("model"))
     _add_defaults(parser.add_argument_group("the parameters that the text leaves out, and other conventions"))
     add_rotation_flags(parser.add_argument_group("exploratory factors, in efa() blocks"))
+    _add_two_steps(parser.add_argument_group("structural after measurement (sam)"))
     _add_design(parser.add_argument_group("sampling design"))
     _add_statistics(parser.add_argument_group("statistics"))
     _add_bootstrap(parser.add_argument_group("bootstrap"))
@@ -122,6 +123,13 @@ def _settings(pairs: list[str] | None, flag: str) -> dict[str, Any]:
     return settings
 
 
+def _add_two_steps(group: Any) -> None:
+    group.add_argument("--sam-method", metavar="KIND", help="local or global: estimate the model in two steps")
+    add_list(group, "--mm-list", "F1,F2", "factors that share a measurement block")
+    add_list(group, "--mm-args", "NAME=VALUE", "bounds=none lifts the bounds of the first step")
+    add_list(group, "--local-options", "NAME=VALUE", "such as m_method=gls or alpha_correction=2")
+
+
 def _add_design(group: Any) -> None:
     group.add_argument("--cluster", metavar="COLUMN", help="the column with the clusters' labels, such as schools")
     group.add_argument("--strata", metavar="COLUMN", help="the column with the strata's labels")
@@ -183,7 +191,12 @@ def _add_matrices(group: Any) -> None:
 def sem_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """Return the options of `sem`, except those of the bootstrap. The library checks their values."""
     options = given(arguments, (*_AS_GIVEN, *_SWITCHES, "constraints", "bounds")) | read_options(arguments)
-    options |= rotation_options(arguments)
+    options |= rotation_options(arguments) | given(arguments, ["sam_method"])
+    options |= {
+        name: _settings(pairs, flag_of(name)) for name, pairs in given(arguments, ("mm_args", "local_options")).items()
+    }
+    if arguments.mm_list is not None:
+        options["mm_list"] = [split([block]) for block in arguments.mm_list]
     options |= {name: split(values) for name, values in given(arguments, _LISTS).items()}
     if arguments.ordered is not None:
         options["ordered"] = split(arguments.ordered) or True

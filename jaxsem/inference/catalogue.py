@@ -1,7 +1,7 @@
 """The tests of one model, by name: what each needs, and its formula."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import partial
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxsem.errors import JaxsemError, suggestion
-from jaxsem.inference import misfit, references
+from jaxsem.inference import misfit, references, two_step
 from jaxsem.inference.core import Statistic
 from jaxsem.inference.mean_structure import MeanStructure, MeanStructureStatistic, mean_structure_verdict
 from jaxsem.inference.references import Basis, Numbers, Verdict
@@ -39,6 +39,8 @@ class Recipe:
     rescales: bool = False
     #: Whether it rests on the normal theory of complete data.
     normal_theory: bool = False
+    #: Whether it holds at any consistent estimate, and not only at the minimum.
+    at_any_estimate: bool = field(default=False, kw_only=True)
     #: Whether it is a correction for small samples that takes each case for an independent draw.
     counts_cases: bool = False
 
@@ -100,6 +102,17 @@ TESTS: dict[str, Recipe] = {
     "adf.f": Recipe(_adf_f, (misfit.free_residual_form,), Requires.GAMMA, counts_cases=True),
     "c3": Recipe(_c3, (misfit.normal_residual_form, misfit.normal_trace), Requires.GAMMA, normal_theory=True),
 }
+_AT_ANY_ESTIMATE = (
+    "standard",
+    "browne.residual.adf",
+    "browne.residual.nt",
+    "browne.residual.nt.model",
+    "adf.corrected",
+)
+TESTS |= {name: replace(TESTS[name], at_any_estimate=True) for name in (*_AT_ANY_ESTIMATE, "adf.f")}
+#: The rescaled statistic of a two-step estimate, whose Γ is that of the standard errors.
+YUAN_CHAN = "yuan.chan"
+TESTS[YUAN_CHAN] = Recipe(partial(_of_statistic, references.rescaled), (two_step.trace,), at_any_estimate=True)
 # LISREL's names for three of them.
 TESTS |= {"c1": TESTS["standard"], "c2.nt": TESTS["browne.residual.nt.model"], "c2.nnt": TESTS["browne.residual.adf"]}
 _SYNONYMS = {"sb": "satorra.bentler", "satterthwaite": "mean.var.adjusted", "yb": "yuan.bentler", "peba4": "peba"}

@@ -10,6 +10,7 @@ from jaxsem.inference import misfit
 from jaxsem.inference.catalogue import BOLLEN_STINE, Requires, recipe_for
 from jaxsem.inference.core import Errors
 from jaxsem.inference.fitted import NO_SATURATED_MODEL, Fitted
+from jaxsem.inference.steps import step_cautions
 from jaxsem.model.formulas import constraint_text
 from jaxsem.solve import search
 
@@ -39,6 +40,7 @@ def cautions(fitted: Fitted) -> Iterator[str]:
         )
     if not fitted.admissible:
         yield f"The solution is not admissible: {_improper(fitted)}."
+    yield from step_cautions(fitted)
     yield from search.cautions(fitted.outcome, float(fitted.observed.multiplier), settings.random_starts > 0)
     if settings.design_based and settings.penalty is None and fitted.identified:
         yield from _of_design(fitted)

@@ -10,7 +10,7 @@ from jaxsem.arrays import Array, Theta
 from jaxsem.compilation.kernel import Effort, Kernel
 from jaxsem.data.names import in_group
 from jaxsem.errors import JaxsemError, listing
-from jaxsem.inference import misfit
+from jaxsem.inference import misfit, two_step
 from jaxsem.inference import standard_errors as errors
 from jaxsem.inference.analysis import Analysis
 from jaxsem.inference.bordered import IDENTIFIED, singular_parameters
@@ -53,6 +53,7 @@ def _usual(analysis: Analysis) -> tuple[Statistic, ...]:
         *[misfit.dependent_moments] * settings.estimator.inverts_gamma,
         *[misfit.loglikelihoods] * settings.has_likelihood,
         *[structure] * analysis.table.from_text,
+        *[two_step.step_results] * (not analysis.specification.padded.minimises),
         *filter(None, [_reference_misfit(analysis)]),
     )
 
@@ -228,7 +229,7 @@ class Fitted:
     def basis(self) -> Basis:
         df = int(self.specification.moment_counts.sum()) - self.analysis.unobserved - self.parameter_count
         sizes, multiplier = self.observed.size, float(self.observed.multiplier)
-        efficient = self.settings.estimator.is_efficient
+        efficient = self.settings.estimator.is_efficient and self.model.minimises
         return Basis(self.outcome.solution.discrepancy, df, multiplier, float(sizes.sum()), len(sizes), efficient)
 
     def verdict(self, recipe: Recipe = TESTS["standard"]) -> Verdict:
@@ -250,8 +251,11 @@ class Fitted:
         if self.settings.penalty is not None:
             raise JaxsemError(f"{subject} is not valid for a penalized fit. Refit the chosen model without a penalty.")
 
-    def require_identified(self, subject: str) -> None:
+    def require_identified(self, subject: str, *, at_minimum: bool = True) -> None:
+        """`at_minimum` says that the subject also needs estimates that minimise the whole model's discrepancy."""
         self.require_inference(subject)
+        if at_minimum and not self.model.minimises:
+            raise JaxsemError(f"{subject} is not valid for two-step estimates. Fit the model with sem.")
         if not self.identified:
             raise JaxsemError(f"{subject} needs a model that is identified. {self.unidentified()}")
 

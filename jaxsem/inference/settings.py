@@ -7,7 +7,8 @@ from jaxsem.errors import JaxsemError
 from jaxsem.estimators.base import Estimator, Likelihood
 from jaxsem.families.base import Family
 from jaxsem.inference import misfit
-from jaxsem.inference.catalogue import BOLLEN_STINE, Requires, recipe_for
+from jaxsem.families.twostep.family import TwoStep
+from jaxsem.inference.catalogue import BOLLEN_STINE, TESTS, YUAN_CHAN, Requires, recipe_for
 from jaxsem.inference.core import Errors, Information, Method
 from jaxsem.model.table import ParameterTable
 from jaxsem.moments.base import MomentEstimator
@@ -71,8 +72,14 @@ class Settings:
         return bool(self.design) and not self.family.models_clusters
 
     @property
+    def in_two_steps(self) -> bool:
+        return isinstance(self.family, TwoStep)
+
+    @property
     def errors_name(self) -> str:
         """The standard errors as the summary names them, in lavaan's words."""
+        if self.in_two_steps:
+            return "twostep.robust" if self.method.is_robust else "twostep"
         clustered = {Errors.HUBER_WHITE: "robust.cluster", Errors.SANDWICH: "robust.cluster.sem"}
         return str(clustered.get(self.se, self.se) if self.design_based and self.design.cluster else self.se)
 
@@ -119,7 +126,7 @@ class Settings:
 
     def needs_saturated(self, table: ParameterTable) -> bool:
         """Whether the estimates or their errors rest on the moments t. Those of a full-information fit seldom do."""
-        fixes_estimated = table.fixed_x and (not self.complete_covariates or table.levels > 1)
+        fixes_estimated = self.in_two_steps or (table.fixed_x and (not self.complete_covariates or table.levels > 1))
         return not self.estimator.is_full_information or fixes_estimated or not self.method.structured
 
     def check(self) -> None:
@@ -131,6 +138,8 @@ class Settings:
             self._check_design()
         if self.family.models_clusters:
             self._check_clusters_in_model()
+        if self.in_two_steps:
+            self._check_two_steps()
         if self.estimator.is_full_information:
             if conventions.unbiased_matrix or (conventions.lisrel and conventions.unbiased) or conventions.augmented:
                 raise JaxsemError(
@@ -167,6 +176,10 @@ class Settings:
     def check_test(self, name: str) -> None:
         """Refuse a test for which this fit lacks something."""
         recipe, subject = recipe_for(name), f"The test '{name}'"
+        if self.in_two_steps and not recipe.at_any_estimate:
+            raise JaxsemError(f"{subject} is not valid for two-step estimates. Use '{YUAN_CHAN}' or a Browne test.")
+        if recipe is TESTS[YUAN_CHAN] and (not self.in_two_steps or self.estimator.is_full_information):
+            raise JaxsemError(f"{subject} is for a fit from sam, on complete data or with missing='robust.two.stage'.")
         if recipe.requires is Requires.GAMMA:
             self._require_gamma(subject)
         if recipe.requires is Requires.SCORES:
@@ -195,6 +208,23 @@ class Settings:
         }
         for subject in filter(refused.get, refused):
             raise JaxsemError(f"{subject} does not apply to {self.family.title}. Use ML or MLR, and missing='ml'.")
+    def _check_two_steps(self) -> None:
+        own = self.conventions
+        if (
+            self.penalty is not None
+            or own.lisrel
+            or own.augmented
+            or self.method.information is Information.FIRST_ORDER
+        ):
+            raise JaxsemError("sam cannot go with a penalty, mimic='lisrel', augmented or first-order information.")
+        if (
+            self.estimator.is_full_information
+            and self.method.is_robust
+            and self.se not in (Errors.BOOTSTRAP, Errors.NONE)
+        ):
+            raise JaxsemError(
+                "With missing='ml', sam has no robust errors. Use missing='robust.two.stage' or se='bootstrap'."
+            )
 
     def _check_design(self) -> None:
         """Refuse the methods whose formulas hold only for independent cases of equal weight."""

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxsem.arrays import Array, Count, Flag, ParameterMatrix, Theta
+from jaxsem.inference import two_step
 from jaxsem.inference.bordered import constraint_rank, on_tangent_space
 from jaxsem.inference.core import Errors, Inference, Information, shared
 from jaxsem.linalg.inverse import unit_scale
@@ -44,7 +45,7 @@ def inverse_information(inference: Inference) -> ParameterMatrix:
 
 
 def identified(inference: Inference) -> Flag:
-    return inference.expected.bordered.deficiency == 0
+    return inference.expected.bordered.deficiency == 0 if inference.model.minimises else two_step.identified(inference)
 
 
 def tangent_information(inference: Inference) -> ParameterMatrix:
@@ -59,12 +60,19 @@ def information_diagonal(inference: Inference) -> Theta:
 def equality_rank(inference: Inference) -> Count:
     """The number of independent equality constraints."""
     equalities = inference.normals * ~inference.outline.inequality[:, None]
-    return constraint_rank(equalities, unit_scale(inference.expected.information))
+    rank = constraint_rank(equalities, unit_scale(inference.expected.information))
+    return rank if inference.model.minimises else rank + two_step.redundant_parameters(inference)
 
 
 @shared
 def vcov(inference: Inference) -> ParameterMatrix:
     """The covariance matrix of θ̂, which is NaN if the model is not identified."""
+    matrix = _covariance(inference) if inference.model.minimises else two_step.covariance(inference)
+    return jnp.where(identified(inference), (matrix + matrix.T) / 2 / inference.observed.multiplier, jnp.nan)
+
+
+def _covariance(inference: Inference) -> ParameterMatrix:
+    """N times the covariance matrix of a θ̂ that minimises the discrepancy."""
     matrix = bread = inverse_information(inference)
     if inference.method.se is Errors.HUBER_WHITE:
         matrix = bread @ first_order_information(inference) @ bread
@@ -73,7 +81,7 @@ def vcov(inference: Inference) -> ParameterMatrix:
         matrix = bread @ inference.reported.meat(_mplus_gamma(inference)) @ bread
     elif inference.method.is_robust or inference.estimator.needs_sandwich(inference.observed.conventions):
         matrix = bread @ inference.reported.meat(inference.assumed_gamma(inference.implied)) @ bread
-    return jnp.where(identified(inference), (matrix + matrix.T) / 2 / inference.observed.multiplier, jnp.nan)
+    return matrix
 
 
 def _mplus_gamma(inference: Inference) -> Operator:

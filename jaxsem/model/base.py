@@ -49,6 +49,8 @@ class ModelArrays(Generic[M]):
     outline: Outline
     #: How many natural units a parameter may move from its start before it counts as diverged.
     reach: ClassVar[float] = 1e4
+    #: Whether θ̂ minimises the model's own discrepancy, as score tests and most test statistics assume.
+    minimises: ClassVar[bool] = True
 
     def given(self, sample: M) -> Self:
         """Return the model with the sample's values for the moments that it does not explain."""

@@ -20,6 +20,7 @@ from jaxsem.model.base import ModelArrays
 from jaxsem.model.formulas import constraint_text
 from jaxsem.moments.observed import Observed
 from jaxsem.pipeline.run import Candidate, Plan, run
+from jaxsem.pipeline.two_step import search_in_two_steps, search_steps
 from jaxsem.pytree import take
 from jaxsem.solve.descent import Metric
 from jaxsem.solve.echelon import following, for_rotation, in_echelon_form, unrotated
@@ -44,6 +45,8 @@ def solve(
     Any exploratory factors of the solution are not yet rotated.
     """
     estimator, model, penalty = settings.estimator, specification.padded, settings.penalty
+    if not model.minimises:
+        return search_in_two_steps(specification, settings, observed, solve)
     observed = specification.pad(estimator.needed(observed))
     starts = specification.starts(observed.moments(model.outline.present), settings.random_starts)
     if first is not None:
@@ -105,6 +108,13 @@ def warm_candidate(fitted: Fitted, *, tight: bool = True) -> Candidate:
     specification, penalty, estimator = fitted.specification, fitted.settings.penalty, fitted.settings.estimator
     scale, observed = np.asarray(fitted.outcome.start.scale), specification.pad(estimator.needed(fitted.observed))
     start = Start(fitted.theta, scale, sign_reference(fitted.table, fitted.theta, scale, markers_only=False))
+    if not fitted.model.minimises:
+        model, steps = specification.tight if tight else specification.padded, []
+        for part, settings, sample, outcome in search_steps(specification, fitted.settings, fitted.observed, solve):
+            own = replace(fitted.analysis, specification=part, settings=settings, observed=sample)
+            step = warm_candidate(Fitted(own, outcome), tight=tight)
+            steps.append(step._replace(model=step.model.without_definitions()))
+        return Candidate(model, padded(start, len(model.outline.free)), steps=tuple(steps))
     model, start = in_echelon_form(fitted.model if penalty else fitted.model.without_definitions(), start)
     effort = observed.effort if tight else fitted.effort_for_once
     metric = _metric_at(estimator, unrotated(model), observed, start, fitted.analysis.penalty, effort=effort)

@@ -17,6 +17,7 @@ from jaxsem.inference.difference import NESTED
 from jaxsem.model.base import ModelArrays
 from jaxsem.model.rotation.turning import with_exact_conditions
 from jaxsem.moments.observed import Observed
+from jaxsem.pipeline.two_step import joined, second_problem
 from jaxsem.pytree import pytree, select, static
 from jaxsem.solve.descent import Metric
 from jaxsem.solve.echelon import for_rotation, unrotated
@@ -35,6 +36,8 @@ class Candidate(NamedTuple):
     start: Start
     metric: Metric | None = None
     penalty: PenaltyTerms | None = None
+    #: For a model that is estimated in two steps, each step's own candidate.
+    steps: tuple["Candidate", ...] = ()
 
 
 @pytree
@@ -78,11 +81,11 @@ def run(plan: Plan, observed: Observed, usable: Flag | bool = True, given: tuple
             found = found._replace(theta=differentiable_theta(exact, found, candidate.start.scale))
         elif given:
             unsolved = given[place].status == Status.RUNNING
-            found = select(unsolved, _solve(plan, problem, candidate, usable & unsolved), given[place])
+            found = select(unsolved, _in_steps(plan, problem, observed, candidate, usable & unsolved), given[place])
             found = found._replace(theta=problem.model.aligned(found.theta, candidate.start.reference))
             found = rotated(problem.model, found)
         else:
-            found = rotated(problem.model, _solve(plan, problem, candidate, usable))
+            found = rotated(problem.model, _in_steps(plan, problem, observed, candidate, usable))
         solutions.append(found)
         if plan.wanted:
             inferences.append(Inference(plan.method, problem, observed, found.theta, found.active))
@@ -91,6 +94,16 @@ def run(plan: Plan, observed: Observed, usable: Flag | bool = True, given: tuple
     if plan.embedding is not None:
         inferences[0].embedded = _embedded(*plan.embedding, inferences[0], solutions[0].status == Status.CONVERGED)
     return Result(tuple(solutions), [statistic(inferences[0]) for statistic in plan.wanted])
+
+
+def _in_steps(plan: Plan, problem: Problem, observed: Observed, candidate: Candidate, wanted: Flag | bool) -> Solution:
+    """Solve a problem at once, or in the two steps that its candidate has."""
+    if not candidate.steps:
+        return _solve(plan, problem, candidate, wanted)
+    (early, late), estimator = candidate.steps, plan.method.estimator
+    first = _solve(plan, pose(estimator, early.model, observed), early, wanted)
+    structural = second_problem(problem, estimator, observed, late.model, first.theta)
+    return joined(problem, first, _solve(plan, structural, late, wanted & (first.status == Status.CONVERGED)))
 
 
 def _solve(plan: Plan, problem: Problem, candidate: Candidate, wanted: Flag | bool) -> Solution:

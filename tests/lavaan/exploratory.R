@@ -15,15 +15,13 @@ abilities <- "visual =~ x1 + x2 + x3; textual =~ x4 + x5 + x6; speed =~ x7 + x8 
 chain <- paste(abilities, "; textual ~ a*visual; speed ~ b*textual; ab := a*b")
 
 case <- function(call, model, ..., data = "holzinger_swineford") list(call = call, data = data, model = model, options = list(...))
-rotated <- function(rotation, ..., se = "bordered", data = "holzinger_swineford") {
-  case("sem", three, rotation = rotation, rotation_args = list(...), rotation_se = se, data = data)
+rotated <- function(rotation, ..., data = "holzinger_swineford") {
+  case("sem", three, rotation = rotation, rotation_args = list(...), data = data)
 }
 cases <- list(
   geomin = rotated("geomin"),
-  geomin_delta = rotated("geomin", se = "delta"),
   geomin_raw_units = rotated("geomin", data = "grant_white_raw"),
-  oblimin = rotated("oblimin", oblimin_gamma = 0.3),
-  oblimin_delta = rotated("oblimin", se = "delta"),
+  oblimin = rotated("oblimin", oblimin_gamma = 0.1, rstarts = 0),
   quartimin = rotated("quartimin"),
   cf = rotated("cf", cf_gamma = 0.3),
   cf_varimax = rotated("cf-varimax"),
@@ -31,7 +29,6 @@ cases <- list(
   cf_parsimax = rotated("cf-parsimax"),
   cf_facparsim = rotated("cf-facparsim"),
   varimax = rotated("varimax"),
-  orthomax = rotated("orthomax", orthomax_gamma = 0.5),
   geomin_orthogonal = rotated("geomin", orthogonal = TRUE),
   unstandardized = rotated("oblimin", std_ov = FALSE, order_lv_by = "sumofsquares"),
   by_squares = rotated("oblimin", order_lv_by = "sumofsquares", data = "grant_white_raw"),

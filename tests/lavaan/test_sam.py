@@ -1,0 +1,80 @@
+"""Two-step estimation against lavaan 0.7-2, in batches, and what it refuses."""
+
+import json
+
+import numpy as np
+import pytest
+
+import jaxsem as js
+from jaxsem.cli import main
+from tests.lavaan.stepwise import ANSWERS, assert_as_lavaan, fit_case
+
+CHAIN = ANSWERS["sam_local"]["model"]
+TWO = "visual =~ x1 + x2 + x3; textual =~ x4 + x5 + x6; textual ~ visual"
+
+
+@pytest.mark.parametrize("name", ["local", "global", "alpha", "means", "std_lv", "covariate", "groups", "heywood"])
+@pytest.mark.filterwarnings("ignore:An inequality is active")
+def test_estimates_and_two_step_errors(name):
+    fit, expected = fit_case(f"sam_{name}"), ANSWERS[f"sam_{name}"]["test"]
+    assert_as_lavaan(f"sam_{name}", fit)
+    whole = fit.test("standard")
+    found = (whole.statistic, whole.df) if name == "global" else fit.steps().loc["structural model", ["chisq", "df"]]
+    assert tuple(found) == pytest.approx(tuple(expected.values()), abs=1e-3)
+
+
+def test_a_rescaled_factor_costs_no_degree_of_freedom():
+    assert fit_case("sam_std_lv").test().df == fit_case("sam_local").test().df == 25
+
+
+def test_a_draw_is_the_two_step_fit_of_its_rows(hs, tmp_path):
+    js.sam(CHAIN, hs).save(tmp_path / "fit.zip")
+    draws = js.load(tmp_path / "fit.zip").bootstrap(4, seed=1)
+    for number, estimates in draws.estimates.iterrows():
+        alone = js.sam(CHAIN, draws.data(number)).parameters()
+        np.testing.assert_allclose(estimates, alone["est"][alone["se"] > 0], atol=1e-5)
+
+
+def test_errors_and_the_test_hold_their_level_in_a_study():
+    population = "a =~ 1*x1 + 0.8*x2 + 0.8*x3; b =~ 1*x4 + 0.8*x5 + 0.8*x6; c =~ 1*x7 + 0.8*x8 + 0.8*x9"
+    study = js.monte_carlo(population + "; b ~ 0.5*a; c ~ 0.5*b", n=500, replications=400, seed=1, sam_method="local")
+    assert study.converged.all()
+    assert study.parameters()["coverage"].between(0.91, 0.985).all()
+    # The mean of a chi-square on 25 df has a standard error of 0.35 here.
+    assert study.statistics["yuan.chan"].mean() == pytest.approx(25, abs=1.1)
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "message"),
+    [
+        ("x1 ~ x2", {}, "needs a factor"),
+        (TWO + "; x1 ~ ageyr", {}, "cannot place x1~ageyr"),
+        (TWO.replace("x2", "a*x2").replace("~ visual", "~ a*visual"), {}, "cannot tie"),
+        (TWO.replace(" + x6", ""), {}, "'textual' has two indicators"),
+        (TWO, {"mm_list": [["visual", "textaul"]]}, "mm_list names 'textaul'"),
+        (TWO, {"estimator": "ULS"}, "maximum likelihood"),
+        (TWO, {"se": "naive"}, "not supported"),
+        (TWO, {"test": "satorra.bentler"}, "not valid for two-step"),
+        (TWO, {"sam_method": "global", "local_options": {"m_method": "gls"}}, "goes with sam_method='local'"),
+        (TWO, {"missing": "ml", "estimator": "MLR"}, "no robust errors"),
+    ],
+)
+def test_what_cannot_be_done_in_two_steps_is_refused(hs, model, options, message):
+    with pytest.raises(js.JaxsemError, match=message):
+        js.sam(model, hs, **options)
+
+
+def test_what_needs_a_minimum_is_refused(hs):
+    fit = js.sam(CHAIN, hs)
+    for ask in (fit.modification_indices, fit.influence, lambda: js.compare(fit, fit), lambda: js.pure.solver(fit)):
+        with pytest.raises(js.JaxsemError, match="not valid for two-step estimates"):
+            ask()
+
+
+def test_the_command_line(tmp_path, capsys):
+    (model := tmp_path / "model.lav").write_text(CHAIN)
+    flags = ["--sam-method", "local", "--local-options", "alpha_correction=4", "--json"]
+    assert main(["fit", str(model), str(js.datasets.path("holzinger_swineford")), *flags]) == 0
+    assert json.loads(capsys.readouterr().out)["parameters"][-1]["est"] == pytest.approx(
+        ANSWERS["sam_alpha"]["est"][-1], abs=1e-5
+    )
