@@ -14,7 +14,7 @@ PARTS = {
     for part in (
         *(cold.day, cold.study),
         *(races.bootstrap, races.cores, races.studies, races.fits, races.large, races.command, races.hard),
-        ordinal.ordinal,
+        *(ordinal.ordinal, races.exploratory),
         *(growth.own, growth.sizes, growth.draws, growth.patterns),
     )
 }

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import jaxsem as js
 
 HS = "visual =~ x1 + x2 + x3\ntextual =~ x4 + x5 + x6\nspeed =~ x7 + x8 + x9"
+ESEM = 'efa("e")*f1 + efa("e")*f2 + efa("e")*f3 =~ x1 + x2 + x3 + x4 + x5 + x6 + x7 + x8 + x9\nf1 + f2 + f3 ~ ageyr'
 HS_POPULATION = """
 visual =~ 1*x1 + 0.55*x2 + 0.73*x3; textual =~ 1*x4 + 1.11*x5 + 0.93*x6; speed =~ 1*x7 + 1.18*x8 + 1.08*x9
 visual ~~ 0.81*visual + 0.41*textual + 0.26*speed; textual ~~ 0.98*textual + 0.17*speed; speed ~~ 0.38*speed

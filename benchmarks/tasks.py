@@ -35,11 +35,11 @@ def median_time(work: Callable[[], Any], repeats: int) -> float:
     return statistics.median(timed(work)[1] for _ in range(repeats))
 
 
-def bootstrap(draws: int, repeats: int = 3, cache: str | None = None) -> Result:
+def bootstrap(draws: int, repeats: int = 3, cache: str | None = None, model: str = designs.HS) -> Result:
     """The first call, which compiles, and then whole calls of `draws` draws."""
     if cache:
         js.enable_cache(cache)
-    fit, fitting = timed(lambda: js.sem(designs.HS, js.datasets.load("holzinger_swineford")))
+    fit, fitting = timed(lambda: js.sem(model, js.datasets.load("holzinger_swineford")))
     first = timed(lambda: fit.bootstrap(2, seed=1).parameters())[1]
     if repeats:
         fit.bootstrap(draws, seed=1)
