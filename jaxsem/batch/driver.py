@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
 from itertools import islice
@@ -39,7 +39,7 @@ class Running:
 
 def run(job: Batch, seed: int, total: int, running: Running) -> Results:
     """The first `total` replications. A checkpoint must have been claimed for this job."""
-    job = replace(job, total=total, too_large=set())
+    job = job.of_size(total)
     if running.checkpoint is None:
         return _run(job, seed, total, running)
     with running.checkpoint.locked():

@@ -1,7 +1,7 @@
 """All that is needed to compute any replications of a study or draws of a bootstrap, on any machine."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
@@ -36,6 +36,8 @@ Results: TypeAlias = dict[str, np.ndarray]
 
 class Batch(Protocol):
     """What the driver runs."""
+
+    def of_size(self, total: int) -> Self: ...
 
     def looping(self, capacity: int | None = None) -> Looping: ...
 
@@ -81,6 +83,10 @@ class Job:
     total: int = 1
     #: The capacities for which the device's memory has run out.
     too_large: set[int] = field(default_factory=set)
+
+    def of_size(self, total: int) -> Self:
+        """Return the job for a whole batch of so many replications."""
+        return replace(self, total=total, too_large=set())
 
     @property
     def repays_lock_step(self) -> bool:

@@ -4,7 +4,7 @@ Rows are permuted within each column (Buja and Eyuboglu, 1992), which keeps the 
 values, and the moments are then estimated as the sample's were. Without rows, the samples are normal (Horn, 1965).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -59,6 +59,7 @@ class EigenvalueJob:
     family: Family
     variables: int
     bytes_each: int
+    total: int = 1
 
     @classmethod
     def of(cls, analysis: Analysis) -> "EigenvalueJob":
@@ -81,9 +82,13 @@ class EigenvalueJob:
         estimator, bytes_each = stage.estimator if stage else Sample(), 8 * (rows.size + 4 * rows.shape[1] ** 2)
         return cls(drawer, Redrawn(cases), estimator, analysis.settings.family, len(names), bytes_each)
 
+    def of_size(self, total: int) -> "EigenvalueJob":
+        """Return the job for a whole batch of so many replications."""
+        return replace(self, total=total)
+
     def looping(self, capacity: int | None = None) -> Looping:
         """Return how this machine runs the job, in chunks of its usual size or of `capacity`."""
-        return Looping.for_this_machine(self.bytes_each, capacity)
+        return Looping.for_this_machine(self.bytes_each, capacity, self.total)
 
     def run(self, seed: int, numbers: np.ndarray, capacity: int | None = None) -> Results:
         """Compute the replications with these numbers. Each depends on the seed and its number alone."""

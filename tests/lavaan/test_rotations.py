@@ -1,5 +1,6 @@
 """Exploratory factors against lavaan 0.7-2. Cases that share a compiled program stand together."""
 
+import numpy as np
 import pytest
 
 from tests.lavaan.stepwise import ANSWERS, assert_as_lavaan, fit_case
@@ -17,6 +18,13 @@ def test_estimates_and_standard_errors(name):
     assert (fit.test().statistic, fit.test().df) == pytest.approx(tuple(ANSWERS[name]["test"].values()), abs=1e-4)
 
 
-@pytest.mark.parametrize("name", ["one_factor", "unstandardized", "biquartimin"])
+@pytest.mark.parametrize("name", ["one_factor", "unstandardized"])
 def test_estimates(name):
     assert_as_lavaan(name, fit_case(name, se="none"), ["est"])
+
+
+def test_a_bifactor_rotation_has_the_general_factor_first():
+    """lavaan leaves the group factors in the order that its best start happened to give."""
+    found = fit_case("biquartimin", se="none").parameters()["est"].to_numpy()[:27].reshape(3, 9)
+    general, *others = np.reshape(ANSWERS["biquartimin"]["est"][:27], (3, 9))
+    np.testing.assert_allclose(found, [general, *sorted(others, key=np.argmax)], atol=5e-4)

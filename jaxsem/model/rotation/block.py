@@ -46,8 +46,9 @@ class BlockArrays:
     #: The places of the loadings and of the factors' correlations, in θ followed by the constants.
     loadings: Int[Array, "indicators k"]
     correlations: Int[Array, "k k"]
-    #: The rows of the indicators' residual variances, and each copy's group and places in η.
-    residuals: Int[Array, " indicators"]
+    #: The rows of the indicators' residual variances, in each group that has these factors with these loadings.
+    residuals: Int[Array, "sharing indicators"]
+    #: Each copy's group, and its places in η.
     groups: Int[Array, " copies"]
     factors: Int[Array, "copies k"]
     #: The loadings that the solver holds at zero, as it does the correlations, to identify the unrotated model.
@@ -77,12 +78,14 @@ class BlockArrays:
     ) -> Float[Array, "indicators 1"]:
         """Return what the loadings are multiplied by before the criterion sees them. No rotation changes it.
 
-        As in lavaan, an indicator's variance here is what the block explains and its residual variance, and so
-        leaves out what covariates and other factors add. `values` are those of the table's rows.
+        As in lavaan, an indicator's variance here is what the block explains and its residual variance, averaged
+        over the groups that share the loadings. It leaves out what covariates and other factors add. `values`
+        are those of the table's rows.
         """
         if not (self.kaiser or self.standardized):
             return jnp.ones((len(loadings), 1))
-        communalities, residuals = (matmul(loadings, correlations) * loadings).sum(1), pick(values, self.residuals)
+        communalities = (matmul(loadings, correlations) * loadings).sum(1)
+        residuals = pick(values, self.residuals).mean(0)
         # Under Kaiser's normalization, an indicator that no factor explains must not be divided by zero.
         return jax.lax.rsqrt(jnp.abs(communalities + (1e-14 if self.kaiser else 1.0) * residuals))[:, None]
 

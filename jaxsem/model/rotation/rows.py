@@ -116,14 +116,16 @@ def place_blocks(
     for block in table.blocks:
         if block.criterion is None:
             continue
-        numbers = {row.key: number for number, row in enumerate(table.rows) if row.group == block.group}
-        own = {key: source[number] for key, number in numbers.items()}
+        numbers = {(row.group, row.key): number for number, row in enumerate(table.rows)}
+        own = {key: source[number] for (group, key), number in numbers.items() if group == block.group}
+        sharing = [g for g, names in block.copies if all((g, (names[0], "=~", x)) in numbers for x in block.indicators)]
+        residuals = [[numbers[group, (name, "~~", name)] for name in block.indicators] for group in sharing]
         factors, rotation = block.factors, block.rotation
         loadings = np.array([[own[factor, "=~", name] for factor in factors] for name in block.indicators])
         arrays = BlockArrays(
             loadings=loadings,
             correlations=np.array([[own[key_of(first, "~~", second)] for second in factors] for first in factors]),
-            residuals=np.array([numbers[name, "~~", name] for name in block.indicators], np.int32),
+            residuals=np.array(residuals, np.int32),
             groups=np.array([group for group, _ in block.copies], np.int32),
             factors=np.array([[structural[name] for name in names] for _, names in block.copies], np.int32),
             echelon=~np.tri(*loadings.shape, dtype=bool),
