@@ -10,7 +10,7 @@ from jaxsem.inference import misfit
 from jaxsem.inference.catalogue import BOLLEN_STINE, Requires, recipe_for
 from jaxsem.inference.core import Errors
 from jaxsem.inference.fitted import NO_SATURATED_MODEL, Fitted
-from jaxsem.inference.steps import step_cautions
+from jaxsem.inference.steps import of_first_step, step_cautions
 from jaxsem.model.formulas import constraint_text
 from jaxsem.solve import search
 
@@ -52,7 +52,9 @@ def cautions(fitted: Fitted) -> Iterator[str]:
     if not fitted.analysis.has_saturated:
         yield NO_SATURATED_MODEL
     inequality = fitted.model.outline.inequality
-    if (binding := fitted.active[: len(inequality)] & inequality).any() and settings.penalty is None:
+    if (
+        binding := fitted.active[: len(inequality)] & inequality & ~of_first_step(fitted)
+    ).any() and settings.penalty is None:
         texts = [constraint_text(c) for c, binds in zip(table.constraints, binding, strict=False) if binds]
         yield (
             f"An inequality is active{': ' + listing(texts) if texts else ''}. Standard errors treat it as an "

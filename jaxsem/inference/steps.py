@@ -10,6 +10,7 @@ from jaxsem.families.twostep.tables import LEAST_RELIABILITY, TwoStepTable
 from jaxsem.inference import two_step
 from jaxsem.inference.fitted import Fitted
 from jaxsem.inference.references import chi_square
+from jaxsem.model.formulas import constraint_text
 from jaxsem.model.table import Row
 
 
@@ -58,11 +59,20 @@ def score_reliabilities(fitted: Fitted) -> list[dict[str, float]]:
     return [dict(zip(fitted.table.factors, own, strict=False)) for own in fitted[two_step.step_results].reliabilities]
 
 
+def of_first_step(fitted: Fitted) -> np.ndarray:
+    """Mark the constraints that belong to the first step of a two-step estimate."""
+    places = fitted.table.first.constraints if isinstance(fitted.table, TwoStepTable) else []
+    return np.isin(np.arange(len(fitted.model.outline.inequality)), places)
+
+
 def step_cautions(fitted: Fitted) -> Iterator[str]:
     """Yield a sentence for each bound or correction that has changed a two-step estimate."""
     if not isinstance(table := fitted.table, TwoStepTable) or fitted.model.minimises:
         return
     results = fitted[two_step.step_results]
+    binding = of_first_step(fitted) & fitted.active & fitted.model.outline.inequality
+    if texts := [constraint_text(one) for one, binds in zip(table.constraints, binding, strict=True) if binds]:
+        yield f"In the first step an estimate lies on its bound: {listing(texts)}. Standard errors ignore the bound."
     floored: list[Row] = [floor.variance for floor, binds in zip(table.floors, results.floored, strict=True) if binds]
     if floored:
         yield (

@@ -23,12 +23,17 @@ def _model(inference: Inference) -> TwoStepModel:
 
 
 @shared
+def _first_estimate(inference: Inference) -> tuple[Theta, Bool[Array, " floors"]]:
+    return _model(inference).first_step(inference.theta, inference.sample)
+
+
+@shared
 def _first(inference: Inference) -> Inference:
-    """The measurement model at its own estimate."""
+    """The measurement model at its own estimate. As in lavaan, a parameter on a bound keeps its sampling variance."""
     model, method = _model(inference), replace(inference.method, structured=True)
-    theta, floored = model.first_step(inference.theta, inference.sample)
-    active = jnp.concatenate([pick(inference.active, model.first_constraints), floored])
-    return Inference.at(method, model.first, inference.observed, theta, active)
+    return Inference.at(
+        method, model.first, inference.observed, _first_estimate(inference)[0], ~model.first.outline.inequality
+    )
 
 
 @shared
@@ -70,10 +75,15 @@ def redundant_parameters(inference: Inference) -> Count:
 
 
 @shared
+def _first_sensitivity(inference: Inference) -> Rows:
+    first = _first(inference).expected
+    return _in_whole(_model(inference), first.bread @ first.weighted, 1, measured=True)
+
+
+@shared
 def sensitivity(inference: Inference) -> Rows:
     """The K with which θ̂ changes by Σ γ K dt over the groups, if the model holds."""
-    model, first, fit = _model(inference), _first(inference).expected, inference.expected
-    early = _in_whole(model, first.bread @ first.weighted, 1, measured=True)
+    model, early, fit = _model(inference), _first_sensitivity(inference), inference.expected
     if not model.local:
         return early + _structural_inverse(inference, fit.information).inverse @ (
             fit.weighted - fit.information @ early
@@ -108,7 +118,10 @@ def covariance(inference: Inference) -> ParameterMatrix:
     early = _in_whole(model, _in_whole(model, early, 0, measured=True), 1, measured=True)
     late = _structural_inverse(inference, information).inverse
     carry = jnp.eye(len(late)) - late @ information * model.measured
-    return late + carry @ early @ carry.T
+    # The first step responds to a structural parameter only where it has fixed a factor's total variance or mean.
+    response = pooled(_first_sensitivity(inference), inference.jacobian, inference.observed.shares)
+    cross = carry @ response @ late
+    return late + carry @ early @ carry.T + cross + cross.T
 
 
 def trace(inference: Inference) -> Scalar:
@@ -137,7 +150,7 @@ def step_results(inference: Inference) -> StepResults:
     scores = model.scores(inference.theta, inference.sample, model.mapping)
     return StepResults(
         first.implied,
-        first.active[len(model.first_constraints) :],
+        _first_estimate(inference)[1],
         1 - diagonal(scores.error) / diagonal(scores.cov),
         model.error_shares(scores, inference.observed.size),
         second.problem.discrepancy(second.theta),

@@ -20,14 +20,14 @@ def place_means(table: ParameterTable) -> None:
             if row.op == "~1" and row.given and row.lhs not in sample.covariates:
                 row.given, row.value = False, None
         shifted = [row.lhs for row in upper if row.op == "~1" and row.value is None and row.lhs in table.latent]
-        of_level_two, moved = table.groups[2 * number + 1].observed, _affected(upper, shifted) & set(table.observed)
+        of_level_two, moved = table.groups[2 * number + 1].observed, affected(upper, shifted) & set(table.observed)
         for row in lower:
             if row.op == "~1" and row.position is None and row.value is None:
-                factor_repeats = row.lhs in table.latent and not moved.isdisjoint(_affected(lower, [row.lhs]))
+                factor_repeats = row.lhs in table.latent and not moved.isdisjoint(affected(lower, [row.lhs]))
                 row.value = 0.0 if row.lhs in of_level_two or factor_repeats else None
 
 
-def _affected(rows: list[Row], causes: Collection[str]) -> set[str]:
+def affected(rows: list[Row], causes: Collection[str]) -> set[str]:
     """Return the variables to which a chain of paths leads from one of the `causes`."""
     paths, found = [row.ends for row in rows if row.is_path], set(causes)
     while new := {target for target, cause in paths if cause in found} - found:

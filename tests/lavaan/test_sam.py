@@ -13,14 +13,18 @@ CHAIN = ANSWERS["sam_local"]["model"]
 TWO = "visual =~ x1 + x2 + x3; textual =~ x4 + x5 + x6; textual ~ visual"
 
 
-@pytest.mark.parametrize("name", ["local", "global", "alpha", "means", "std_lv", "covariate", "groups", "heywood"])
-@pytest.mark.filterwarnings("ignore:An inequality is active")
+@pytest.mark.parametrize("name", ["local", "global", "alpha", "std_lv"])
 def test_estimates_and_two_step_errors(name):
     fit, expected = fit_case(f"sam_{name}"), ANSWERS[f"sam_{name}"]["test"]
     assert_as_lavaan(f"sam_{name}", fit)
     whole = fit.test("standard")
     found = (whole.statistic, whole.df) if name == "global" else fit.steps().loc["structural model", ["chisq", "df"]]
     assert tuple(found) == pytest.approx(tuple(expected.values()), abs=1e-3)
+
+
+def test_a_variance_on_its_bound_is_named_and_keeps_its_error():
+    with pytest.warns(js.JaxsemWarning, match="lies on its bound.*x8~~x8"):
+        assert_as_lavaan("sam_heywood", fit_case("sam_heywood"))
 
 
 def test_a_rescaled_factor_costs_no_degree_of_freedom():

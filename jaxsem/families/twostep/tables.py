@@ -16,6 +16,7 @@ from jaxsem.families.twostep.options import Steps
 from jaxsem.model.defaults import ModelOptions
 from jaxsem.model.equalities import Partition
 from jaxsem.model.formulas import compile_formulas, constraint_text, slack
+from jaxsem.model.levels import affected
 from jaxsem.model.table import ParameterTable, Row, Variables
 from jaxsem.syntax import Call, Constraint, Expression, Name, Number
 
@@ -226,13 +227,15 @@ def _floors(table: ParameterTable) -> Iterator[Floor]:
 def in_two_steps(whole: ParameterTable, steps: Steps, options: ModelOptions) -> TwoStepTable:
     """Return a model's table for two-step estimation.
 
-    A fixed variance or mean that identifies a factor is its total one in the first step. The residual variance or the
-    intercept of a dependent factor is then a parameter of the second.
+    A fixed variance or mean that identifies a factor is its total one in the first step. The residual variance of a
+    dependent factor is then a parameter of the second, and so is its intercept if its causes have means.
     """
     parts = {one.name: getattr(whole, one.name) for one in fields(ParameterTable)}
     table, anchors, count = TwoStepTable(**parts, steps=steps), {}, len(whole.free_rows)
     for rows in whole.rows_by_group:
         dependent = {row.ends[0] for row in rows if row.is_path}
+        causes = [row.lhs for row in rows if row.op == "~1" and (row.value != 0 or row.given)]
+        shifted = {target for cause in causes for target in affected(rows, [cause])}
         fixed_intercepts = {row.lhs for row in rows if row.op == "~1" and row.value is not None}
         for row in rows:
             if row.lhs not in table.factors or row.value is None or not (row.is_variance or row.op == "~1"):
@@ -241,7 +244,7 @@ def in_two_steps(whole: ParameterTable, steps: Steps, options: ModelOptions) -> 
             if any(one.value if row.is_variance else one.rhs in fixed_intercepts for one in loadings):
                 continue
             anchors[whole.name(row)] = row.value
-            if row.lhs in dependent:
+            if row.lhs in (dependent if row.is_variance else shifted):
                 if row.label or ("lv.variances" if row.is_variance else "means") in options.group_equal:
                     raise JaxsemError(
                         f"{whole.name(row)} identifies its factor in the first step of sam and is free in the second, "
