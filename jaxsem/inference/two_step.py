@@ -121,7 +121,13 @@ def covariance(inference: Inference) -> ParameterMatrix:
     # The first step responds to a structural parameter only where it has fixed a factor's total variance or mean.
     response = pooled(_first_sensitivity(inference), inference.jacobian, inference.observed.shares)
     cross = carry @ response @ late
-    return late + carry @ early @ carry.T + cross + cross.T
+    matrix = late + carry @ early @ carry.T + cross + cross.T
+    if not model.alpha_correction:
+        return matrix
+    # As in lavaan, the share of the measurement error that is left in goes with errors that ignore the first step.
+    naive = _in_whole(model, _in_whole(model, _second(inference).expected.bread, 0, measured=False), 1, measured=False)
+    share = jnp.minimum(model.alpha_correction / (inference.observed.size.sum() - 1), 1.0)
+    return matrix + share * (naive - matrix * outer(~model.measured, ~model.measured))
 
 
 def trace(inference: Inference) -> Scalar:

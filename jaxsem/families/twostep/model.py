@@ -56,7 +56,7 @@ class TwoStepModel(PathModel[MeanCov]):
     floor_shares: Float[Array, " floors"]
     #: A loading of 1 for each observed variable that is itself a structural one.
     passed_through: Float[Array, "p s"]
-    alpha_correction: Scalar
+    alpha_correction: int = static()
     lambda_correction: bool = static()
     local: bool = static()
     mapping: str = static()
@@ -160,7 +160,7 @@ class TwoStepLayout(Layout):
             floors=np.array([[one.variance.index for one in floors], [one.residual.index for one in floors]], np.int32),
             floor_shares=np.array([one.share for one in floors], float),
             passed_through=passed_through,
-            alpha_correction=np.array(float(table.steps.alpha_correction)),
+            alpha_correction=table.steps.alpha_correction,
             lambda_correction=table.steps.lambda_correction,
             local=table.steps.local,
             mapping=table.steps.mapping,

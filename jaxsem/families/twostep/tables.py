@@ -200,13 +200,14 @@ class TwoStepTable(ParameterTable):
         mixed += [constraint_text(one) for one in self.constraints if len(self._steps_of(slack(one))) > 1]
         if mixed:
             raise JaxsemError(f"sam cannot tie a measurement parameter to a structural one, as in {listing(mixed)}.")
+        has_equality = any(one.op == "==" for one in self.constraints)
         for factor, *others in self.measurement_blocks:
             own = [row for row in self.loadings if row.lhs == factor and row.group == 0]
             residuals = [row for row in self.rows if row.is_variance and any(row.lhs == one.rhs for one in own)]
             unknown = len({row.index for row in (*own, *residuals)} - {-1}) + (
                 f"{factor}~~{factor}" not in self.anchors
             )
-            if not others and len(own) == 2 and unknown > 3 and len(self.groups) == 1 and not self.constraints:
+            if not others and len(own) == 2 and unknown > 3 and len(self.groups) == 1 and not has_equality:
                 raise JaxsemError(
                     f"'{factor}' has two indicators, which do not identify it in a measurement block of its own. Put "
                     "it in one block with a related factor by mm_list, or set its two loadings equal."

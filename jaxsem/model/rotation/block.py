@@ -1,6 +1,6 @@
 """An exploratory block: by its names in the parameter table, and as arrays in a compiled program."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import jax
@@ -98,8 +98,9 @@ class BlockArrays:
         self, loadings: Loadings, correlations: Square, values: Float[Array, " rows"]
     ) -> Float[Array, " conditions"]:
         """Return the h(θ) that is zero where the criterion is stationary (Jennrich, 1973), for the bordered matrix."""
+        seen = replace(self, residuals=jnp.where(self.exact, self.residuals, self.residuals[:1]))
         in_weights = jnp.where(self.exact, correlations, jnp.eye(len(correlations)))
-        weighted = loadings * self.row_weights(loadings, in_weights, values)
+        weighted = loadings * seen.row_weights(loadings, in_weights, values)
         slopes = self.slopes(weighted, jax.grad(lambda at: self.criterion(at))(weighted), correlations)
         size = len(slopes)
         distinct = np.tri(size, k=-1, dtype=bool) if self.orthogonal else ~np.eye(size, dtype=bool)

@@ -75,8 +75,8 @@ class Rotation:
     most_steps: int = 10_000
     order: Order = Order.INDEX
     reflect: bool = True
-    #: Whether standard errors are those of the delta method. lavaan's default differs under an oblique rotation,
-    #: since its conditions standardize the loadings as if the factors were uncorrelated.
+    #: Whether standard errors are those of the delta method. lavaan's default differs, since its conditions
+    #: standardize the loadings as if the factors were uncorrelated, and by the first group's residual variances alone.
     exact: bool = False
 
     def facts(self) -> list[tuple[str, object]]:
