@@ -105,6 +105,12 @@ def declaration_of(model: ModelText | Model, options: Mapping[str, Any]) -> Decl
 def family_for(options: Mapping[str, Any], declaration: Declaration, categories: Categories, levels: int) -> Family:
     """Return the family of data that a call asks for, given the `categories` of its ordinal variables."""
     responses = tuple((name, own) for name, own in categories.items() if name not in declaration.covariates)
+    if (steps := steps_for(options)) is not None:
+        if responses or levels > 1 or options.get("conditional_x") or "parameterization" in options:
+            raise JaxsemError(
+                "sam needs continuous indicators at one level, without conditional_x or parameterization."
+            )
+        return TwoStep(steps)
     if levels > 1:
         if responses:
             raise JaxsemError(f"Ordinal two-level models are not available, and {listing(dict(responses))} is ordinal.")
@@ -118,10 +124,6 @@ def family_for(options: Mapping[str, Any], declaration: Declaration, categories:
             "conditional_x=True, the default with ordinal data, fixes the covariates and models the intercepts. "
             "Leave out fixed_x and meanstructure, or pass conditional_x=False."
         )
-    if (steps := steps_for(options)) is not None:
-        if responses or conditional:
-            raise JaxsemError("sam needs continuous indicators, and conditional_x=False.")
-        return TwoStep(steps)
     if responses:
         return Ordinal(responses, delta, conditional)
     if "parameterization" in options:

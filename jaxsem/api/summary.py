@@ -9,8 +9,8 @@ import pandas as pd
 from jaxsem.api import tables
 from jaxsem.api.bootstrap import requested
 from jaxsem.api.results import Test, facts_of
-from jaxsem.families.twolevel import family as twolevel
 from jaxsem.data.names import in_group
+from jaxsem.families.twolevel import family as twolevel
 from jaxsem.inference.cautions import cautions
 from jaxsem.inference.core import Errors
 from jaxsem.inference.fitted import Fitted

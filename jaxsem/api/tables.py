@@ -64,6 +64,8 @@ def intraclass_correlations(fitted: Fitted) -> list[pd.Series]:
         raise JaxsemError("An intraclass correlation needs a two-level model, which has 'level:' blocks.")
     fitted.require_saturated("An intraclass correlation")
     return twolevel.intraclass_correlations(fitted.table, fitted.sample)
+
+
 def loadings(fitted: Fitted) -> list[pd.DataFrame]:
     found = [pattern(fitted, number, group.latent) for number, group in enumerate(fitted.table.groups)]
     return [pd.DataFrame(one.loadings, one.indicators, one.factors) for one in found]

@@ -6,8 +6,8 @@ from typing import Any
 from jaxsem.errors import JaxsemError
 from jaxsem.estimators.base import Estimator, Likelihood
 from jaxsem.families.base import Family
-from jaxsem.inference import misfit
 from jaxsem.families.twostep.family import TwoStep
+from jaxsem.inference import misfit
 from jaxsem.inference.catalogue import BOLLEN_STINE, TESTS, YUAN_CHAN, Requires, recipe_for
 from jaxsem.inference.core import Errors, Information, Method
 from jaxsem.model.table import ParameterTable
@@ -208,6 +208,7 @@ class Settings:
         }
         for subject in filter(refused.get, refused):
             raise JaxsemError(f"{subject} does not apply to {self.family.title}. Use ML or MLR, and missing='ml'.")
+
     def _check_two_steps(self) -> None:
         own = self.conventions
         if (
