@@ -259,7 +259,7 @@ class Fit(Displayed, Saveable):
     def predicted(self, method: str = "regression") -> pd.DataFrame:
         """Each case's indicators as its factor scores, by `regression` or `bartlett`, predict them.
 
-        An observed variable in a regression keeps its own value.
+        An observed outcome is predicted from its predictors, and a covariate keeps its own value.
         """
         self._fitted.require_converged("A predicted indicator")
         scoring = factor_scores.METHODS[choice("method", method, ("regression", "bartlett"), {"ebm": "regression"})]

@@ -20,6 +20,8 @@ class Absent(NamedTuple):
     advice: str
     #: Whether another value would leave a converged fit as it is, so that a warning is enough.
     harmless: bool = False
+    #: Further values that mean what jaxsem does where there is one group.
+    without_groups: tuple[object, ...] = ()
 
 
 def _refused(names: str, advice: str, *values: object) -> dict[str, Absent]:
@@ -45,11 +47,10 @@ ABSENT: dict[str, Absent] = {
     **_refused("cmd", "Call the function of that name.", "lavaan", "sem", "cfa"),
     **_refused("correlation", "Fit the covariances, and read fit.standardized(), whose errors are right.", False),
     **_refused("group_w_free", "The groups' sizes are fixed. Leave it out; no other estimate depends on it.", False),
-    **_refused("composites", "'<~' is a regression without a disturbance, as with composites=False.", False),
     **_refused("composites_cov", "Use fixed_x=False to free the covariances of a composite's indicators.", "fixed"),
     **_harmless("auto_th", "Thresholds are always free unless the text fixes them.", True, False),
-    **_refused("auto_delta", "Fix the scale factors in the model text, as in 'u ~*~ 1*u'.", True),
-    **_refused("auto_efa", "Write the factors with '=~' alone to identify them yourself.", True),
+    **_harmless("auto_delta", "Fix the scale factors in the model text, as in 'u ~*~ 1*u'.", True),
+    **_harmless("auto_efa", "Write the factors with '=~' alone to identify them yourself.", True),
     **_harmless("bad_marker_crit", "The first indicator is always the marker. Write NA* and 1* to change it.", 0, 0.1),
     **_harmless("level_label", "The levels are numbered 1 and 2."),
     **_harmless("ceq_simple", "Equal parameters are always one parameter.", True, False),
@@ -63,7 +64,9 @@ ABSENT: dict[str, Absent] = {
     **_refused("sample_cov_robust", "Use moments=js.Huber() or js.StudentT().", False),
     **_refused("ridge", _RIDGE, False),
     **_harmless("ridge_constant", _RIDGE),
-    **_refused("sampling_weights_normalization", "The weights are scaled to each group's size.", "group"),
+    "sampling_weights_normalization": Absent(
+        ("group",), "The weights are scaled to each group's size.", without_groups=("total",)
+    ),
     **_refused("sampling_weights_type", "For frequencies, repeat the rows.", "design"),
     **_refused("zero_add", _EMPTY_CELLS, [0.5, 0]),
     **_refused("zero_keep_margins", _EMPTY_CELLS, True),
@@ -131,11 +134,11 @@ ABSENT: dict[str, Absent] = {
 }
 
 
-def check_absent(name: str, given: str, value: object) -> None:
+def check_absent(name: str, given: str, value: object, *, grouped: bool) -> None:
     """Accept, warn of, or refuse a value of the option `name`, which the caller spelt as `given`."""
     option = ABSENT[name]
     is_empty = value is None or (isinstance(value, Collection) and not len(value))
-    if is_empty or _plain(value) in ("default", *option.values):
+    if is_empty or _plain(value) in ("default", *option.values, *(() if grouped else option.without_groups)):
         return
     if not option.harmless:
         allowed = " or ".join(map(repr, option.values))

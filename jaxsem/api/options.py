@@ -43,6 +43,7 @@ class ModelOptions(TypedDict, total=False):
     int_ov_free: bool | None
     int_lv_free: bool | None
     marker_int_zero: bool | None
+    composites: bool | None
     effect_coding: bool | Names | None
     constraints: Names | None
     bounds: bool | str | None
@@ -171,7 +172,7 @@ def named_options(options: Mapping[str, Any], known: Sequence[str] = OPTIONS, wh
         name = str(given).lower().replace(".", "_")
         name = _SYNONYMS.get(name, name)
         if name in ABSENT and name not in OPTIONS and "estimator" in known:
-            check_absent(name, given, value)
+            check_absent(name, given, value, grouped=options.get("group") is not None)
             continue
         if name not in known:
             if name in OPTIONS or name in ABSENT:
@@ -179,6 +180,10 @@ def named_options(options: Mapping[str, Any], known: Sequence[str] = OPTIONS, wh
             raise JaxsemError(f"There is no option '{given}'.{suggestion(name, {*known, *ABSENT} - {FAMILY})}")
         if name in named:
             raise JaxsemError(f"The option '{name}' is given twice.")
+        if name in ("information", "h1_information") and isinstance(value, list | tuple) and value:
+            if any(other not in (value[0], "default") for other in value[1:]):
+                raise JaxsemError(f"lavaan's '{given}' with one value for errors and one for tests is not supported.")
+            value = value[0]
         if name == "start" and hasattr(value, "_fitted"):
             value = value.parameters()
         unset = isinstance(value, str) and value == "default" and name not in (*_NAMING, *DESIGN_OPTIONS)

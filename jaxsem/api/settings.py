@@ -64,9 +64,27 @@ _ESTIMATORS = {
     "wlsmvs": _Preset(DWLS(), _ADJUSTED),
     "ulsmvs": _Preset(ULS(), _ADJUSTED),
 }
-_ESTIMATORS_LACKING = ("pml", "mml", "dls", "fml", "reml", "ntrls")
+_ESTIMATORS_LACKING = (
+    "pml",
+    "mml",
+    "dls",
+    "fml",
+    "reml",
+    "ntrls",
+    "catml",
+    "rbm",
+    "iv",
+    "miiv",
+    "fabin2",
+    "fabin3",
+    "mgm",
+    "js",
+    "jsa",
+)
 _MISSING = ("listwise", "pairwise", "ml", "ml.x", "two.stage", "robust.two.stage")
 _MISSING_SYNONYMS = {"fiml": "ml", "direct": "ml", "fiml.x": "ml.x", "twostage": "two.stage"}
+_MISSING_SYNONYMS |= {"direct.x": "ml.x", "two.step": "two.stage", "robust.twostage": "robust.two.stage"}
+_MISSING_SYNONYMS |= {"robust.two.step": "robust.two.stage"}
 _SE = ("standard", "robust.sem", "robust.huber.white", "first.order", "bootstrap", "none")
 _SE_CLUSTERED = {"robust.cluster": "robust.huber.white", "robust.cluster.sem": "robust.sem"}
 _SE_LACKING = ("robust.sem.nt", "external")
@@ -144,7 +162,9 @@ def settle(options: Mapping[str, Any], family: Family, evidence: Evidence, label
         raise JaxsemError(f"The option '{needless[0]}' needs raw data; these moments are already estimated.")
     missing = None
     if "missing" in options:
-        missing = choice("missing", options["missing"], _MISSING, _MISSING_SYNONYMS, ("available.cases",))
+        missing = choice(
+            "missing", options["missing"], _MISSING, _MISSING_SYNONYMS, ("available.cases", "doubly.robust")
+        )
     moments = family.moment_estimator(_moments(options, missing, labels))
     moments = family.pairwise_estimator() if missing == "pairwise" else moments
     name, (estimator, preset) = _estimator(options, family, full_information=missing in ("ml", "ml.x"))

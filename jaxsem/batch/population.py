@@ -13,6 +13,7 @@ from jaxsem.arrays import Array, Theta, variable_padding
 from jaxsem.batch.chunks import drawn_sample, seed_words
 from jaxsem.batch.generators import Normal
 from jaxsem.batch.generators.base import Distribution, Missingness
+from jaxsem.batch.products import Products, with_product_moments
 from jaxsem.batch.samples import Generating, PaddedRows
 from jaxsem.batch.thresholds import Thresholds, cut, moments_of_codes, thresholds_of, without_scale_factors
 from jaxsem.compilation.kernel import Kernel
@@ -106,6 +107,8 @@ class Population:
     distributions: list[Distribution]
     mechanisms: list[Missingness | None]
     column: str
+    #: Each group's products `x:z`, if it has any.
+    products: list[Products | None]
 
     @cached_property
     def thresholds(self) -> Thresholds:
@@ -125,8 +128,12 @@ class Population:
             )
             mechanism = self.mechanisms[g]
             try:
-                samplers.append(cut(self.distributions[g].prepare(*moments), self.thresholds, g, group.observed))
-                masks.append(None if mechanism is None else mechanism.prepare(*visible))
+                sampler = cut(self.distributions[g].prepare(*moments), self.thresholds, g, group.observed)
+                mask = None if mechanism is None else mechanism.prepare(*visible)
+                if (products := self.products[g]) is not None:
+                    sampler, mask = products.sampler(self.distributions[g], group.observed), products.mask(mask)
+                samplers.append(sampler)
+                masks.append(mask)
             except JaxsemError as error:
                 raise JaxsemError(f"Cannot generate the data{in_group(self.labels[g])}. {error}") from None
             places.append(tuple(own))
@@ -211,7 +218,9 @@ def population_of(
         raise JaxsemError(f"The groups' labels cannot go in a column {column!r}; give another name with group=.")
     distributions = [one or Normal() for one in _per_group("distribution", distribution, labels, Distribution)]
     mechanisms = _per_group("missingness", missingness, labels, Missingness)
-    return Population(source, labels, table, moments, sizes, distributions, mechanisms, column)
+    products = [Products.of(table, group, moments) for group in range(len(table.groups))]
+    moments = with_product_moments(table, moments, products)
+    return Population(source, labels, table, moments, sizes, distributions, mechanisms, column, products)
 
 
 def _ordinal_names(table: ParameterTable) -> set[str]:

@@ -35,6 +35,7 @@ _SWITCHES = {
     "marker_int_zero": "fix each marker's intercept at 0, and free its factor's mean",
     "orthogonal_x": "make the exogenous factors uncorrelated",
     "orthogonal_y": "make the residuals of the dependent factors uncorrelated",
+    "composites": "refuse a model in which '<~' differs from the composites of lavaan 0.7",
     "std_ov": "standardize the variables first, except for fixed covariates",
     "sample_cov_rescale": "divide the covariances by N, and not by N - 1",
 }

@@ -1,5 +1,6 @@
 """The tests of one model, by name: what each needs, and its formula."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
@@ -116,7 +117,10 @@ TESTS[YUAN_CHAN] = Recipe(partial(_of_statistic, references.rescaled), (two_step
 # LISREL's names for three of them.
 TESTS |= {"c1": TESTS["standard"], "c2.nt": TESTS["browne.residual.nt.model"], "c2.nnt": TESTS["browne.residual.adf"]}
 _SYNONYMS = {"sb": "satorra.bentler", "satterthwaite": "mean.var.adjusted", "yb": "yuan.bentler", "peba4": "peba"}
-_LACKING = ("mean.var.adjusted.corrected", "scaled.shifted.corrected", "browne.residual.adf.model", "pall", "pols")
+_LACKING = re.compile(
+    r"(mean\.var\.adjusted|scaled\.shifted)\.corrected|browne\.residual\.adf\.model|fmg|all"
+    r"|(pall|pols|peba|eba|sb|ss|std)\d*(\.(ug|ml|rls))*"
+)
 _MEAN_STRUCTURE = "mean.structure"
 _MEAN_STRUCTURE_WORDS: dict[str, dict[str, Any]] = {
     "naive": {"variant": "naive"},
@@ -139,7 +143,7 @@ def recipe_for(name: object) -> Recipe:
     """Return the test of this name, in any spelling."""
     if canonical(name) in TESTS:
         return TESTS[canonical(name)]
-    if canonical(name) in _LACKING:
+    if _LACKING.fullmatch(canonical(name)):
         raise JaxsemError(f"lavaan's test '{name}' is not supported. Tests: {', '.join(TESTS)}.")
     if not f"{canonical(name)}.".startswith(f"{_MEAN_STRUCTURE}."):
         known = [*TESTS, BOLLEN_STINE, _MEAN_STRUCTURE]

@@ -102,19 +102,20 @@ def implied_moments(fitted: Fitted, variables: str) -> list[tuple[pd.Series | No
 
 
 def predicted_indicators(fitted: Fitted, method: Callable[[Fitted, int], Scoring]) -> list[pd.DataFrame]:
-    """Return each group's ν + Λη̂, where η̂ holds the factor scores and the values of the variables in regressions."""
-    subject = "A predicted indicator"
+    """Predict each group's observed variables from the factor scores and the observed values of their causes.
+
+    A variable that has no cause keeps its own value.
+    """
+    subject, found = "A predicted indicator", []
     fitted.analysis.require_normal_theory(subject)
-    selection, found = fitted.analysis.rows(subject).selection, []
-    scores = factor_scores(fitted, method)
-    for g, (matrices, rows) in enumerate(zip(path_matrices(fitted, subject), selection.rows, strict=True)):
-        loadings = pd.DataFrame(matrices.lisrel()["lambda"])
-        means = pd.Series(fitted.implied.mean[g], fitted.table.observed)
-        centred = pd.DataFrame(rows[:, : len(means)], columns=means.index) - means
-        scoring = method(fitted, g)
-        inner = (pd.DataFrame(scores[g]) - scoring.origin).join(centred)[loadings.columns].to_numpy()
-        predicted = np.nan_to_num(inner) @ loadings.to_numpy().T + means[loadings.index].to_numpy()
-        # A score or value that is missing matters only to the variables that load on it.
-        unknown = np.isnan(inner) @ (loadings.to_numpy() != 0).T
-        found.append(pd.DataFrame(np.where(unknown, np.nan, predicted), columns=loadings.index))
+    groups = path_matrices(fitted, subject), fitted.analysis.rows(subject).selection.rows, factor_scores(fitted, method)
+    for g, (matrices, rows, scores) in enumerate(zip(*groups, strict=True)):
+        places = [fitted.table.observed.index(name) for name in matrices.variables.observed]
+        mean, slopes = fitted.implied.mean[g, places], matrices.paths[: len(places)].copy()
+        centred = np.hstack([rows[:, places] - mean, np.column_stack(list(scores.values())) - method(fitted, g).origin])
+        uncaused = np.flatnonzero(~slopes.any(1))
+        slopes[uncaused, uncaused] = 1.0
+        # A score or value that is missing matters only to the variables that depend on it.
+        predicted = np.where(np.isnan(centred) @ (slopes != 0).T, np.nan, mean + np.nan_to_num(centred) @ slopes.T)
+        found.append(pd.DataFrame(predicted, columns=matrices.names[: len(places)]))
     return found

@@ -14,7 +14,7 @@ from jaxsem.model.formulas import check_formulas, constrained_parameters
 from jaxsem.model.levels import place_means
 from jaxsem.model.rotation.rows import declared_blocks, identify_blocks, with_blocks_free
 from jaxsem.model.table import Key, ParameterTable, Row, key_of
-from jaxsem.syntax import FREE, Block, ModelText, Modifiers, Product, Relation, parse
+from jaxsem.syntax import FREE, Block, ModelText, Modifiers, Relation, parse
 
 #: A study or an invariance test builds many tables from one text.
 parsed = lru_cache(maxsize=8)(parse)
@@ -44,8 +44,6 @@ def build_table(
         group, roles = number // text.levels, Roles(block.relations)
         if not roles.observed:
             raise JaxsemError("The model names no observed variable.")
-        if options.population and (products := [name for name in roles.observed if isinstance(name, Product)]):
-            raise JaxsemError(f"A population cannot have the product '{products[0]}'. Generate such data yourself.")
         # The default rows grow with the square of these counts, so the limit comes before them.
         check_variables(len(roles.observed), len(roles.latent), shared)
         written: list[Row] = []
@@ -148,12 +146,31 @@ def _row(relation: Relation, modifiers: Modifiers, group: int, shared: int) -> t
     return row, entry(modifiers.equals)
 
 
+def _is_lone_composite(block: Block, roles: Roles) -> bool:
+    """Tell whether one composite is the model's only cause, in which case the two meanings of `<~` give one fit."""
+    indicators = {r.rhs for r in block.relations if r.op == "<~"}
+    others = [r for r in block.relations if r.op != "<~"]
+    return (
+        len(roles.composites) == 1
+        and {*roles.covariates, *roles.released, *roles.exogenous_latent} == indicators
+        and not any(r.rhs in indicators or (r.lhs in roles.composites and r.op != "=~") for r in others)
+    )
+
+
 def _warn_of_surprises(block: Block, roles: Roles, options: ModelOptions, shared: int) -> None:
     single = [r.modifiers.labels[0] for r in block.relations if r.modifiers.labels and len(r.modifiers.labels) == 1]
     if single and shared > 1:
         warn(
             f"A single label holds a parameter equal across the groups: {listing(dict.fromkeys(single))}. "
             "Write c(a, a) to say so, or c(a1, a2) to let it differ."
+        )
+    if roles.composites and options.composites is not False and not _is_lone_composite(block, roles):
+        meaning = "'<~' is a regression without a disturbance, whose indicators are covariates, as in lavaan 0.6"
+        if options.composites:
+            raise JaxsemError(f"lavaan's composites=True is not supported for this model. Here {meaning}.")
+        warn(
+            f"Here {meaning}. lavaan 0.7 fits another model, in which the indicators relate to other variables only "
+            "through their composite. Pass composites=False to say that you mean this one."
         )
     if roles.dependent_products:
         warn(

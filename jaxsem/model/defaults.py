@@ -42,6 +42,8 @@ class ModelOptions:
     effect_coding: frozenset[str] = frozenset()
     bounds: str = "none"
     rotation: Rotation = field(default_factory=Rotation)
+    #: Whether the caller means `<~` as lavaan 0.7 does, or None if the call does not say.
+    composites: bool | None = None
 
     @property
     def frees_intercepts(self) -> bool:

@@ -18,7 +18,7 @@ def with_products(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
     products = {str(name): name.factors for name in names if isinstance(name, Product) and name not in index}
     if not products:
         return frame
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for product, factors in products.items():
         for name in set(factors) - columns.keys():
             column = frame.iloc[:, index.position(name, where=f" of the product '{product}'")]

@@ -59,6 +59,31 @@ def test_a_product_is_the_column_that_one_would_add_and_is_saved(hs_missing, tmp
     pd.testing.assert_frame_equal(js.load(tmp_path / "fit.zip").parameters(), fit.parameters())
 
 
+def test_a_population_with_products_has_the_moments_of_its_samples():
+    population = "m ~ 0.5*x + 0.3*x:w; y ~ 0.4*m + 0.2*w + 0.25*v:w; x ~~ 0.3*w; v ~ 0.6*x; x ~ 1*1; w ~ -0.5*1"
+    rows, true = js.simulate(population, 400_000, seed=1), js.population_moments(population)
+    np.testing.assert_allclose(rows["v:w"], rows["v"] * rows["w"], atol=1e-12)
+    np.testing.assert_allclose(rows.mean(), true.mean[rows.columns], atol=0.01)
+    np.testing.assert_allclose(rows.cov(), true.cov.loc[rows.columns, rows.columns], atol=0.03)
+    slopes = np.linalg.solve(true.cov.loc[["x", "x:w"], ["x", "x:w"]], true.cov.loc[["x", "x:w"], "m"])
+    np.testing.assert_allclose(slopes, [0.5, 0.3])
+    incomplete = js.simulate(population, 200, seed=1, missingness=js.generators.MCAR(0.2)).isna()
+    assert incomplete["x:w"].equals(incomplete["x"] | incomplete["w"])
+
+
+@pytest.mark.parametrize(
+    ("population", "message"),
+    [
+        ("y ~ 1*x + 1*x:z", "not that variable itself"),
+        ("y ~ 1*x + 1*z + 1*x:z; x ~~ 0.2*x:z", "cannot state"),
+        ("y ~ 1*x + 1*z + 1*x:z; u ~ 1*y:z", "depend on a product"),
+    ],
+)
+def test_a_population_whose_products_cannot_be_drawn_is_refused(population, message):
+    with pytest.raises(js.JaxsemError, match=message):
+        js.population_moments(population)
+
+
 def test_the_new_forms_of_text_are_printed_as_they_are_read():
     text = parse("f <~ lower(-1)*upper(c(2, NA))*a + b; y ~ k*a:`b c`; a:`b c` ~~ f")
     assert parse(format_model(text)) == text
@@ -138,6 +163,9 @@ def test_an_idle_option_is_reported_unless_warnings_are_off(hs, options, message
         (HS, {"constraints": "a =="}, "constraints cannot be read"),
         (HS, {"start": [1, 2]}, "21 numbers"),
         (HS, {"start": pd.DataFrame({"lhs": ["a"], "op": ["=~"], "rhs": ["b"], "est": [1]})}, "none of the model's"),
+        ("c <~ x1 + x2; x4 ~ c + x7", {"composites": True}, "composites=True is not supported"),
+        (HS, {"information": ["expected", "observed"]}, "one value for errors and one for tests"),
+        (HS, {"test": "peba2_ug_rls"}, "lavaan's test"),
         (HS, {"bounds": "positive"}, "pos.var"),
         (HS, {"auto_var": "yes"}, "True or False"),
         (HS, {"gamma_unbiasd": True}, "Did you mean 'gamma_unbiased'"),

@@ -45,6 +45,7 @@ inspected <- function() {
   model <- "visual =~ x1 + x2 + x3; textual =~ x4 + x5 + x6; visual ~ x7; textual ~ visual + x8; x9 ~ textual + visual"
   fit <- sem(model, read("holzinger_swineford.csv"), meanstructure = TRUE)
   first <- function(x) labelled(`rownames<-`(unclass(x)[1:3, ], 0:2))
+  covariates <- "visual =~ x1 + x2 + x3; textual =~ x4 + x5 + x6; visual + textual ~ x7 + x8 + x9"
   higher <- "visual =~ x1 + x2 + x3; textual =~ x4 + x5 + x6; speed =~ x7 + x8 + x9; g =~ visual + textual + speed"
   list(
     model = model,
@@ -52,8 +53,9 @@ inspected <- function() {
     cov_all = labelled(lavInspect(fit, "cov.all")),
     cor_lv = labelled(lavInspect(fit, "cor.lv")),
     mean_lv = as.list(unclass(lavInspect(fit, "mean.lv"))),
-    predicted = first(lavPredict(fit, type = "ov")),
     effects = as.data.frame(lavEffects(fit, c("total", "indirect", "direct"), se_def = "delta", standardized = TRUE)),
+    with_covariates = covariates,
+    predicted = first(lavPredict(sem(covariates, read("holzinger_swineford.csv")), type = "ov")),
     higher_order = higher,
     bartlett = first(lavPredict(sem(higher, read("holzinger_swineford.csv")), method = "Bartlett"))
   )

@@ -33,11 +33,15 @@ def test_the_fit_is_lavaans(name):
     assert list(mismatches(ANSWERS["cases"][name], found)) == []
 
 
-def test_every_option_of_lavaan_is_accepted_at_its_default():
+def test_every_option_of_lavaan_is_accepted_at_its_default(hs):
     # lavaan() has these off, where sem() has them on.
     defaults = LAVAAN_OPTIONS | {"auto.delta": True, "auto.efa": True}
     for name, value in defaults.items():
         assert set(named_options({name: value})) <= set(OPTIONS)
+    apart = {"WLS.V", "bootstrap", "parameterization", "rotation", "rotation.se"}
+    switches = {name: value for name, value in defaults.items() if name not in apart}
+    text = "visual =~ 1*x1 + x2 + x3; textual =~ 1*x4 + x5 + x6; speed =~ 1*x7 + x8 + x9"
+    assert js.sem(text, hs, **switches | {"auto.var": True}).test() == js.lavaan(text, hs, auto_var=True).test()
 
 
 def test_every_absent_option_is_lavaans_and_is_named_at_another_value():
@@ -75,8 +79,14 @@ def test_the_implied_moments_of_the_factors_are_lavaans(inspected):
     assert inspected.implied("latent").mean.to_dict() == pytest.approx(INSPECTED["mean_lv"], abs=1e-4)
 
 
-def test_the_predicted_indicators_are_lavaans(inspected):
-    assert_is_lavaans(inspected.predicted().head(3), INSPECTED["predicted"])
+def test_the_predicted_indicators_are_lavaans(hs):
+    assert_is_lavaans(js.sem(INSPECTED["with_covariates"], hs).predicted().head(3), INSPECTED["predicted"])
+
+
+def test_an_observed_outcome_is_predicted_from_the_scores(inspected):
+    matrices, scores = inspected.matrices(), inspected.factor_scores()
+    expected = matrices["alpha"]["x9"] + scores @ matrices["beta"].loc["x9", scores.columns]
+    np.testing.assert_allclose(inspected.predicted()["x9"], expected)
 
 
 def test_the_effects_are_lavaans(inspected):
