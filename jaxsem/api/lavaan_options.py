@@ -48,8 +48,6 @@ ABSENT: dict[str, Absent] = {
     **_refused("correlation", "Fit the covariances, and read fit.standardized(), whose errors are right.", False),
     **_refused("group_w_free", "The groups' sizes are fixed. Leave it out; no other estimate depends on it.", False),
     **_refused("composites_cov", "Use fixed_x=False to free the covariances of a composite's indicators.", "fixed"),
-    **_harmless("auto_th", "Thresholds are always free unless the text fixes them.", True, False),
-    **_harmless("auto_delta", "Fix the scale factors in the model text, as in 'u ~*~ 1*u'.", True),
     **_harmless("auto_efa", "Write the factors with '=~' alone to identify them yourself.", True),
     **_harmless("bad_marker_crit", "The first indicator is always the marker. Write NA* and 1* to change it.", 0, 0.1),
     **_harmless("level_label", "The levels are numbered 1 and 2."),

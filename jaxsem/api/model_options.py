@@ -18,7 +18,16 @@ from jaxsem.option_values import choice, flag, spelling, texts
 from jaxsem.syntax import ModelText
 
 #: The switches that `sem` turns on, and `lavaan` leaves off.
-AUTOMATIC = ("auto_fix_first", "auto_fix_single", "auto_var", "auto_cov_lv_x", "auto_cov_y", "int_ov_free")
+AUTOMATIC = (
+    "auto_fix_first",
+    "auto_fix_single",
+    "auto_var",
+    "auto_cov_lv_x",
+    "auto_cov_y",
+    "auto_th",
+    "auto_delta",
+    "int_ov_free",
+)
 SWITCHES = (*AUTOMATIC, "int_lv_free", "auto_cov_x", "orthogonal_x", "orthogonal_y", "marker_int_zero", "composites")
 _EFFECTS = ("loadings", "intercepts")
 

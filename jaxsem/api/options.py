@@ -40,6 +40,8 @@ class ModelOptions(TypedDict, total=False):
     auto_cov_lv_x: bool | None
     auto_cov_x: bool | None
     auto_cov_y: bool | None
+    auto_th: bool | None
+    auto_delta: bool | None
     int_ov_free: bool | None
     int_lv_free: bool | None
     marker_int_zero: bool | None

@@ -13,7 +13,7 @@ from jaxsem.arrays import Array, Theta, variable_padding
 from jaxsem.batch.chunks import drawn_sample, seed_words
 from jaxsem.batch.generators import Normal
 from jaxsem.batch.generators.base import Distribution, Missingness
-from jaxsem.batch.products import Products, with_product_moments
+from jaxsem.batch.products import Products, as_covariates, with_product_moments
 from jaxsem.batch.samples import Generating, PaddedRows
 from jaxsem.batch.thresholds import Thresholds, cut, moments_of_codes, thresholds_of, without_scale_factors
 from jaxsem.compilation.kernel import Kernel
@@ -183,7 +183,7 @@ class Population:
                 if not (r.op == "~1" and (r.lhs in markers) != growth)
                 and (r.lhs not in self.thresholds or _is_estimable(r, ordinal))
             ]  # fmt: skip
-            blocks.append(replace(block, relations=tuple(relations)))
+            blocks.append(replace(block, relations=tuple(as_covariates(relations))))
         return format_model(replace(text, blocks=tuple(blocks)))
 
 

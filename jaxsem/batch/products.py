@@ -16,9 +16,10 @@ from jaxsem.batch.generators import Normal
 from jaxsem.batch.generators.base import DataRows, Distribution, Mask, Sampler
 from jaxsem.errors import JaxsemError
 from jaxsem.linalg.vech import MeanCov
+from jaxsem.model.defaults import Roles
 from jaxsem.model.table import ParameterTable
 from jaxsem.pytree import pytree, static
-from jaxsem.syntax import Product
+from jaxsem.syntax import Product, Relation
 
 #: The column of each product, and those of its two variables.
 _Columns = tuple[tuple[int, int, int], ...]
@@ -66,6 +67,8 @@ class Products:
         if not (products := [name for name in names if isinstance(name, Product)]):
             return None
         for row in table.rows_by_group[group]:
+            if row.is_ordinal:
+                raise JaxsemError("A population cannot have both thresholds and products.")
             about = row.ends[:1] if row.is_path else row.ends
             if row.position and (row.is_path or row.value or row.start) and not set(about).isdisjoint(products):
                 raise JaxsemError(
@@ -107,6 +110,16 @@ class Products:
 
     def mask(self, of_all: Mask | None) -> Mask | None:
         return None if of_all is None else _ProductMask(of_all, self.columns)
+
+
+def as_covariates(relations: Sequence[Relation]) -> list[Relation]:
+    """Leave out the moments of the exogenous variables of a population with products, so as to fit it.
+
+    All those variables are then covariates, which covary with their products as they do in the samples.
+    """
+    roles = Roles(relations)
+    released = set(roles.released) if any(isinstance(name, Product) for name in roles.observed) else set()
+    return [r for r in relations if not (r.op in ("~~", "~1") and released.issuperset({r.lhs, r.rhs or r.lhs}))]
 
 
 def with_product_moments(table: ParameterTable, linear: MeanCov, products: Sequence[Products | None]) -> MeanCov:

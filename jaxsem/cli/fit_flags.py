@@ -30,6 +30,8 @@ _SWITCHES = {
     "auto_cov_lv_x": "let the exogenous factors covary",
     "auto_cov_x": "let them covary with the covariates too",
     "auto_cov_y": "let the residuals of the final outcomes covary",
+    "auto_th": "free the thresholds that the text leaves out",
+    "auto_delta": "free the later groups' scale factors where equalities identify them",
     "int_ov_free": "free the intercepts of the observed variables",
     "int_lv_free": "free the means of the factors",
     "marker_int_zero": "fix each marker's intercept at 0, and free its factor's mean",

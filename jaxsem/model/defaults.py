@@ -33,6 +33,8 @@ class ModelOptions:
     auto_cov_lv_x: bool = True
     auto_cov_x: bool = False
     auto_cov_y: bool = True
+    auto_th: bool = True
+    auto_delta: bool = True
     orthogonal_x: bool = False
     orthogonal_y: bool = False
     marker_int_zero: bool = False

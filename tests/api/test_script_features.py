@@ -71,6 +71,13 @@ def test_a_population_with_products_has_the_moments_of_its_samples():
     assert incomplete["x:w"].equals(incomplete["x"] | incomplete["w"])
 
 
+def test_a_study_of_moderation_takes_the_product_and_its_variables_as_covariates():
+    study = js.monte_carlo("y ~ 0.3*x + 0.2*z + 0.25*x:z; x ~~ 0.3*z; x ~ 1*1", n=200, replications=200, seed=1)
+    slopes = study.parameters().loc[["y~x", "y~z", "y~x:z"]]
+    np.testing.assert_allclose(slopes["population"], [0.3, 0.2, 0.25], atol=1e-6)
+    np.testing.assert_allclose(slopes["mean_se"], slopes["sd"], rtol=0.15)
+
+
 @pytest.mark.parametrize(
     ("population", "message"),
     [
@@ -166,6 +173,7 @@ def test_an_idle_option_is_reported_unless_warnings_are_off(hs, options, message
         ("c <~ x1 + x2; x4 ~ c + x7", {"composites": True}, "composites=True is not supported"),
         (HS, {"information": ["expected", "observed"]}, "one value for errors and one for tests"),
         (HS, {"test": "peba2_ug_rls"}, "lavaan's test"),
+        ("f =~ x1 + x2 + sex", {"ordered": ["sex"], "auto_th": False}, "Pass auto_th=True"),
         (HS, {"bounds": "positive"}, "pos.var"),
         (HS, {"auto_var": "yes"}, "True or False"),
         (HS, {"gamma_unbiasd": True}, "Did you mean 'gamma_unbiased'"),

@@ -34,8 +34,8 @@ def test_the_fit_is_lavaans(name):
 
 
 def test_every_option_of_lavaan_is_accepted_at_its_default(hs):
-    # lavaan() has these off, where sem() has them on.
-    defaults = LAVAAN_OPTIONS | {"auto.delta": True, "auto.efa": True}
+    # lavaan() has this off, where sem() has it on.
+    defaults = LAVAAN_OPTIONS | {"auto.efa": True}
     for name, value in defaults.items():
         assert set(named_options({name: value})) <= set(OPTIONS)
     apart = {"WLS.V", "bootstrap", "parameterization", "rotation", "rotation.se"}
