@@ -67,8 +67,8 @@ class Products:
         if not (products := [name for name in names if isinstance(name, Product)]):
             return None
         for row in table.rows_by_group[group]:
-            if row.is_ordinal:
-                raise JaxsemError("A population cannot have both thresholds and products.")
+            if row.is_ordinal or table.levels > 1:
+                raise JaxsemError("A population with products cannot have thresholds or levels.")
             about = row.ends[:1] if row.is_path else row.ends
             if row.position and (row.is_path or row.value or row.start) and not set(about).isdisjoint(products):
                 raise JaxsemError(

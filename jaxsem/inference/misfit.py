@@ -86,7 +86,7 @@ def _complete_data_misfit(inference: Inference, scores: Operator) -> Float[Array
     the complete-data weight times the residuals' covariance matrix (Zhang and Savalei, 2023, FIML-C version 3).
     """
     observed, sample, geometry = inference.observed, inference.sample, inference.asymptotic
-    statistic = observed.divisors @ ML().loss(observed, inference.outline).values(inference.implied)
+    statistic = observed.size @ ML().loss(observed, inference.outline).values(inference.implied)
     complete = normal_weight(invert_each(sample.cov)).masked(inference.modelled)
     # With the saturated model's information W and the covariance B of its `scores`, Γ = W⁻¹BW⁻¹.
     inverse = inverse_of(geometry.weight)

@@ -49,7 +49,7 @@ _STARTING_SHARE = 0.03
 _NO_VARIANCE = 1e-10
 _DEFAULTS = (
     *("orthogonal_x", "orthogonal_y", "auto_fix_first", "auto_fix_single", "auto_var", "auto_cov_lv_x", "auto_cov_x"),
-    *("auto_cov_y", "int_ov_free", "int_lv_free"),
+    *("auto_cov_y", "auto_th", "auto_delta", "int_ov_free", "int_lv_free", "composites", "bounds"),
 )
 _OPTIONS = (
     *("cluster", "group", "group_label", "group_equal", "group_partial", "meanstructure", "std_lv", "orthogonal"),
@@ -97,6 +97,7 @@ class TwoLevel(Family[LevelMoments]):
     layout = LevelLayout
     matching = ExpectedML()
     models_clusters = True
+    mplus_equalities = ("loadings", "intercepts")
     options = frozenset(_OPTIONS)
     omitted_measures = ("gfi", "agfi", "ecvi")
 
