@@ -4,17 +4,19 @@ Symmetric matrices are inverted by the sweep operator. It needs no pivoting, so 
 Where a matrix may be singular and its rank matters, use `jaxsem.linalg.rank`.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxsem.arrays import Array, Count, Scalar, Square
 from jaxsem.compilation.fusing import fused
 from jaxsem.compilation.settings import with_standard_promotion
 from jaxsem.compilation.shared_traces import traced_once
-from jaxsem.linalg.products import diagonal, matmul, outer
+from jaxsem.linalg.products import diagonal, matmul, outer, pick
 
 _BLOCK = 32
 _LARGEST_UNBLOCKED = 128
@@ -72,7 +74,7 @@ def invert_many(matrices: Float[Array, "k k batch"]) -> tuple[Float[Array, "k k 
     return inverse, jnp.stack(pivots)
 
 
-def _element(array: Float[Array, "k *rest"], k: Count) -> Float[Array, "*rest"]:
+def _element(array: Float[Array, "k *rest"], k: Count | int) -> Float[Array, "*rest"]:
     return lax.dynamic_index_in_dim(array, k, keepdims=False, allow_negative_indices=False)
 
 
@@ -141,6 +143,17 @@ def masked_inverse(matrix: Square, kept: Bool[Array, " k"]) -> Square:
     return jnp.where(both, inverse_logdet(jnp.where(both, matrix, jnp.eye(len(kept))))[0], 0.0)
 
 
+class _Exchange(NamedTuple):
+    """A matrix in elimination, the places of its pivots so far, and the next pivot's place, row and column."""
+
+    rows: Square
+    row_of: Int[Array, " k"]
+    column_of: Int[Array, " k"]
+    best: Count
+    row: Float[Array, " k"]
+    column: Float[Array, " k"]
+
+
 @jax.custom_jvp
 def general_inverse(matrix: Square) -> Square:
     """Invert one square matrix by Gauss-Jordan elimination with partial pivoting."""
@@ -149,16 +162,21 @@ def general_inverse(matrix: Square) -> Square:
         return sequential_vmap(lambda one: jnp.linalg.inv(one))(matrix)
     positions = jnp.arange(size)
 
-    def step(k: Count, rows: Array) -> Array:
-        column = lax.dynamic_index_in_dim(rows, k, axis=1, keepdims=False, allow_negative_indices=False)
-        best = jnp.argmax(jnp.where(positions >= k, jnp.abs(column), -1.0))
-        pivot_row = _element(rows, best) / _element(column, best)
-        is_best = positions == best
-        rows = jnp.where(is_best[:, None], _element(rows, k), rows)
-        column = jnp.where(is_best, _element(column, k), column)
-        return jnp.where((positions == k)[:, None], pivot_row, rows - outer(column, pivot_row))
+    def before_step(k: Count | int, rows: Square, row_of: Array, column_of: Array) -> _Exchange:
+        column = _element(rows.T, k)
+        best = jnp.argmax(jnp.where(column_of < 0, jnp.abs(column), -1.0))
+        return _Exchange(rows, row_of, column_of, best, _element(rows, best), column)
 
-    return lax.fori_loop(0, size, step, jnp.concatenate([matrix, jnp.eye(size)], axis=1))[:, size:]
+    # Step k exchanges the k-th unknown with its pivot's equation, in place. The order is restored at the end.
+    def step(k: Count, old: _Exchange) -> _Exchange:
+        here, chosen = positions == k, positions == old.best
+        scaled = jnp.where(here, -1.0, old.row) / _element(old.row, k)
+        rows = jnp.where(chosen[:, None] | here, 0.0, old.rows) - outer(jnp.where(chosen, 1.0, old.column), scaled)
+        return before_step(k + 1, rows, jnp.where(here, old.best, old.row_of), jnp.where(chosen, k, old.column_of))
+
+    unknown = jnp.full(size, -1)
+    end = fused(lambda: lax.fori_loop(0, size, step, before_step(0, matrix, unknown, unknown)))
+    return pick(pick(end.rows, end.row_of, 0), end.column_of)
 
 
 @general_inverse.defjvp

@@ -11,6 +11,9 @@ from jaxtyping import Bool, Float, Int, Shaped
 from jaxsem.arrays import Array, ByGroup, namespace, widened
 from jaxsem.linalg.products import diagonal, outer, pick
 
+# Up to this many, writing out the products of pairs beats a matrix library, which is slow on so few rows.
+_FEW_PRODUCTS = 30_000
+
 
 class MomentArrays(Protocol):
     """The moments of one family of data, as a pytree. The solver and the statistics see only their vector.
@@ -103,6 +106,15 @@ def vech(matrix: Shaped[Array, "*batch p p"]) -> Shaped[Array, "*batch pairs"]:
     size = matrix.shape[-1]
     rows, columns = vech_indices(size)
     return pick(matrix.reshape(*matrix.shape[:-2], size * size), rows * size + columns)
+
+
+def weighted_products(values: Float[Array, "p n"], weights: Float[Array, " n"]) -> Float[Array, "p p"]:
+    """Return Σ w xx' over the columns x of `values`, exactly symmetric."""
+    rows, columns = vech_indices(len(values))
+    if len(rows) * len(weights) <= _FEW_PRODUCTS:
+        return pick((pick(values, rows, 0) * pick(values, columns, 0)) @ weights, vech_positions(len(values)))
+    total = (values * weights) @ values.T
+    return (total + total.T) / 2
 
 
 def moments_among(variables: Bool[Array, "*batch p"]) -> Bool[Array, "*batch t"]:

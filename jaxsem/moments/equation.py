@@ -20,7 +20,7 @@ from jaxsem.compilation.settings import with_standard_promotion
 from jaxsem.compilation.shared_traces import traced_once
 from jaxsem.linalg.inverse import invert_many
 from jaxsem.linalg.products import matmul, matvec, pick
-from jaxsem.linalg.vech import MeanCov, multiplicity, vech_indices, vech_positions
+from jaxsem.linalg.vech import MeanCov, multiplicity, vech_indices, vech_positions, weighted_products
 from jaxsem.sample.cases import Cases
 
 
@@ -75,9 +75,9 @@ def geometry(cases: Cases, moments: MeanCov) -> Geometry:
 def mean_equation(cases: Cases, view: Geometry, weights: Weights) -> MeanCov:
     """The means over the cases of u1 v and of u2 vv' − P."""
     share = cases.share
-    scatter = (view.direction * (share * weights.scatter)) @ view.direction.T
-    precision = (view.precision * cases.by_pattern(share)).sum(-1)
-    return MeanCov(matvec(view.direction, share * weights.mean), (scatter + scatter.T) / 2 - precision)
+    scatter = weighted_products(view.direction, share * weights.scatter)
+    # XLA stores the terms of a long elementwise sum before it adds them, and those of a matrix product it does not.
+    return MeanCov(view.direction @ (share * weights.mean), scatter - view.precision @ cases.by_pattern(share))
 
 
 def em_step(cases: Cases, moments: MeanCov, weigh: WeightFunction) -> MeanCov:
@@ -128,7 +128,7 @@ def sensitivity(cases: Cases, view: Geometry, weigh: WeightFunction) -> Float[Ar
     def mixed(weight: Array) -> Array:
         return mixed_block(precision @ cases.by_pattern(share * weight * view.direction).T) * half[:, None]
 
-    means = (view.precision * cases.by_pattern(share * weights.mean)).sum(-1)
+    means = view.precision @ cases.by_pattern(share * weights.mean)
     covariances = covariance_block(precision @ remainder.T, size) * jnp.outer(half, half)
     fixed_weights = jnp.block([[means, mixed(weights.mean).T], [mixed(weights.scatter), covariances]])
     if weigh is unit_weights:

@@ -11,7 +11,7 @@ from jaxsem.arrays import Array
 from jaxsem.linalg.inverse import masked_inverse
 from jaxsem.linalg.operators import Implicit, Operator, normal_gamma
 from jaxsem.linalg.products import diagonal, matmul, outer, pick
-from jaxsem.linalg.vech import MeanCov, vech, vech_indices
+from jaxsem.linalg.vech import MeanCov, vech, vech_indices, weighted_products
 from jaxsem.moments.base import MomentEstimator, MomentFit, is_positive_definite
 from jaxsem.sample.cases import Cases, GroupedCases
 from jaxsem.status import Status
@@ -38,8 +38,7 @@ class Sample(MomentEstimator[MeanCov]):
         mean = (cases.values * share).sum(-1)
         centred = cases.values - mean[:, None]
         # A variable that the group lacks gets unit variance, here and in the model, and so adds nothing.
-        cov = (centred * share) @ centred.T + jnp.diag(~cases.patterns[:, 0])
-        cov = (cov + cov.T) / 2
+        cov = weighted_products(centred, share) + jnp.diag(~cases.patterns[:, 0])
         # Rounding gives a constant column a tiny variance in place of none.
         regular = is_positive_definite(cov) & (diagonal(cov) > 1e-26 * mean**2).all()
         status = jnp.where(regular, Status.CONVERGED, Status.SINGULAR_MOMENTS)
