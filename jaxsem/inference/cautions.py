@@ -88,6 +88,8 @@ def _of_design(fitted: Fitted) -> Iterator[str]:
             f"{few}, fewer than {' and '.join(exceeded)}. Standard errors may be too small, and tests of the model or "
             "of many parameters at once are not reliable."
         )
+    elif tested and available < 2 * fitted.basis.df:
+        yield f"{few}, for a test with {fitted.basis.df}. Of the tests, 'peba' then holds its level best."
     elif available < _FEW_CLUSTERS and any(limits.values()):
         yield f"{few}. Standard errors and p-values may be too small."
 

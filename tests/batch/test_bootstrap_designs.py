@@ -92,3 +92,16 @@ def test_what_would_take_the_cases_as_independent_is_refused(paired, fit):
         fit.bootstrap(10, kind="parametric")
     with pytest.raises(js.JaxsemError, match="Use criterion='cv'"):
         js.penalty_path(FACTOR, paired, penalty=js.Lasso(["a"]), **DESIGN)
+
+
+def test_a_replication_of_a_design_based_study_equals_the_fit_to_its_data():
+    loadings = "f =~ 1*y1 + 0.8*y2 + 0.8*y3 + 0.8*y4"
+    population = f"level: 1\n{loadings}\nlevel: 2\n{loadings}"
+    # Listwise deletion empties some of the small clusters, which then no longer count.
+    sampling = {"clusters": [1, 2, 6] * 20, "missingness": js.generators.MCAR(0.1)}
+    study = js.monte_carlo(population, FACTOR, replications=3, seed=1, cluster="cluster", **sampling)
+    data = study.data(1)
+    assert data.dropna()["cluster"].nunique() < 60
+    alone = js.sem(FACTOR, data, cluster="cluster")
+    assert study.standard_errors.iloc[1].to_numpy() == pytest.approx(np.sqrt(np.diag(alone.vcov())), rel=1e-4)
+    assert study.statistics["yuan.bentler.mplus"].iloc[1] == pytest.approx(alone.test().statistic, rel=1e-4)

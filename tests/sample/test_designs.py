@@ -143,6 +143,8 @@ def test_few_clusters_and_methods_that_ignore_the_design_are_named():
         fit = js.sem(FACTOR, few, **DESIGN)
     with pytest.raises(js.JaxsemError, match="2 restrictions needs more clusters"):
         fit.wald("a == 1; b == 1")
+    with pytest.warns(js.JaxsemWarning, match="give 3 degrees of freedom, for a test with 2. Of the tests, 'peba'"):
+        js.sem(FACTOR, survey().assign(region=0, school=lambda d: d["school"] % 4), **DESIGN, se="none")
     with pytest.warns(js.JaxsemWarning, match="ignores the design") as caught:
         js.sem(FACTOR, survey(), **DESIGN, se="standard", test="standard")
     assert len(caught) == 2
