@@ -14,6 +14,13 @@ visual ~~ 0.81*visual + 0.41*textual + 0.26*speed; textual ~~ 0.98*textual + 0.1
 x1 ~~ 0.55*x1; x2 ~~ 1.13*x2; x3 ~~ 0.84*x3; x4 ~~ 0.37*x4; x5 ~~ 0.45*x5
 x6 ~~ 0.36*x6; x7 ~~ 0.80*x7; x8 ~~ 0.49*x8; x9 ~~ 0.57*x9
 """
+TWO_LEVELS = "level: 1\n fw =~ y1 + y2 + y3; fw ~ x1 + x2 + x3\nlevel: 2\n fb =~ y1 + y2 + y3; fb ~ w1 + w2"
+TWO_LEVEL_POPULATION = """
+level: 1
+  fw =~ 1*y1 + 0.8*y2 + 0.7*y3; fw ~ 0.5*x1 + 0.4*x2 + 0.2*x3; fw ~~ 0.55*fw
+level: 2
+  fb =~ 1*y1 + 0.7*y2 + 0.6*y3; fb ~ 0.2*w1 + 0.1*w2; fb ~~ 0.9*fb; y1 ~~ 0.1*y1; y2 ~~ 0.1*y2; y3 ~~ 0.15*y3
+"""
 
 
 def factor_model(factors: int, each: int, *, values: bool = False) -> str:
@@ -48,6 +55,7 @@ def study(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
             adf | {"estimator": "WLS", "group_equal": equal},
             {"estimator": "WLS", "group": "group", "group.equal": equal},
         ),
+        "two levels": ({"population": TWO_LEVEL_POPULATION, "model": TWO_LEVELS, "n": 2000, "clusters": 200}, {}),
         "two stage": (holes | {"missing": "robust.two.stage"}, {"missing": "robust.two.stage"}),
         "wlsmv": (
             {"population": flora_curran.population(10, 5), "model": "f =~ " + " + ".join(f"u{k}" for k in range(1, 11))}

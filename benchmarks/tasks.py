@@ -146,6 +146,15 @@ def growth(factors: int, each: int, n: int, groups: int) -> Result:
     return {"first": first, "seconds": median_time(whole, 3)}
 
 
+def many_clusters(n: int, clusters: int) -> Result:
+    """One two-level fit of a simulated sample: its first call and a later one."""
+    data = js.simulate(designs.TWO_LEVEL_POPULATION, n, seed=1, clusters=clusters)
+    first, seconds = (
+        timed(lambda: js.sem(designs.TWO_LEVELS, data, cluster="cluster").parameters())[1] for _ in range(2)
+    )
+    return {"first": first, "seconds": seconds}
+
+
 def many_patterns(copies: int, path: str | None) -> Result:
     """t-EM with Γ on 25 items with a fifth of the values blanked."""
     if path:
