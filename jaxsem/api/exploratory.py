@@ -102,7 +102,7 @@ def efa(
     """Run an exploratory factor analysis. One number of `factors` gives a `Fit`, and several give an `Exploration`.
 
     `variables` are by default all the columns that no option names. The options are those of `sem`, among them
-    `rotation` and `rotation_args`. As in lavaan, `bounds` keeps the variances from being negative by default.
+    `rotation` and `rotation_args`. As in lavaan, `bounds` keeps residual variances from being negative by default.
 
     >>> fit = js.efa(js.datasets.load("holzinger_swineford"), 3, variables=[f"x{i}" for i in range(1, 10)])
     >>> fit.loadings().loc["x1"].round(2).tolist()
@@ -110,7 +110,7 @@ def efa(
     """
     given: dict[str, Any] = {str(name).replace(".", "_"): value for name, value in options.items()}
     factors, variables = given.pop("nfactors", factors), given.pop("ov_names", variables)
-    named, several = {"bounds": "pos.var"} | named_options(given, OPTIONS, "to efa"), isinstance(factors, Iterable)
+    named, several = {"bounds": "pos.ov.var"} | named_options(given, OPTIONS, "to efa"), isinstance(factors, Iterable)
     sizes = [count("factors", size) for size in (factors if isinstance(factors, Iterable) else [factors])]
     if not sizes or len(set(sizes)) < len(sizes):
         raise JaxsemError(f"factors takes a number, or a list of different numbers; got {factors!r}.")
