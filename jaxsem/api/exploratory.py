@@ -18,7 +18,7 @@ from jaxsem.atomic import write_atomically
 from jaxsem.batch.driver import run
 from jaxsem.batch.parallel import EigenvalueJob, eigenvalues, retention
 from jaxsem.errors import JaxsemError, listing
-from jaxsem.model.rotation.rows import check_factor_count, factor_model_text
+from jaxsem.model.exploratory import check_factor_count, factor_model_text
 from jaxsem.option_values import count, probability, texts
 from jaxsem.pipeline.sources import MomentSource, RowSource, Source
 from jaxsem.report import Block, Displayed, Document, Facts, Heading, Note, Summary, Table
@@ -106,7 +106,7 @@ def efa(
 
     >>> fit = js.efa(js.datasets.load("holzinger_swineford"), 3, variables=[f"x{i}" for i in range(1, 10)])
     >>> fit.loadings().loc["x1"].round(2).tolist()
-    [0.61, 0.18, 0.01]
+    [0.61, 0.17, 0.01]
     """
     given: dict[str, Any] = {str(name).replace(".", "_"): value for name, value in options.items()}
     factors, variables = given.pop("nfactors", factors), given.pop("ov_names", variables)

@@ -177,7 +177,8 @@ class Population:
             markers = {r.lhs: r for r in reversed(block.relations) if r.op == "=~"}
             weights = {r.lhs: r for r in reversed(block.relations) if r.op == "<~" and r.lhs not in markers}
             relations = [
-                r if r is weights.get(r.lhs) or (r.op == "=~" and (growth or (r is markers[r.lhs] and not (std_lv or r.block))))
+                r if r is weights.get(r.lhs)
+                or (r.op == "=~" and (growth or (r is markers[r.lhs] and not (std_lv or r.block))))
                 else replace(r, modifiers=replace(r.modifiers, values=None, starts=None))
                 for r in block.relations
                 if not (r.op == "~1" and (r.lhs in markers) != growth)

@@ -13,9 +13,9 @@ from jaxsem.linalg.vech import MeanCov, MomentArrays
 from jaxsem.model.base import ModelArrays
 from jaxsem.model.function import Model, bind
 from jaxsem.model.layout import Layout
-from jaxsem.model.rotation.turning import check_rotatable
 from jaxsem.model.structure import PathModel
 from jaxsem.model.table import ParameterTable, Row
+from jaxsem.model.turning import check_rotatable
 from jaxsem.moments.observed import Observed
 from jaxsem.solve.function_starts import FunctionStarts
 from jaxsem.solve.search import StartValues

@@ -23,7 +23,7 @@ def step_fits(fitted: Fitted) -> list[dict[str, Any]]:
     table, settings = fitted.table, fitted.settings
     if not isinstance(table, TwoStepTable):
         raise JaxsemError("Only a fit from sam has steps.")
-    results, sample, multiplier = fitted[two_step.step_results], fitted.sample, float(fitted.observed.multiplier)
+    results, sample = fitted[two_step.step_results], fitted.sample
     rows = table.first.table.rows
     blocks = [(names, {row.rhs for row in table.loadings if row.lhs in names}) for names in table.measurement_blocks]
     unrestricted = not fitted.active[table.first.constraints].any() and not results.floored.any()
@@ -39,7 +39,7 @@ def step_fits(fitted: Fitted) -> list[dict[str, Any]]:
         each = (
             np.trace(ratio, axis1=1, axis2=2) - len(places) + np.linalg.slogdet(implied)[1] - np.linalg.slogdet(cov)[1]
         )
-        statistic = max(multiplier * float(fitted.observed.weights @ each), 0.0)
+        statistic = float(fitted.basis._replace(df=df).scaled_up(fitted.observed.weights @ each))
         # The likelihood of incomplete rows is no function of these moments.
         statistic = np.nan if settings.estimator.is_full_information else statistic
         is_tested = is_alone and unrestricted and not settings.method.is_robust
@@ -48,7 +48,7 @@ def step_fits(fitted: Fitted) -> list[dict[str, Any]]:
     if table.steps.local:
         second = table.second.table
         df = int(second.modelled.sum()) - len(second.free_rows) + sum(one.op == "==" for one in second.constraints)
-        statistic = max(multiplier * float(results.structural_discrepancy), 0.0)
+        statistic = float(fitted.basis._replace(df=df).scaled_up(results.structural_discrepancy))
         found.append({"part": "structural model", "chisq": statistic, "df": df, "pvalue": np.nan})
     return found
 

@@ -10,9 +10,9 @@ from jaxsem.model.bounds import written_bounds
 from jaxsem.model.defaults import ModelOptions, Roles, complete_rows, fix_unidentified_means
 from jaxsem.model.effect_coding import code_effects
 from jaxsem.model.equalities import number_parameters
+from jaxsem.model.exploratory import declared_blocks, identify_blocks, with_blocks_free
 from jaxsem.model.formulas import check_formulas, constrained_parameters
 from jaxsem.model.levels import place_means
-from jaxsem.model.rotation.rows import declared_blocks, identify_blocks, with_blocks_free
 from jaxsem.model.table import Key, ParameterTable, Row, key_of
 from jaxsem.syntax import FREE, Block, ModelText, Modifiers, Relation, parse
 

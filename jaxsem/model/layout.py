@@ -12,8 +12,8 @@ from jaxsem.limits import check_size
 from jaxsem.linalg.vech import moment_count, vech_positions
 from jaxsem.model.base import Outline
 from jaxsem.model.equalities import Partition
+from jaxsem.model.exploratory import place_blocks
 from jaxsem.model.formulas import compile_formulas, constrained_parameters, defined_names, slack
-from jaxsem.model.rotation.rows import place_blocks
 from jaxsem.model.structure import Matrices, PathModel
 from jaxsem.model.table import ParameterTable, Row, modelled_moments
 

@@ -15,7 +15,7 @@ from jaxsem.estimators.base import Estimator
 from jaxsem.inference.core import Inference, Method, Statistic
 from jaxsem.inference.difference import NESTED
 from jaxsem.model.base import ModelArrays
-from jaxsem.model.rotation.turning import with_exact_conditions
+from jaxsem.model.turning import with_exact_conditions
 from jaxsem.moments.observed import Observed
 from jaxsem.pipeline.two_step import joined, second_problem
 from jaxsem.pytree import pytree, select, static

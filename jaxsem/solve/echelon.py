@@ -13,8 +13,8 @@ from jaxtyping import Bool, Float
 from jaxsem.arrays import Array, Theta, namespace
 from jaxsem.linalg.products import pick
 from jaxsem.model.base import ModelArrays
-from jaxsem.model.rotation.turning import Model, turned, with_blocks
 from jaxsem.model.structure import PathModel
+from jaxsem.model.turning import Model, turned, with_blocks
 from jaxsem.solve.problem import Start
 from jaxsem.solve.solver import Solution
 
@@ -40,7 +40,8 @@ def _triangle(
     loadings: Float[np.ndarray, "indicators k"],
 ) -> tuple[Float[np.ndarray, "k k"], Bool[np.ndarray, "indicators k"]]:
     """Return the orthogonal turn of a QR decomposition that pivots on the indicators, and the zeros that it makes."""
-    rest, zeros, pivots = loadings.copy(), np.zeros(loadings.shape, bool), []
+    rest, zeros = loadings.copy(), np.zeros(loadings.shape, bool)
+    pivots: list[int] = []
     for factor in range(loadings.shape[1]):
         lengths = np.linalg.norm(rest, axis=1)
         lengths[pivots] = -1.0

@@ -19,8 +19,8 @@ from jaxsem.model.base import ModelArrays
 from jaxsem.model.rotation.block import BlockArrays
 from jaxsem.model.rotation.criteria import Loadings
 from jaxsem.model.rotation.options import Order
-from jaxsem.model.rotation.turning import Turn, turned
 from jaxsem.model.structure import PathModel
+from jaxsem.model.turning import Turn, turned
 from jaxsem.pytree import select
 from jaxsem.solve.solver import Solution
 from jaxsem.status import Status
@@ -110,7 +110,7 @@ def _descend(block: BlockArrays, loadings: Loadings, start: Square, wanted: Flag
             # Cayley's transform keeps the turn orthogonal.
             half = identity + step / 2
             turn = inverse = matmul(matmul(turn, matmul(half, half)), sweep(matmul(half.T, half))[0])
-            correlations = identity
+            correlations: Square = identity
         else:
             turn = matmul(turn, identity + step)
             turn = turn * lax.rsqrt(jnp.square(turn).sum(0))
