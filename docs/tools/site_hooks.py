@@ -82,7 +82,7 @@ def entry(package: griffe.Module, name: str) -> str:
     thing = package[name]
     is_result = thing.is_class and (thing.name in RESULTS or "save" in thing.all_members)
     # The methods of estimators and generators serve the core, and are not public.
-    has_members = thing.is_class and (is_result or thing.canonical_path.startswith(("jaxsem.api", "jaxsem.status")))
+    has_members = thing.is_class and (is_result or thing.canonical_path.startswith("jaxsem.api"))
     options = {
         "heading": name,
         "toc_label": name,
@@ -90,7 +90,6 @@ def entry(package: griffe.Module, name: str) -> str:
         "inherited_members": has_members,
         "filters": ["!^_"],
         "merge_init_into_class": not is_result,
-        "show_if_no_docstring": name == "Status",
     }
     lines = [f"      {key}: {value}" for key, value in options.items() if value is not None]
     return "\n".join([f"::: jaxsem.{name}", "    options:", *lines])
