@@ -8,6 +8,7 @@ from jaxsem import interrupts  # noqa: F401  # It must come before the slow impo
 # isort: split
 from jaxsem import datasets, pure
 from jaxsem.api.bootstrap import Bootstrap
+from jaxsem.api.cutoffs import Cutoffs
 from jaxsem.api.exploratory import Exploration, ParallelAnalysis, efa, parallel_analysis
 from jaxsem.api.fit import Fit
 from jaxsem.api.invariance import anova, compare, invariance
@@ -39,6 +40,7 @@ from jaxsem.version import __version__
 
 __all__ = [
     "Bootstrap",
+    "Cutoffs",
     "Discrepancy",
     "EstimatingEquation",
     "Exploration",

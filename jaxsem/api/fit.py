@@ -9,6 +9,8 @@ import pandas as pd
 
 from jaxsem.api import inspection, pictures, summary, tables
 from jaxsem.api.bootstrap import Bootstrap, can_test, requested, run_bootstrap, run_requested
+from jaxsem.api.cutoffs import Cutoffs, simulate_cutoffs
+from jaxsem.api.intervals import with_intervals
 from jaxsem.api.mean_structure import MeanStructureTest, mean_structure_test
 from jaxsem.api.options import RunningOptions
 from jaxsem.api.results import Saveable, Tables, Test, named_test
@@ -24,6 +26,7 @@ from jaxsem.inference.fitted import Fitted
 from jaxsem.inference.influence import case_influence
 from jaxsem.inference.mean_structure import MeanStructure
 from jaxsem.inference.references import leading
+from jaxsem.inference.reliability import reliability
 from jaxsem.inference.steps import step_fits
 from jaxsem.option_values import choice, flag, probability
 from jaxsem.pipeline.fitting import fit, fit_baseline, refuse_contradiction
@@ -78,18 +81,29 @@ class Fit(Displayed, Saveable):
         """The number of cases used."""
         return int(self._fitted.observed.size.sum())
 
-    def parameters(self, standardized: bool = False, level: float = 0.95) -> pd.DataFrame:
+    def parameters(
+        self,
+        standardized: bool = False,
+        level: float = 0.95,
+        *,
+        ci: str = "wald",
+        draws: int | None = None,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
         """A row for each parameter, fixed and defined ones included.
 
         The columns are `lhs op rhs group label est se z pvalue ci_lower ci_upper`, and with `standardized` also
         `std_lv std_all`. With `se="bootstrap"` the intervals and p-values are the draws' percentile ones.
+
+        `ci="profile"` gives profile-likelihood intervals. `ci="monte_carlo"` gives the defined parameters the
+        percentiles of `draws` normal draws of the estimates (20,000, with `seed` 0). The other columns stay Wald's.
         """
         fitted = self._fitted
         table = tables.parameters(fitted, flag("standardized", standardized), level)
         if fitted.has_standard_errors and "cases" in fitted.requested:
             resampled = requested(fitted, "cases").parameters(level=level)
             table = table.assign(**{name: resampled[name] for name in ("se", "z", "pvalue", "ci_lower", "ci_upper")})
-        return table
+        return with_intervals(table, fitted, ci, level, draws, seed)
 
     def standardized(self, kind: str = "std_all", level: float = 0.95) -> pd.DataFrame:
         """The standardized solution, `std_all` or `std_lv`, with standard errors by the delta method."""
@@ -140,6 +154,14 @@ class Fit(Displayed, Saveable):
     def fit_measures(self) -> pd.Series:
         """The fit measures under lavaan's names, with `_` for `.`: `chisq`, `cfi`, `rmsea_ci_lower`, `chisq_scaled`."""
         return self._measures.copy()
+
+    def cutoffs(self, replications: int = 500, seed: int | None = None, **running: Unpack[RunningOptions]) -> Cutoffs:
+        """Cutoffs for SRMR, RMSEA and CFI, simulated for this model and sample size (McNeish and Wolf, 2023).
+
+        It needs an ML fit of two or more factors to continuous items in one group. Each level of misfit omits one more
+        cross-loading. `running` takes `monte_carlo`'s options for running a batch.
+        """
+        return simulate_cutoffs(self._fitted, replications, seed, running)
 
     def implied(self, variables: str = "observed") -> Any:
         """The fitted moments of the `observed` variables, the `latent` ones or `all`, as `.mean`, `.cov` and `.cor`."""
@@ -207,6 +229,16 @@ class Fit(Displayed, Saveable):
         """The explained share of each dependent variable's variance, as a Series."""
         self._fitted.require_converged("R²")
         return by_label(self.groups, self._fitted.table.by_level(tables.r_squared(self._fitted)))
+
+    def reliability(self) -> Any:
+        """A frame with a row for each factor: `alpha`, `omega`, `omega_observed` and `ave`, and each one's `_se`.
+
+        They describe the plain sum of the factor's items, which for a higher-order factor are those of the factors
+        below it. `omega` is the share of that sum's fitted variance that is due to this factor alone, and
+        `omega_observed` the share of its sample variance. `ave` is the average variance extracted.
+        """
+        frames = [pd.DataFrame.from_dict(rows, orient="index") for rows in reliability(self._fitted)]
+        return by_label(self.groups, [frame.rename_axis("factor") for frame in frames])
 
     def modification_indices(self, sort: bool = False) -> pd.DataFrame:
         """The score test `mi` and expected change `epc` for freeing each fixed or absent parameter.

@@ -11,10 +11,12 @@ from jaxsem.api.fit import Fit, finish
 from jaxsem.api.inputs import source_of
 from jaxsem.api.options import OPTIONS, SemOptions, named_options
 from jaxsem.api.results import Test, named_test
+from jaxsem.api.running import check_total, seed_from
+from jaxsem.batch.permutation import check_permutable, permutation_tests
 from jaxsem.errors import JaxsemError, warn
 from jaxsem.inference.difference import METHODS
 from jaxsem.model.equalities import find_row
-from jaxsem.option_values import choice, texts
+from jaxsem.option_values import choice, count, texts
 from jaxsem.pipeline.comparison import difference_test
 
 _KIND_OF = {"=~": "loadings", "~1": "intercepts", "~~": "residuals", "|": "thresholds"}
@@ -32,20 +34,28 @@ def compare(fit_a: Fit, fit_b: Fit, method: str | None = None) -> Test:
     >>> js.compare(js.sem(model, data), js.sem(model + "; a == b", data)).df
     1
     """
+    method = None if method is None else choice("method", method, METHODS)
     if not (isinstance(fit_a, Fit) and isinstance(fit_b, Fit)):
         raise JaxsemError("compare takes two fits, as returned by sem.")
-    method = None if method is None else choice("method", method, METHODS)
     return named_test(*difference_test(fit_a._fitted, fit_b._fitted, method))
 
 
 def invariance(
-    model: ModelArgument, data: Any = None, *, method: str | None = None, **options: Unpack[SemOptions]
+    model: ModelArgument,
+    data: Any = None,
+    *,
+    method: str | None = None,
+    permutations: int | None = None,
+    **options: Unpack[SemOptions],
 ) -> pd.DataFrame:
     """Fit the configural, metric, scalar and strict models, and test each against the one before.
 
     The options are those of `sem`; `group_partial` exempts parameters, and `method` is that of `compare`. The table
     has each model's fit measures, then `chisq_diff`, `df_diff`, `pvalue` and the `method` used. With ordinal
     items the thresholds are held equal first, and there is a strict model only under the theta parameterization.
+
+    `permutations` refits the models so many times with the cases dealt at random into the groups, by `seed`. That adds
+    `cfi_diff` and `rmsea_diff`, and `pvalue_permutation`, `cfi_pvalue_permutation` and `rmsea_pvalue_permutation`.
     """
     named = named_options(
         options, [name for name in OPTIONS if name not in ("group_equal", "penalty", "warn")], "to invariance"
@@ -56,15 +66,26 @@ def invariance(
         raise JaxsemError("invariance needs two or more groups; name the column that holds them with group=.")
     partial = texts("group_partial", named.pop("group_partial", ()))
     named.setdefault("meanstructure", True)
+    if permutations is not None:
+        permutations, seed = count("permutations", permutations, 19), seed_from(named.pop("seed", None))
     configural = prepare(text, source, named | {"group_equal": ()}, growth=False)
     table = configural.table
+    if permutations is not None:
+        check_total("permutations", permutations, 4 * len(table.rows))
+        check_permutable(configural)
     kinds = [_KIND_OF.get(table.rows[find_row(table, entry, "group_partial")].op, "residuals") for entry in partial]
     fits = {}
     for level, equal in ({"configural": ()} | configural.settings.family.invariance_steps()).items():
         exempt = [entry for entry, kind in zip(partial, kinds, strict=True) if kind in equal]
         restrictions = {"group_equal": equal, "group_partial": exempt}
         fits[level] = finish(prepare(text, source, named | restrictions, growth=False) if equal else configural)
-    return _in_sequence(fits, method)
+    frame = _in_sequence(fits, method)
+    if permutations is None:
+        return frame
+    rows = permutation_tests([fit._fitted for fit in fits.values()], permutations, seed)
+    frame = frame.join(pd.DataFrame(rows, frame.index, list(rows[-1])))
+    frame.attrs["seed"] = seed
+    return frame
 
 
 def anova(*fits: Fit | Mapping[str, Fit], method: str | None = None) -> pd.DataFrame:

@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxsem.api.analysis import analysis_of
 from jaxsem.api.bootstrap import Bootstrap
+from jaxsem.api.cutoffs import Cutoffs
 from jaxsem.api.exploratory import Exploration, ParallelAnalysis
 from jaxsem.api.fit import Fit
 from jaxsem.api.monte_carlo import design_for
@@ -19,7 +20,7 @@ from jaxsem.storage.values import Decoder
 
 
 def load(path: str | os.PathLike[str], **functions: Any) -> Any:
-    """Read back the `Fit`, `Bootstrap`, `Study` or `StudyGrid` that `.save` wrote. Nothing is refitted or resampled.
+    """Read back the `Fit`, `Bootstrap`, `Study` or other result that `.save` wrote. Nothing is refitted or resampled.
 
     A file holds no code. An argument that held functions of your own is passed again, as it was first given:
     `js.load(path, estimator=js.Discrepancy(f))`. The error for a missing one names it.
@@ -72,6 +73,8 @@ def _restored(manifest: Mapping[str, Any], decoder: Decoder) -> Saveable:
             return Bootstrap(fitted, records.draws_from(manifest["bootstrap"], fitted, decoder))
         case "study":
             return _study(manifest["study"], decoder)
+        case "cutoffs":
+            return Cutoffs(**decoder.arguments(manifest["cutoffs"]))
         case "grid":
             cells = {
                 tuple(decoder.value(one["key"])): _study(one["study"], decoder) for one in manifest["grid"]["cells"]

@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxsem.data.names import in_group
 from jaxsem.errors import JaxsemError
+from jaxsem.estimators.base import Likelihood
 from jaxsem.families.specification import PathSpecification, Specification
 from jaxsem.inference import misfit
 from jaxsem.inference.catalogue import Requires, recipe_for
@@ -103,6 +104,10 @@ class Analysis:
         self.settings.check_test(name)
         recipe, subject = recipe_for(name), f"The test '{name}'"
         groups, moments = self.specification.padded.outline.modelled.shape
+        if recipe.ml_only and not isinstance(self.settings.estimator, Likelihood):
+            raise JaxsemError(f"{subject} needs ML estimates, and so cannot go with {self.settings.estimator_name}.")
+        if recipe.one_matrix:
+            self.check_one_matrix(subject)
         if recipe.requires is not Requires.NOTHING:
             self._check_casewise()
         if misfit.free_residual_form in recipe.needs:
@@ -116,17 +121,31 @@ class Analysis:
 
     def check_free_means(self) -> None:
         """The mean-structure test starts from a path model whose estimates owe nothing to the means."""
-        table = self.table
         self.require_normal_theory("The mean-structure test")
         if not isinstance(self.specification, PathSpecification):
             raise JaxsemError("The mean-structure test needs a model written as text, which has factors and paths.")
         if not self.settings.evidence.means:
             raise JaxsemError("The mean-structure test needs the means. Give sample_mean.")
-        rows = [row for row in table.rows if row.op == "~1" and row.lhs in table.observed and not row.given]
-        if len({row.index for row in rows} - {-1} - constrained_parameters(table)) < len(rows):
+        if self._restricts_means:
             raise JaxsemError(
                 "The mean-structure test asks whether a mean structure can be added, but this model already "
                 "restricts the means. Fit it with free intercepts."
+            )
+
+    @property
+    def _restricts_means(self) -> bool:
+        """Whether a model written as text fixes or ties the intercept of any observed variable."""
+        table = self.table
+        rows = [row for row in table.rows if row.op == "~1" and row.lhs in table.observed and not row.given]
+        return len({row.index for row in rows} - {-1} - constrained_parameters(table)) < len(rows)
+
+    def check_one_matrix(self, subject: str) -> None:
+        """Refuse what holds only for a covariance structure in one simple random sample."""
+        has_mean_structure = self._restricts_means if self.table.from_text else self.table.has_means
+        if len(self.labels) > 1 or has_mean_structure or self.settings.design or not self.settings.has_likelihood:
+            raise JaxsemError(
+                f"{subject} is derived for the sample covariance matrix of one group of independent cases, with no "
+                "restriction on the means."
             )
 
     def _check_casewise(self) -> None:

@@ -44,6 +44,9 @@ class Recipe:
     at_any_estimate: bool = field(default=False, kw_only=True)
     #: Whether it is a correction for small samples that takes each case for an independent draw.
     counts_cases: bool = False
+    #: Whether it holds for ML estimates only, and whether for one covariance matrix with free means only.
+    ml_only: bool = False
+    one_matrix: bool = False
 
     def __call__(self, basis: Basis, values: Mapping[Statistic, Any]) -> Verdict:
         return self.formula(basis, *(values[need] for need in self.needs))
@@ -87,6 +90,14 @@ def _c3(basis: Basis, form: Numbers, trace: Numbers) -> Verdict:
     return references.rescaled(basis.scaled_up(form), basis.df, trace)
 
 
+def _reweighted_peba(basis: Basis, form: Numbers, eigenvalues: Numbers) -> Verdict:
+    return references.mixture(basis.scaled_up(form), basis.df, eigenvalues, penalized=True)
+
+
+def _for_model_size(reference: Callable[[Basis, Numbers], Verdict]) -> Recipe:
+    return Recipe(reference, (misfit.variable_count,), normal_theory=True, ml_only=True, one_matrix=True)
+
+
 TESTS: dict[str, Recipe] = {
     "standard": Recipe(_standard),
     "satorra.bentler": _rescaling(references.rescaled, misfit.trace),
@@ -96,6 +107,15 @@ TESTS: dict[str, Recipe] = {
     "yuan.bentler.mplus": _rescaling(references.rescaled, misfit.mplus_trace, requires=Requires.SCORES),
     "mixture": _mixture(penalized=False),
     "peba": _mixture(penalized=True),
+    "peba.rls": Recipe(
+        _reweighted_peba,
+        (misfit.normal_residual_form, misfit.eigenvalues),
+        Requires.GAMMA,
+        normal_theory=True,
+        ml_only=True,
+    ),
+    "swain": _for_model_size(references.swain),
+    "yuan.tian.yanagihara": _for_model_size(references.yuan_tian_yanagihara),
     "browne.residual.adf": Recipe(_free_residual, (misfit.free_residual_form,), Requires.GAMMA),
     "browne.residual.nt": Recipe(_residual, (misfit.sample_normal_residual_form,), normal_theory=True),
     "browne.residual.nt.model": Recipe(_residual, (misfit.normal_residual_form,), normal_theory=True),

@@ -62,6 +62,17 @@ def rmsea(statistic: float, df: float, size: float, groups: int, scale: float = 
     }
 
 
+def cfi_values(excess: np.ndarray, baseline_excess: np.ndarray) -> np.ndarray:
+    """The CFI of many fits, from each statistic less its df."""
+    worst = np.maximum(np.maximum(excess, baseline_excess), 0.0)
+    return 1 - np.maximum(excess, 0.0) / np.where(worst == 0, 1.0, worst)
+
+
+def rmsea_values(excess: np.ndarray, df: int, size: float, groups: int) -> np.ndarray:
+    """The RMSEA of many fits, from each statistic less its df."""
+    return np.sqrt(np.maximum(excess, 0.0) * groups / (size * max(df, 1)))
+
+
 def scaled_measures(
     plain: Verdict,
     own: Scaled,

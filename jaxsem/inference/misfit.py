@@ -36,6 +36,11 @@ def trace(inference: Inference) -> Scalar:
     return inference.reported.trace(inference.gamma) * inference.test_scale
 
 
+def variable_count(inference: Inference) -> Count:
+    """The number of observed variables in the first group."""
+    return inference.outline.present[0].sum()
+
+
 def squared_trace(inference: Inference) -> Scalar:
     """tr (UΓ)²."""
     return inference.reported.squared_trace(inference.gamma) * inference.test_scale**2

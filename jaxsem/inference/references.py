@@ -100,6 +100,23 @@ def corrected(statistic: Numbers, df: Numbers, size: Numbers) -> Verdict:
     return chi_square(statistic, df, 1 + statistic / size)
 
 
+def swain(basis: Basis, variables: Numbers) -> Verdict:
+    """Bartlett's correction, as if the model's parameters were the covariances of a few variables (Swain, 1975)."""
+    few = (np.sqrt(1 + 4 * variables * (variables + 1) - 8 * basis.df) - 1) / 2
+    of_all, of_few = (size * (2 * size**2 + 3 * size - 1) for size in (variables, few))
+    return _with_multiplier(basis, basis.cases - 1 - (of_all - of_few) / (12 * max(basis.df, 1)))
+
+
+def yuan_tian_yanagihara(basis: Basis, variables: Numbers) -> Verdict:
+    """The multiplier that Yuan, Tian and Yanagihara (2015) calibrated by simulation, for models with many variables."""
+    parameters = variables * (variables + 1) / 2 - basis.df
+    return _with_multiplier(basis, basis.cases - (2.381 + 0.361 * variables + 0.006 * parameters))
+
+
+def _with_multiplier(basis: Basis, multiplier: Numbers) -> Verdict:
+    return chi_square(basis.statistic, basis.df, _ratio(basis.multiplier, multiplier))
+
+
 def f_form(statistic: Numbers, df: Numbers, size: Numbers, within: Numbers) -> Verdict:
     """T as Hotelling's T² (Yuan and Bentler, 1999): `size` is its multiplier, and `within` is N less the groups."""
     from scipy.special import fdtrc

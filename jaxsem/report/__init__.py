@@ -7,6 +7,7 @@ from jaxsem.report.document import Displayed, Document, Summary, rewording_notes
 from jaxsem.report.export import export_table
 from jaxsem.report.plots.diagnostics import missing_patterns_plot, residual_heatmap, weights_plot
 from jaxsem.report.plots.penalty import penalty_path_plot
+from jaxsem.report.plots.planning import cutoffs_plot
 from jaxsem.report.plots.sampling import bootstrap_plot, rejection_plot, statistic_plot
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "Summary",
     "Table",
     "bootstrap_plot",
+    "cutoffs_plot",
     "export_table",
     "missing_patterns_plot",
     "path_diagram",

@@ -1,0 +1,88 @@
+"""`Fit.cutoffs`, and its result."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from jaxsem.api.monte_carlo import monte_carlo
+from jaxsem.api.options import MODEL_OPTIONS, RUNNING_OPTIONS, named_options
+from jaxsem.api.results import Saveable, Tables
+from jaxsem.batch import cutoffs
+from jaxsem.inference.fit_measures import fit_measures
+from jaxsem.inference.fitted import Fitted
+from jaxsem.option_values import count
+from jaxsem.pipeline.fitting import fit_baseline
+from jaxsem.report import Block, Displayed, Document, Facts, Note, Summary, Table, cutoffs_plot
+from jaxsem.storage.values import Encoder
+
+
+class Cutoffs(Displayed, Saveable):
+    """The result of `Fit.cutoffs`."""
+
+    def __init__(self, table: pd.DataFrame, indices: pd.DataFrame, observed: pd.Series, seed: int) -> None:
+        #: By level of misfit: the cutoffs `srmr rmsea cfi`, or NaN where there is none; the `_power` of each index
+        #: at the value that keeps 95% of true models; and the `omitted` loading that the level adds, with its `size`.
+        self.table = table
+        #: The simulated indices by level and replication. Level 0 is the true model, and a failed fit has NaN.
+        self.indices = indices
+        #: The indices of the fit itself.
+        self.observed = observed
+        #: The seed that was given, or the one chosen at random.
+        self.seed = seed
+
+    def plot(self) -> Any:
+        """A matplotlib figure of each index's distribution at each level, with the fit's own value."""
+        return cutoffs_plot(self.indices, self.observed)
+
+    def summary(self) -> Summary:
+        """The table as text, which shows as a table in a notebook."""
+        return Summary.of(self._document())
+
+    def _document(self) -> Document:
+        counts = [("Replications at each level", len(self.indices.loc[0])), ("Seed", str(self.seed))]
+        counts.append(("Not converged, and left out", int(self.indices["cfi"].isna().sum())))
+        blocks: list[Block] = [Facts(None, counts), Table(self.table.reset_index())]
+        blocks.append(Facts("This fit", list(self.observed.items())))
+        for level, row in self.table[list(cutoffs.INDICES)].iterrows():
+            if lacking := " or ".join(name.upper() for name in row.index[row.isna()]):
+                blocks.append(Note(f"At level {level} no cutoff of {lacking} separates true from false models."))
+        rule = "A cutoff keeps at least 95% of true models, and rejects 95% of those that omit the loadings so far."
+        return Document("Cutoffs for this model and sample size", [*blocks, Note(rule)])
+
+    def _record(self, encoder: Encoder) -> dict[str, Any]:
+        parts = {"table": self.table, "indices": self.indices, "observed": self.observed, "seed": self.seed}
+        return {"kind": "cutoffs", "cutoffs": encoder.arguments(parts)}
+
+    def _tables(self) -> Tables:
+        return {"cutoffs": self.table.reset_index}
+
+
+def simulate_cutoffs(fitted: Fitted, replications: int, seed: int | None, running: Mapping[str, Any]) -> Cutoffs:
+    cutoffs.check_factor_model(fitted)
+    call, added = fitted.analysis.call, cutoffs.cross_loadings(fitted)
+    options = {name: one for name, one in call.options.items() if name in MODEL_OPTIONS and name != "start"}
+    options |= {"meanstructure": fitted.table.has_means, "se": "none", "growth": call.growth}
+    grid = monte_carlo(
+        model=call.model,
+        n=int(fitted.basis.cases),
+        replications=count("replications", replications, 100),
+        seed=seed,
+        tests=["standard"],
+        statistics=cutoffs.STATISTICS,
+        grid={"population": dict(enumerate(cutoffs.populations(fitted, added)))},
+        **options | named_options(running, RUNNING_OPTIONS, "to cutoffs"),
+    )
+    recorded = {
+        level: {name: one.to_numpy() for name, one in study.statistics.items()} for level, study in grid.items()
+    }
+    indices, rows = {level: cutoffs.fit_indices(fitted, own) for level, own in recorded.items()}, []
+    for level, one in enumerate(added, 1):
+        row: dict[str, Any] = dict.fromkeys(cutoffs.INDICES)
+        for name in cutoffs.INDICES:
+            row |= cutoffs.cutoff(name, indices[0][name], indices[level][name])
+        rows.append(row | {"omitted": f"{one.factor}=~{one.item}", "size": one.loading})
+    table = pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="level"))
+    frames = pd.concat({level: pd.DataFrame(own) for level, own in indices.items()}, names=["level", "replication"])
+    observed = pd.Series(fit_measures(fitted, fit_baseline(fitted)), dtype=float)[list(cutoffs.INDICES)]
+    return Cutoffs(table, frames, observed, grid.seed)
