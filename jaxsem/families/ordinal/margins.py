@@ -124,9 +124,10 @@ def fit_probit(
             size = jnp.where((moved != FAR) & (shares > 0), moved, 0.0).max()
             return jnp.where(accepted, trial, best), step, jnp.where(accepted, value, highest), size, steps + 1
 
-        state = (start, jnp.zeros_like(start), -jnp.full((), jnp.inf), jnp.full((), jnp.inf), jnp.zeros((), int))
-        best, step, _, size, _ = lax.while_loop(lambda s: (s[3] > _LAST_STEP) & (s[4] < _MOST_STEPS), improve, state)
-        return best + step, size
+        infinite = jnp.full((), jnp.inf)
+        state: tuple[Array, ...] = (start, jnp.zeros_like(start), -infinite, infinite, jnp.zeros((), int))
+        state = lax.while_loop(lambda s: (s[3] > _LAST_STEP) & (s[4] < _MOST_STEPS), improve, state)
+        return state[0] + state[1], state[3]
 
     def solve_tangent(linear: Callable[[Parameters], Parameters], right: Parameters) -> Parameters:
         return -solve_symmetric(-jax.vmap(linear)(jnp.eye(len(right))), right)

@@ -157,7 +157,7 @@ class OrdinalLayout(Layout):
         nodes = np.array([self.structural.get(name, -1) for name in table.observed], np.int32)
         outline = replace(base.outline, modelled=np.ones((groups, len(scales.sources)), bool), exogenous=None)
         return OrdinalModel(
-            **vars(base) | {"outline": outline, "from_sample": from_sample},
+            **vars(replace(base, outline=outline, from_sample=from_sample)),
             thresholds=thresholds,
             scale_factors=factors,
             nodes=nodes,

@@ -121,10 +121,10 @@ def fit_pair(first: Margin, second: Margin, covariates: Covariates, shares: ByCa
     """Return the polychoric, polyserial or Pearson correlation of two residuals, from the cases that have both."""
     log_likelihood = _LOG_LIKELIHOODS[type(first.variable), type(second.variable)]
     shares = shares * (first.variable.observed & second.variable.observed)
-    positions = [variable.position(parameters, covariates) for variable, parameters in (first, second)]
+    one, other = (variable.position(parameters, covariates) for variable, parameters in (first, second))
     x, y = (variable.residuals(parameters, covariates) for variable, parameters in (first, second))
     start = (x * y) @ shares * jnp.sqrt(reciprocal((x * x) @ shares * ((y * y) @ shares)))
-    return maximize(lambda correlation: log_likelihood(*positions, correlation) @ shares, lax.stop_gradient(start))
+    return maximize(lambda correlation: log_likelihood(one, other, correlation) @ shares, lax.stop_gradient(start))
 
 
 def pair_influence(

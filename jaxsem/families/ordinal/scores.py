@@ -59,7 +59,7 @@ def _modes(items: _Items) -> Float[Array, "n factors"]:
     """Maximize each case's log posterior of z, which is concave, by Newton's method with step halving."""
     loadings = items.loadings
 
-    def improve(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
         best, step, highest, steps = state
         trial = best + step
         lower, upper = items.lower - trial @ loadings.T, items.upper - trial @ loadings.T
@@ -79,7 +79,7 @@ def _modes(items: _Items) -> Float[Array, "n factors"]:
         )
 
     zeros = jnp.zeros((len(items.lower), loadings.shape[1]))
-    start = zeros, zeros, jnp.full((len(zeros), 1), -jnp.inf), jnp.zeros((), int)
+    start: tuple[Array, ...] = zeros, zeros, jnp.full((len(zeros), 1), -jnp.inf), jnp.zeros((), int)
     return lax.while_loop(
         lambda state: (state[3] == 0) | ((jnp.abs(state[1]).max() > _LAST_STEP) & (state[3] < _MOST_STEPS)),
         improve,

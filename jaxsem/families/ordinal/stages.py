@@ -93,7 +93,8 @@ def estimate(cases: Cases, weights: ByCase, scales: Scales) -> tuple[Float[Array
     shares = weights / weights.sum()
     frequencies = tables.category_frequencies(ordinal.codes, weights, max(scales.categories))
     expected = jnp.arange(max(scales.categories)) < ordinal.categories[:, None]
-    probit, converged = thresholds_from(frequencies), jnp.ones((), bool)
+    probit = thresholds_from(frequencies)
+    converged: Array = jnp.ones((), bool)
     if len(covariates):
         probit, converged = jax.vmap(fit_probit, (0, 0, None, None))(ordinal, probit, covariates, weights)
     linear = jax.vmap(fit_linear, (0, None, None))(continuous, covariates, weights)
