@@ -105,8 +105,8 @@ class Family(Generic[M]):
 
     def baseline_solution(
         self, table: ParameterTable, estimator: Estimator[M], observed: Observed[M]
-    ) -> tuple[Theta, float] | None:
-        """Return the baseline model's θ̂ and discrepancy if there is a formula for them, and otherwise None."""
+    ) -> tuple[Theta, float | None] | None:
+        """Return the baseline model's θ̂ if there is a formula for it, with its discrepancy if there is one for that."""
         return None
 
     def extended(self, table: ParameterTable) -> ParameterTable:

@@ -10,7 +10,7 @@ from jaxsem.compilation.kernel import Effort, Kernel, meanwhile
 from jaxsem.errors import JaxsemError, listing
 from jaxsem.estimators.base import Estimator, Likelihood
 from jaxsem.families.specification import Specification
-from jaxsem.inference import standard_errors
+from jaxsem.inference import misfit, standard_errors
 from jaxsem.inference.analysis import Analysis
 from jaxsem.inference.core import Errors, Method
 from jaxsem.inference.feasibility import constraints_contradict
@@ -92,8 +92,12 @@ def fit_baseline(fitted: Fitted) -> Fitted:
         return fit(analysis)
     start = padded(Start(known[0], np.ones(0), np.ones(0)), len(analysis.specification.padded.outline.free))
     ending = np.array(Status.CONVERGED), np.array(0), np.array(True)
-    solution = Solution(start.theta, np.array(known[1]), np.zeros(0), np.zeros(0, bool), *ending)
+    solution = Solution(
+        start.theta, np.array(np.nan if known[1] is None else known[1]), np.zeros(0), np.zeros(0, bool), *ending
+    )
     baseline = Fitted(analysis, Outcome(solution, start))
+    if known[1] is None:
+        baseline.outcome = Outcome(solution._replace(discrepancy=baseline[misfit.discrepancy]), start)
     baseline.known |= {standard_errors.identified: True, standard_errors.equality_rank: 0}
     return baseline
 

@@ -12,6 +12,7 @@ from jaxsem.compilation.kernel import Kernel
 from jaxsem.data.names import in_group
 from jaxsem.errors import JaxsemError, listing
 from jaxsem.estimators.base import Estimator, Likelihood
+from jaxsem.estimators.least_squares import DWLS, ULS
 from jaxsem.families.base import Family
 from jaxsem.families.continuous import Continuous
 from jaxsem.families.ordinal import categories as checks
@@ -131,6 +132,16 @@ class Regressions(Family[LatentMoments]):
 
     def baseline(self, table: ParameterTable) -> ParameterTable:
         return ordinal_baseline(table)
+
+    def baseline_solution(
+        self, table: ParameterTable, estimator: Estimator[LatentMoments], observed: Observed[LatentMoments]
+    ) -> tuple[Theta, None] | None:
+        """Each of the baseline's parameters is one moment, which a diagonal weight matrix fits exactly."""
+        if not isinstance(estimator, ULS | DWLS):
+            return None
+        places = {frozenset(name.split("~~")): place for place, name in enumerate(self.moment_names(table))}
+        sample = observed.moments(table.present).values
+        return np.array([sample[row.group, places[frozenset(row.text.split("~~"))]] for row in table.free_rows]), None
 
     def extended(self, table: ParameterTable) -> ParameterTable:
         return _without_paths_into_covariates(super().extended(table))

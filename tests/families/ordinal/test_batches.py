@@ -7,6 +7,7 @@ from scipy import stats
 
 import jaxsem as js
 from jaxsem.replications import flora_curran
+from jaxsem.report import Summary
 
 MODEL = "worry =~ w1 + w2 + w3\ncalm =~ c1 + c2 + c3"
 # It has the shape of the bundled questionnaire, so that it shares programs with the other tests.
@@ -76,6 +77,8 @@ def test_a_faulty_population_is_refused(lines, message):
 
 
 def test_a_cell_of_flora_and_curran_is_within_monte_carlo_error():
-    table = flora_curran.table(flora_curran.run(replications=300, cells=[(5, 5, 200)]))
+    grids = flora_curran.run(replications=300, cells=[(5, 5, 200)])
+    table = flora_curran.table(grids)
+    assert "4.979" in str(Summary.of(flora_curran.layout(grids)))
     assert len(table) == 4
     assert table["z"].abs().max() < 3
