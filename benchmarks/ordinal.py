@@ -27,7 +27,7 @@ def ordinal(bench: Bench) -> Iterator[Figure]:
     model = designs.study("wlsmv")[0]["model"]
     lavaan = bench.peer("lavaan", model=model, options=_ORDERED, files=ours["files"], expected=ours["expected"])
     work = "Monte Carlo on 10 five-category items, 500 cases, WLSMV"
-    yield beside(work, ours["seconds"], "lavaan", lavaan, 60, f"first call {duration(ours['first'])}")
+    yield beside(work, ours["seconds"], "lavaan", lavaan, f"first call {duration(ours['first'])}")
 
     if bench.items:
         model = "\n".join(f"f{trait} =~ " + " + ".join(f"{trait}{k}" for k in range(1, 6)) for trait in "ACENO")
@@ -37,7 +37,7 @@ def ordinal(bench: Bench) -> Iterator[Figure]:
     task = {"model": model, "options": _ORDERED}
     ours = bench.ours(tasks.single_fit, path=path, repeats=10, cache=bench.folder / "ordinal", **task)
     lavaan = bench.peer("lavaan", files=[path], expected=ours["expected"], repeats=3, measures=True, **task)
-    yield beside("one WLSMV fit of 25 items, with its tables", ours["seconds"], "lavaan", lavaan, 8)
+    yield beside("one WLSMV fit of 25 items, with its tables", ours["seconds"], "lavaan", lavaan)
     again = bench.ours(tasks.single_fit, path=path, repeats=0, cache=bench.folder / "ordinal", **task)
     note = f"after the import; {duration(ours['first'])} with an empty cache"
     yield Figure("the same as the first fit of a new process, used cache", duration(again["first"]), note=note)

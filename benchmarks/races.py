@@ -106,10 +106,10 @@ def exploratory(bench: Bench) -> Iterator[Figure]:
     ours = bench.ours(tasks.single_fit, model=designs.ESEM, path=HS_FILE, options={}, repeats=50)
     task = {"model": designs.ESEM, "files": [HS_FILE], "expected": ours["expected"]}
     lavaan = bench.peer("lavaan", options={"se": "standard"}, repeats=5, measures=True, **task)
-    yield beside("one ESEM fit, with its tables", ours["seconds"], "lavaan", lavaan, 5, _compiling(ours))
+    yield beside("one ESEM fit, with its tables", ours["seconds"], "lavaan", lavaan, _compiling(ours))
     ours = bench.ours(tasks.bootstrap, model=designs.ESEM, draws=bench.many(1000))
     lavaan = bench.peer("lavaan", options={"se": "none"}, draws=bench.many(20), **task)
-    yield beside("its bootstrap, a draw of 1,000", ours["seconds"], "lavaan", lavaan, 50, _compiling(ours))
+    yield beside("its bootstrap, a draw of 1,000", ours["seconds"], "lavaan", lavaan, _compiling(ours))
 
 
 def large(bench: Bench) -> Iterator[Figure]:
