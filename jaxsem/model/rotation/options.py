@@ -180,6 +180,9 @@ def _rotation(method: Any, arguments: Any, uncorrelated: bool) -> Rotation:
     method = method if callable(method) else choice("rotation", method, _NAMES, _SYNONYMS)
     name = method if isinstance(method, str) else ""
     given = {str(key).lower().replace(".", "_"): value for key, value in arguments.items() if value is not None}
+    # Scripts often name lavaan's default algorithm, which seeks the same minimum as ours.
+    if str(given.get("algorithm")).lower() == "gpa":
+        del given["algorithm"]
     _check_names(given, name)
     orthogonal = flag("orthogonal", given.get("orthogonal", uncorrelated or name in _ALWAYS_ORTHOGONAL))
     if not orthogonal and (uncorrelated or name in _ALWAYS_ORTHOGONAL):
