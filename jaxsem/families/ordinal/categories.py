@@ -83,9 +83,10 @@ def _ordinal_columns(frame: pd.DataFrame, declaration: Declaration) -> list[str]
         )
     if covariates := [name for name in declaration.covariates if name in names]:
         warn(
-            f"An ordinal covariate is used as the numbers 1, 2, ... of its categories: {listing(covariates)}. "
+            f"An ordinal covariate is used as numbers, and a categorical's levels as 1, 2, ...: {listing(covariates)}. "
             "To give each category its own effect, recode it as dummy variables."
         )
+        names -= {name for name in covariates if not _is_ordered(frame.iloc[:, columns.position(name)])}
     return [name for name in declaration.observed if name in names]
 
 

@@ -93,6 +93,9 @@ def _root_mean_squares(sample: LatentMoments, implied: LatentMoments, shares: By
     count = len(scales.sources) + scales.is_ordinal.sum()
     squares, in_srmr = (residuals / sample.units()) ** 2, count
     if scales.is_ordinal.any():
+        # With ordinal variables, lavaan's RMR leaves out the intercepts of the continuous ones.
+        intercepts = scales.places[1][~scales.is_ordinal]
+        residuals, count = np.delete(residuals, intercepts, 1), count - len(intercepts)
         in_srmr = size * (size + 1) // 2
         squares = squares[:, scales.is_ordinal.sum() - in_srmr :]
     rmr, srmr = np.sqrt((residuals**2).sum(1) / count), np.sqrt(squares.sum(1) / in_srmr)
