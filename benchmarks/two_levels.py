@@ -17,14 +17,14 @@ def levels(bench: Bench) -> Iterator[Figure]:
     ours = bench.ours(tasks.single_fit, path=path, repeats=50, **_TASK)
     lavaan = bench.peer("lavaan", files=[path], expected=ours["expected"], repeats=10, measures=True, **_TASK)
     work = "one two-level fit of 2,500 cases in 200 clusters, with its tables"
-    yield beside(work, ours["seconds"], "lavaan", lavaan, 10, f"first call {duration(ours['first'])}")
+    yield beside(work, ours["seconds"], "lavaan", lavaan, f"first call {duration(ours['first'])}")
 
     ours = bench.ours(
         tasks.study, name="two levels", replications=bench.many(1000), samples=bench.many(20), folder=bench.folder
     )
     lavaan = bench.peer("lavaan", files=ours["files"], expected=[], **_TASK)
     work = "Monte Carlo on a two-level model, 200 clusters of 10"
-    yield beside(work, ours["seconds"], "lavaan", lavaan, 50, f"first call {duration(ours['first'])}")
+    yield beside(work, ours["seconds"], "lavaan", lavaan, f"first call {duration(ours['first'])}")
 
     for n in (250_000, 1_000_000):
         ours = bench.ours(tasks.many_clusters, n=n, clusters=n // 50)
