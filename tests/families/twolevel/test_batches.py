@@ -5,6 +5,13 @@ import pandas as pd
 import pytest
 
 import jaxsem as js
+from jaxsem.api.monte_carlo import design_for
+from jaxsem.batch.chunks import read_cases
+from jaxsem.compilation.kernel import Kernel
+from jaxsem.families.twolevel.estimators import clusters_of
+from jaxsem.families.twolevel.likelihood import Clusters
+from jaxsem.pytree import take
+from tests.families.twolevel import dense
 
 POPULATION = "level: 1\n y ~ 0.5*x; y ~~ 1*y\nlevel: 2\n y ~ 2*1 + 0.3*w; y ~~ 0.25*y"
 MODEL = "level: 1\n y ~ x\nlevel: 2\n y ~ w"
@@ -45,11 +52,14 @@ def test_a_replication_and_a_bootstrap_draw_are_the_fits_of_their_data(tmp_path)
     np.testing.assert_allclose(draws.parameters().loc[free.index, "se"], free["se"], rtol=0.3)
 
 
-def test_a_replication_with_missing_values_is_the_fit_of_its_data():
-    options = {"missingness": js.generators.MCAR(0.2), "missing": "ml.x", "se": "none"}
-    study = js.monte_carlo(POPULATION, MODEL, clusters=SIZES, replications=2, seed=1, **options)
-    fit = js.sem(MODEL, study.data(1), cluster="cluster", missing="ml.x", se="none")
-    np.testing.assert_allclose(study.estimates.loc[1], fit.parameter_table().query("free > 0")["est"], atol=1e-6)
+def test_a_replication_with_missing_values_has_the_likelihood_of_its_data():
+    arguments = {"population": POPULATION, "model": MODEL, "clusters": SIZES, "missingness": js.generators.MCAR(0.2)}
+    design = design_for(arguments | {"missing": "ml.x"})
+    observed, rows = design.analysis.observed, design.source.pilot[0][:, design.reader.columns]
+    clusters = take(clusters_of(read_cases(design.reader, design.source.pilot)), 0)
+    moments, cluster = take(observed.estimated, 0), np.repeat(np.arange(len(SIZES)), SIZES)
+    expected = dense.cluster_logliks(rows, cluster, clusters.present, moments.parts(clusters.present)).sum()
+    assert Kernel(Clusters.deviance)(clusters, moments) / -2 == pytest.approx(expected)
 
 
 def test_a_single_level_analysis_follows_the_clusters_when_it_is_asked_to():
