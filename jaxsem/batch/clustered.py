@@ -20,7 +20,7 @@ from jaxsem.errors import JaxsemError, listing
 from jaxsem.families.twolevel.estimators import GroupedClusters
 from jaxsem.families.twolevel.likelihood import CompleteClusters
 from jaxsem.families.twolevel.moments import BETWEEN, WITHIN, LevelMoments, Parts, by_level
-from jaxsem.families.twolevel.reduction import Nesting, nest, nest_by_row, stacked
+from jaxsem.families.twolevel.reduction import CompleteNesting, Nesting, nest, nest_by_row, stacked
 from jaxsem.inference.settings import Settings
 from jaxsem.linalg.products import outer, pick
 from jaxsem.linalg.units import in_units, standard_deviations
@@ -169,10 +169,13 @@ def any_population(source: str | Model, n: Any, clusters: Any, *others: Any) -> 
         raise JaxsemError(f"The clusters' labels go in the column '{COLUMN}', so nothing else can have that name.")
     if any(row.is_ordinal for row in table.rows) or any(isinstance(one, Categorized) for one in levels.distributions):
         raise JaxsemError("Ordinal two-level data are not available: leave out thresholds and Categorized.")
+    if any(products is not None for products in levels.products):
+        raise JaxsemError("A population with 'level:' blocks cannot have a product such as 'x:z'.")
     cluster_sizes = [_sizes(given[label], size) for label, size in zip(levels.labels, levels.sizes, strict=True)]
     mean, within, between = LevelMoments(*map(by_level, levels.moments)).parts(by_level(table.present))
-    of_case = {"table": replace(table, groups=table.of_samples, levels=1), "moments": MeanCov(mean, within + between)}
-    return ClusteredPopulation(**vars(replace(levels, **of_case)), levels=levels, cluster_sizes=cluster_sizes)
+    flat = replace(table, groups=table.of_samples, levels=1)
+    of_case = replace(levels, table=flat, moments=MeanCov(mean, within + between))
+    return ClusteredPopulation(**vars(of_case), levels=levels, cluster_sizes=cluster_sizes)
 
 
 def _by_label(clusters: Any, labels: list[Any]) -> Mapping[Any, Any]:
@@ -245,7 +248,8 @@ class ClusteredSource(PopulationSource):
             ]
             nesting = nest(clusters, present, complete, padded=False)
             # Where rows are left out, the clusters of one planned size end with different sizes.
-            nesting = replace(nesting, kind=None, examples=None) if any(population.mechanisms) else nesting
+            if any(population.mechanisms):
+                nesting = CompleteNesting(nesting.present, nesting.cluster, nesting.clusters)
             return _AsClusters(**vars(rows), nesting=nesting)
         if not settings.design:
             return rows

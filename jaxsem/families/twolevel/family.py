@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from jaxsem.arrays import ByGroup, Theta
 from jaxsem.data import READ_OPTIONS
@@ -85,7 +85,7 @@ class LevelLayout(Layout):
     def model(self) -> PathModel:
         model = super().model
         outline = replace(model.outline, modelled=explained_moments(self.table.present, self.table.exogenous))
-        return LevelModel(**vars(model) | {"outline": outline})
+        return LevelModel(**vars(replace(model, outline=outline)))
 
 
 @dataclass(frozen=True)
@@ -112,6 +112,8 @@ class TwoLevel(Family[LevelMoments]):
     def table(self, text: ModelText, labels: Sequence[Any], options: ModelOptions) -> ParameterTable:
         if not options.meanstructure:
             raise JaxsemError("A two-level model always has a mean structure. Leave out meanstructure.")
+        if any(relation.block for block in text.blocks for relation in block.relations):
+            raise JaxsemError(f"efa() blocks are not available for {self.title}.")
         return super().table(text, labels, options)
 
     def cases(self, selection: Selection, table: ParameterTable) -> GroupedCases:
@@ -134,8 +136,8 @@ class TwoLevel(Family[LevelMoments]):
         return GroupedClusters.of(pack_clusters(selection.rows, numbers, by_level(table.present)))
 
     def starts(self, table: ParameterTable, sample: LevelMoments, requested: int) -> StartValues:
-        present, cov = by_level(table.present), np.array(sample.cov)
-        cov[:, BETWEEN] += _STARTING_SHARE * cov[:, WITHIN] * outer(present.all(1), present.all(1))
+        both, cov = _at_both_levels(table), np.array(sample.cov)
+        cov[:, BETWEEN] += _STARTING_SHARE * cov[:, WITHIN] * outer(both, both)
         return Starts(table, sample._replace(cov=cov).levels(), requested)
 
     def moment_names(self, table: ParameterTable) -> list[str]:
@@ -176,7 +178,7 @@ def intraclass_correlations(table: ParameterTable, sample: LevelMoments) -> list
     shares = variances[:, BETWEEN] / variances.sum(1)
     return [
         pd.Series(own[both], names[both].tolist(), name="icc")
-        for own, both in zip(shares, by_level(table.present).all(1), strict=True)
+        for own, both in zip(shares, _at_both_levels(table), strict=True)
     ]
 
 
@@ -201,10 +203,14 @@ def boundary_remarks(table: ParameterTable, sample: LevelMoments, labels: Sequen
             )
 
 
+def _at_both_levels(table: ParameterTable) -> Bool[np.ndarray, "groups p"]:
+    return table.present[WITHIN::2] & table.present[BETWEEN::2]
+
+
 def _correlations(moments: LevelMoments) -> tuple[np.ndarray, np.ndarray]:
     """Return the correlations and the standard deviations, which are NaN where a variance is zero or negative."""
     variances = np.diagonal(moments.cov, 0, -2, -1)
     # A level that lacks a variable has a variance of one for it, which says nothing of its units.
     scale = np.where(variances[:, [WITHIN]] == 1, 0.0, variances[:, [WITHIN]])
     deviations = np.sqrt(np.where(variances > _NO_VARIANCE * scale, variances, np.nan))
-    return moments.cov / outer(deviations, deviations), deviations
+    return in_units(np.asarray(moments.cov), deviations), deviations

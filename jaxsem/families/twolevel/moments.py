@@ -1,9 +1,9 @@
 """The moments of two-level data: means and covariances within clusters, and between them."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar, cast
 
 import numpy as np
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Bool, Float
 
 from jaxsem.arrays import Array, ByGroup, namespace
 from jaxsem.linalg.products import outer
@@ -12,10 +12,12 @@ from jaxsem.linalg.vech import MeanCov
 #: The places of the two levels along a level axis.
 WITHIN, BETWEEN = 0, 1
 
+AnyArray = TypeVar("AnyArray", bound=Array)
 
-def by_level(array: Shaped[Array, "levels ..."]) -> Shaped[Array, "groups 2 ..."]:
+
+def by_level(array: AnyArray) -> AnyArray:
     """Split an axis that has each level of each group, as a path model's does, into the groups and the levels."""
-    return array.reshape(-1, 2, *array.shape[1:])
+    return cast(AnyArray, array.reshape(-1, 2, *array.shape[1:]))
 
 
 def highest_level(present: Bool[Array, "*groups 2 p"]) -> Bool[Array, "*groups 2 p"]:

@@ -44,11 +44,11 @@ def level_scores(
         raise JaxsemError(f"The model has no latent variables to score at level {level}.")
     of_clusters = _weighted_deviations(clusters_of(cases), implied)
     for g, (rows, (cluster, labels)) in enumerate(zip(selection.rows, numbered_clusters(selection), strict=True)):
-        block, weighted, index = 2 * g + level - 1, of_clusters[g, : len(labels)], labels
+        block, weighted, index = 2 * g + level - 1, of_clusters[g, : len(labels)], labels if level == 2 else None
         if level == 1:
             mean, within, between = take(implied, g).parts(present[g])
             deviations = np.where(present[g, WITHIN], rows - mean - (weighted @ between)[cluster], np.nan)
-            weighted, index = _weighted_by_case(deviations, np.asarray(within)), None
+            weighted = _weighted_by_case(deviations, np.asarray(within))
         factors = list(table.groups[block].latent)
         places = [layout.structural[name] for name in factors]
         found.append(pd.DataFrame(means[block, places] + weighted @ cov_with_observed[block, places].T, index, factors))
