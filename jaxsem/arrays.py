@@ -54,6 +54,10 @@ def padded_size(size: int, smallest: int) -> int:
     return power * 3 // 4 if power * 3 // 4 >= max(size, smallest) else power
 
 
+#: With more rows than this the variables are not padded, since Γ would then cost more than compiling does.
+MOST_ROWS_PADDED = 50_000
+
+
 def variable_padding(variables: int) -> int:
     """Return how many absent variables bring a model to one of the few widths that programs are compiled for."""
     return next((width - variables for width in _WIDTHS if width >= variables), 0)

@@ -85,7 +85,7 @@ def _specify(
     table.baseline_relates_covariates = mimicked(options) != "eqs"
     if not settings.moments.estimates_covariance:
         warn_of_fixed_variances(table)
-    if settings.allows_padding:
+    if settings.allows_padding and not source.is_large:
         table = replace(table, padding=variable_padding(len(table.observed)))
     return PathSpecification(settings.family, table)
 

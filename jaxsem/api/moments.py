@@ -84,7 +84,7 @@ def estimate_moments(
     """
     frame = read_data(data, **named_options(read_options, READ_OPTIONS, "to estimate_moments"))
     auxiliary, covariates = texts("auxiliary", auxiliary or ()), texts("covariates", covariates or ())
-    if ordered := ordered_option(ordered):
+    if declared := ordered_option(ordered):
         if method is not None or auxiliary:
             raise JaxsemError("Ordinal data have their own estimator of moments, so leave out method and auxiliary.")
         given = (
@@ -94,7 +94,7 @@ def estimate_moments(
         )
         responses = [name for name in dict.fromkeys(given) if name not in covariates]
         pairwise = choice("missing", missing or "listwise", ("listwise", "pairwise")) == "pairwise"
-        declaration = Declaration((*responses, *dict.fromkeys(covariates)), covariates, ordered, pairwise=pairwise)
+        declaration = Declaration((*responses, *dict.fromkeys(covariates)), covariates, declared, pairwise=pairwise)
         by_group = ordinal_moments(frame, declaration, group, group_labels(frame, group, None))
         return by_group[None] if group is None else by_group
     if covariates or missing is not None:

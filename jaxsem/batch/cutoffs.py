@@ -99,8 +99,8 @@ def populations(fitted: Fitted, added: list[CrossLoading]) -> Iterator[str]:
     variances = fitted.structure.variances[0, 0]
     for one in (None, *added):
         if one is not None:
-            of_item, of_factor = variances[layout.node(one.item)], variances[layout.node(one.factor)]
-            values[one.factor, "=~", one.item] = one.loading * np.sqrt(of_item / of_factor)
+            of_item, of_factor = (float(variances[layout.node(name)]) for name in (one.item, one.factor))
+            values[one.factor, "=~", one.item] = one.loading * (of_item / of_factor) ** 0.5
             values[one.item, "~~", one.item] -= one.explained * of_item
         yield "\n".join(f"{lhs} {op} {value:.17g}*{rhs}" for (lhs, op, rhs), value in values.items())
 

@@ -20,7 +20,7 @@ _FEW_CLUSTERS = 20
 
 def cautions(fitted: Fitted) -> Iterator[str]:
     """Yield a sentence or two for each thing that is wrong with the solution."""
-    selection = fitted.analysis.stage and fitted.analysis.stage.selection
+    selection = None if fitted.analysis.stage is None else fitted.analysis.stage.selection
     if not fitted.converged:
         yield fitted.failure()
     yield from fitted.family.cautions(fitted.table.observed, fitted.observed.estimated, fitted.labels, selection)

@@ -91,7 +91,8 @@ def _sum_scores(layout: Layout) -> tuple[dict[tuple[int, str], _SumScore], int]:
                 ends[:, place] = layout.node(row.rhs), layout.node(row.lhs)
                 indicators[row.lhs].add(row.rhs)
         for factor in group.latent:
-            reached, frontier, order = set(), {factor}, 0
+            reached: set[str] = set()
+            frontier, order = {factor}, 0
             while frontier := {name for one in frontier for name in indicators[one]}:
                 reached, order = reached | frontier, order + 1
                 if order > len(group.latent):
@@ -119,6 +120,7 @@ def _coefficients(model: PathModel, theta: Theta, sample: MomentArrays, score: _
     loadings, variance, totals = _common_part(model, theta, score, depth)
     common, items = variance * outer(loadings, loadings), score.items.astype(float)
     implied, own = take((model.implied(theta), sample), score.group)
+    assert isinstance(own, MeanCov)
     extracted, implied_cov, sample_cov = diagonal(common) @ items / (totals @ items), implied.cov, own.cov
     true, of_model, of_sample = (items @ matrix @ items for matrix in (common, implied_cov, sample_cov))
     alpha = items.sum() / jnp.maximum(items.sum() - 1, 1) * (1 - diagonal(sample_cov) @ items / of_sample)
@@ -146,7 +148,7 @@ def _with_variances(
 
         values, pull_back = jax.vjp(of, theta, sample.vector())
         loadings = _common_part(given, theta, score, depth)[0]
-        return values, *jax.vmap(pull_back)(jnp.eye(len(values))), (loadings > 0).any() & (loadings < 0).any()
+        return values, *jax.vmap(pull_back)(jnp.eye(len(values))), jnp.any(loadings > 0) & jnp.any(loadings < 0)
 
     values, in_theta, in_moments, mixed_signs = lax.map(with_slopes, scores)
     in_theta, in_moments = in_theta.reshape(values.size, -1), in_moments.reshape(values.size, *in_moments.shape[2:])

@@ -128,7 +128,7 @@ def place_blocks(
             residuals=np.array(residuals, np.int32),
             groups=np.array([group for group, _ in block.copies], np.int32),
             factors=np.array([[structural[name] for name in names] for _, names in block.copies], np.int32),
-            echelon=~np.tri(*loadings.shape, dtype=bool),
+            echelon=np.tri(*loadings.shape, dtype=np.float64) == 0,
             criterion=block.criterion,
             symmetries=block.criterion.symmetries(len(factors)),
             starts=random_rotations(rotation.random_starts, len(factors)),

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
+from jaxsem.arrays import Array
 from jaxsem.linalg.vech import moments_among
 from jaxsem.model.rotation.block import FactorBlock
 from jaxsem.syntax import Constraint, Definition, Position
@@ -198,7 +199,7 @@ class ParameterTable:
 
 
 def modelled_moments(
-    present: Bool[np.ndarray, "groups p"], exogenous: Bool[np.ndarray, "groups p"], has_means: bool
+    present: Bool[Array, "groups p"], exogenous: Bool[Array, "groups p"], has_means: bool
 ) -> Bool[np.ndarray, "groups t"]:
     """Mark the moments of the variables that are `present`, except those among the `exogenous` ones alone."""
     kept = np.asarray(moments_among(present) & ~moments_among(exogenous))

@@ -159,12 +159,13 @@ def _with_counts(cases: GroupedCases, counts: Float[Array, "groups longest"]) ->
 @Kernel
 def _along_path(plan: Plan, samples: Observed, strengths: Float[Array, " strengths"]) -> Result:
     """Run the plan for each of the stacked `samples` and each strength, from the solution at the strength before."""
-    ((model, start, _, penalty),) = plan.candidates
+    (given,) = plan.candidates
+    start, penalty = given.start, given.penalty
     assert penalty is not None
 
     def of_sample(observed: Observed) -> Result:
         def step(theta: Theta, strength: Scalar) -> tuple[Theta, Result]:
-            candidate = Candidate(model, start._replace(theta=theta), None, replace(penalty, strength=strength))
+            candidate = Candidate(given.model, start._replace(theta=theta), None, replace(penalty, strength=strength))
             result = run(replace(plan, candidates=(candidate,)), observed)
             return jnp.where(result.solutions[0].status == Status.CONVERGED, result.solutions[0].theta, theta), result
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from jaxsem.arrays import MOST_ROWS_PADDED
 from jaxsem.data import checked_moments, group_labels
 from jaxsem.data.names import NameIndex, in_group
 from jaxsem.errors import JaxsemError, listing, suggestion, warn
@@ -43,6 +44,8 @@ class Source:
     evidence: Evidence
     #: The default of `meanstructure`.
     wants_means: bool
+    #: Whether there are so many rows that padding the variables would cost more than compiling.
+    is_large: bool = False
     #: The categories of the ordinal variables, once a call has said which those are.
     categories: ordinal.Categories = MappingProxyType({})
 
@@ -98,7 +101,7 @@ class RowSource(Source):
     def __init__(self, frame: pd.DataFrame, group: str | None, chosen_labels: Any) -> None:
         self.frame, self.group, self.is_chosen = frame.copy(), group, chosen_labels is not None
         self.labels = group_labels(frame, group, chosen_labels)
-        self.evidence, self.wants_means = ROWS, len(self.labels) > 1
+        self.evidence, self.wants_means, self.is_large = ROWS, len(self.labels) > 1, len(frame) > MOST_ROWS_PADDED
 
     def arguments(self) -> tuple[Any, dict[str, Any]]:
         return self.frame, {"group_label": self.labels} if self.is_chosen else {}

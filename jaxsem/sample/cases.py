@@ -130,7 +130,7 @@ class GroupedCases:
             # The square root has no derivative at the padding's count of zero.
             return jax.vmap(terms)(block, *by_group) * ((count > 0) * jnp.sqrt(count + (count == 0)))[..., None]
 
-        def add(total: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
+        def add(total: jax.Array, block: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
             return lax.cond(block[1].any(), lambda: total + LowRank(rows_of(*block)).dense(), lambda: total), None
 
         blocks = (jnp.moveaxis(one.reshape(*one.shape[:-1], -1, _BLOCK), -2, 0) for one in (stack.values, stack.count))

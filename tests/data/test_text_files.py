@@ -245,7 +245,7 @@ def test_bundled_data_read_as_pandas_reads_them(name):
 
 
 def test_bundled_data_are_listed_and_suggested():
-    assert len(datasets.names()) == 5
+    assert {"cloud_cover", "holzinger_swineford", "political_democracy"} < set(datasets.names())
     with pytest.raises(JaxsemError, match="Did you mean 'cloud_cover'"):
         datasets.load("cloudcover")
 

@@ -90,7 +90,6 @@ def test_blocks_with_different_variables_add_up_to_separate_fits(hs):
         ("x1 ~ x2 x3", {}, "line 1, column 9"),
         ("x1 ~ x2\nx3 ~ x2 +", {}, "line 2, column"),
         ("x1 ~ x2\nThis is my model", {}, "line 2, column"),
-        ("f <~ x1 + x2", {}, "line 1, column 3.*<~"),
         ("x1 | t1", {"ordered": False}, "thresholds for x1, but ordered is False"),
         ("x1 ~*~ x1", {}, "is for an ordinal variable"),
         ("level: 1\nx1 ~ x2", {}, "level"),

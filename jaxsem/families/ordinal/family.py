@@ -305,6 +305,5 @@ class ConditionalNormal(Continuous):
         self, table: ParameterTable, sample: MeanCov, implied: MeanCov, shares: ByGroup
     ) -> dict[str, float]:
         none = np.zeros((len(shares), 0))
-        return _root_mean_squares(
-            *(LatentMoments.of_joint(scales_of(table), one, none) for one in (sample, implied)), shares
-        )
+        own, fitted = (LatentMoments.of_joint(scales_of(table), one, none) for one in (sample, implied))
+        return _root_mean_squares(own, fitted, shares)

@@ -148,9 +148,8 @@ def ordinal_moments(
         own = take(stage.fit.moments, g)
         mean, cov = pd.Series(own.covariates.mean, covariates), pd.DataFrame(own.covariates.cov, covariates, covariates)
         arguments = own.values, gamma, len(rows.values), selection.names[:size], categories
-        found[rows.label] = OrdinalMoments(
-            *arguments, *((mean, cov) if covariates else (None, None)), selection.dropped
-        )
+        mean, cov = (mean, cov) if covariates else (None, None)
+        found[rows.label] = OrdinalMoments(*arguments, mean, cov, selection.dropped)
     return found
 
 

@@ -1,12 +1,12 @@
 """Start values for ordinal data: those of a continuous model for the latent responses, with thresholds added."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from jaxsem.arrays import Theta
+from jaxsem.arrays import Array, Theta
 from jaxsem.families.ordinal.moments import LatentMoments, Regression
 from jaxsem.linalg.products import outer
 from jaxsem.linalg.vech import MeanCov
@@ -70,7 +70,7 @@ class OrdinalStarts:
             row.index, row.value, row.derived = index, None, False
         return replace(self._table, rows=rows), places
 
-    def _scaled_responses(self, unexplained: dict[tuple[int, str], float]) -> MeanCov:
+    def _scaled_responses(self, unexplained: Mapping[tuple[int, str], Array | float]) -> MeanCov:
         """Choose each response's origin and scale, and with them its thresholds. Return the moments in those units."""
         scales, (cuts, given), free = self._sample.scales, self._sample.parts(), self._table.free_rows
         theta = np.array([np.nan if row.start is None else row.start for row in free], float)

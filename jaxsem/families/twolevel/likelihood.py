@@ -128,7 +128,7 @@ class CompleteClusters(Clusters):
     def expected(cls, present: Bool[Array, "2 p"], count: Array, sizes: Array, parts: Parts) -> Self:
         """Return the expected statistics of `count` clusters of each of the `sizes`, with no missing value."""
         mean, within, between = (part[..., None] for part in parts)
-        observed, sizes = present.any(0)[:, None] & (count > 0), namespace(sizes).maximum(sizes, 1.0)
+        observed, sizes = (present[0] | present[1])[:, None] & (count > 0), namespace(sizes).maximum(sizes, 1.0)
         scatter, mean_cov = (sizes - 1) * within, between + within / sizes
         return cls(present, count, sizes, observed, mean + 0 * sizes, scatter, mean_cov=mean_cov)
 

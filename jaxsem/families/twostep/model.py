@@ -110,7 +110,7 @@ class TwoStepModel(PathModel[MeanCov]):
         mean, cov = self.scores(theta, sample, "ml").latent
         own = pick(jnp.concatenate([theta, cov.ravel(), mean.ravel()]), self.first_source) * self.first.outline.free
         least = self.floor_shares * pick(own, self.floors[1])
-        return own.at[self.floors[0]].max(least), pick(own, self.floors[0]) < least
+        return jnp.asarray(own).at[self.floors[0]].max(least), pick(own, self.floors[0]) < least
 
     def with_measurement(self, model: PathModel, theta: Theta) -> PathModel:
         """Return the model of `given_measurement`, with the measurement part that θ has."""

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxsem.errors import JaxsemError, listing, suggestion
 from jaxsem.families.twostep.options import Steps
@@ -139,7 +139,7 @@ class TwoStepTable(ParameterTable):
         ]
         return self._plain(rows=rows, constraints=self.second.table.constraints)
 
-    def _plain(self, **changes: object) -> ParameterTable:
+    def _plain(self, **changes: Any) -> ParameterTable:
         return ParameterTable(**{one.name: getattr(self, one.name) for one in fields(ParameterTable)} | changes)
 
     def _steps_of(self, expression: Expression) -> set[bool]:
@@ -148,7 +148,8 @@ class TwoStepTable(ParameterTable):
         return {self.measures(row) for row in rows}
 
     def _part(self, rows: list[Row], variables: Variables, *, first: bool) -> Part:
-        copies, parameters, places = [replace(row) for row in rows], [], {}
+        parameters: list[int] = []
+        copies, places = [replace(row) for row in rows], {}
         for number, row in enumerate(copies):
             if row.value is None:
                 key = row.index if row.index >= 0 else -1 - number

@@ -119,7 +119,7 @@ class Rotation:
             specified &= mask == 1
         elif self.method == "target" and specified.all():
             # As in lavaan, a complete target says only which loadings should be zero.
-            specified = values == 0
+            specified = np.asarray(values == 0)
             if not np.isin(values, (0, 1)).all():
                 warn("rotation='target' uses only the zeros of a complete target. 'target.strict' uses all its values.")
         needed = len(factors) * (len(factors) - 1) // (2 if self.orthogonal else 1)
