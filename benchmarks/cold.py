@@ -13,7 +13,6 @@ import jaxsem as js
 from benchmarks.figures import Figure, beside
 from benchmarks.processes import Bench, DisagreementError
 
-_RUNS = 3
 # lavaan's study takes minutes, so it runs this share of the replications, and the time for those is scaled up.
 _SHARE_FOR_LAVAAN = 0.1
 
@@ -80,7 +79,7 @@ def _race(
     bench: Bench, task: dict[str, Any], other: dict[str, Any], share: float, tolerance: float
 ) -> Iterator[Figure]:
     empty, used = [], []
-    for run in range(_RUNS):
+    for run in range(bench.runs):
         found, seconds = _ours(bench, task, f"{task['job']}-empty-{run}")
         empty.append(seconds)
         # Each run gets a cache that has seen the other task alone.
@@ -98,7 +97,7 @@ def _race(
         scale = task["replications"] / part["replications"] if part else 1.0
         lavaan = {"seconds": seconds + (scale - 1) * theirs["working"]}
     for state, times in (("empty", empty), ("used", used)):
-        note = f"{min(times):.1f} to {max(times):.1f} s in {_RUNS} runs"
+        note = f"{min(times):.1f} to {max(times):.1f} s in {bench.runs} runs" * (bench.runs > 1)
         yield beside(f"the {task['job']}, {state} cache", statistics.median(times), "lavaan", lavaan, note=note)
 
 

@@ -30,6 +30,8 @@ class Bench:
     share: float = 1.0
     patience: float = 300.0
     items: Path | None = None
+    #: How often a whole job is run.
+    runs: int = 3
 
     def many(self, count: int) -> int:
         return max(round(count * self.share), 3)

@@ -165,7 +165,7 @@ def test_flags_become_options(jaxsem, monkeypatch, flags, options):
         (FIT + "--estimator ML --estimator GLS", 2, "given twice"),
         (FIT + "--fixed-x --no-fixed-x", 2, "not allowed with"),
         (FIT + "--estimator MLQ", 1, "estimator cannot be 'MLQ'"),
-        (FIT + "--group-equal loadings", 1, "group= is --group"),
+        (FIT + "--missing ml --no-meanstructure", 1, "missing= is --missing"),
         (FIT + "--moments huber:x", 1, "takes numbers"),
         (FIT + "--moments sample:1", 1, "--moments cannot be"),
         (FIT + "--na-values 99,9", 1, "one code or several"),
