@@ -1,13 +1,15 @@
 """Continuous variables, whose moments are their means and covariances."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxsem.arrays import Theta
+from jaxsem.data.names import in_group
+from jaxsem.errors import listing
 from jaxsem.estimators.base import Estimator
 from jaxsem.estimators.likelihood import ML
 from jaxsem.families.base import Family
@@ -18,6 +20,10 @@ from jaxsem.model.table import ParameterTable
 from jaxsem.moments.base import MomentEstimator
 from jaxsem.moments.observed import Observed
 from jaxsem.moments.sample import Sample
+from jaxsem.sample.selection import Selection
+
+# Rounding enters the standard errors with the inverse square of the least eigenvalue of the correlations.
+_NEARLY_SINGULAR = 2e-7
 
 
 class LabelledMoments(NamedTuple):
@@ -46,6 +52,20 @@ class Continuous(Family[MeanCov]):
     has_normal_theory = True
     matching = ML()
     mplus_equalities = ("loadings", "intercepts")
+
+    def cautions(
+        self, variables: Sequence[str], sample: MeanCov, labels: Sequence[Any], selection: Selection | None
+    ) -> Iterator[str]:
+        for label, cov in zip(labels, sample.cov[:, : len(variables), : len(variables)], strict=True):
+            if not (np.isfinite(cov).all() and (cov.diagonal() > 0).all()):
+                continue
+            values, vectors = np.linalg.eigh(correlations(cov))
+            if 0 < values[0] < _NEARLY_SINGULAR:
+                names = listing(name for name, part in zip(variables, vectors[:, 0], strict=True) if abs(part) > 0.01)
+                yield (
+                    f"{names} are nearly collinear{in_group(label)}, so rounding may change their standard errors by "
+                    "a percent or more. Leave one out, or replace it by its difference from the others."
+                )
 
     def moment_estimator(self, asked: MomentEstimator | None) -> MomentEstimator[MeanCov]:
         return asked or Sample()

@@ -197,6 +197,7 @@ def fix_unidentified_means(table: ParameterTable, constrained: Collection[int]) 
     places = {index: place for place, index in enumerate(sorted({row.index for row in table.rows} - {-1}))}
     for row in table.rows:
         row.index = places.get(row.index, -1)
+    table.renumbered()
 
 
 def _redundant_means(

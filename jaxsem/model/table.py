@@ -133,6 +133,10 @@ class ParameterTable:
                 first.setdefault(row.index, row)
         return [first[index] for index in range(len(first))]
 
+    def renumbered(self) -> None:
+        """Forget `free_rows`, after the rows' places in θ have changed."""
+        vars(self).pop("free_rows", None)
+
     @cached_property
     def rows_by_group(self) -> list[list[Row]]:
         grouped: list[list[Row]] = [[] for _ in self.groups]

@@ -192,7 +192,7 @@ def test_dot_escapes_quotes_backslashes_and_entities():
         (lambda frame: pd.concat([frame, frame]), "one group.*'m ~ x'"),
         (lambda frame: frame.drop(columns="free"), "columns free"),
         (lambda frame: frame.assign(free=np.nan), "True or False"),
-        (lambda frame: frame.assign(op="<~"), "operators <~"),
+        (lambda frame: frame.assign(op="=>"), "operators =>"),
         (lambda frame: frame.assign(est="high"), "must be numbers"),
         (lambda frame: frame.iloc[:0], "at least one variable"),
         (lambda _: table(f"f =~ {items('x', 1, 200)}"), "200 variables.*201"),

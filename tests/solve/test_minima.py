@@ -162,11 +162,18 @@ def test_a_variance_component_at_zero_is_named_and_has_no_error():
 
 
 def test_collinear_predictors_keep_their_large_errors(hs):
-    data = hs.assign(x2=hs["x1"] + 3e-4 * hs["x2"])
+    data = hs.assign(x2=hs["x1"] + 3e-3 * hs["x2"])
     design = data[["x1", "x2"]] - data[["x1", "x2"]].mean()
     table = js.sem("x4 ~ x1 + x2", data).parameters()
     expected = np.sqrt(table["est"][2] * np.linalg.inv(design.T @ design).diagonal())
     assert table["se"][:2].tolist() == pytest.approx(expected, rel=1e-4)
+
+
+def test_predictors_so_collinear_that_rounding_reaches_their_errors_are_named(hs):
+    with pytest.warns(js.JaxsemWarning, match="x1.*x2 are nearly collinear"):
+        table = js.sem("x4 ~ x1 + x2", hs.assign(x2=hs["x1"] + 3e-4 * hs["x2"])).parameters()
+    # They are vast because of the data, and so are not withheld as those at a singular information matrix are.
+    assert (table["se"][:2] > 100).all()
 
 
 @pytest.mark.filterwarnings("ignore:The information matrix is singular")

@@ -45,8 +45,16 @@ def test_values(value):
 
 
 def test_every_listed_class_and_every_generator_is_covered():
-    assert {type(value).__name__ for value in OBJECTS} | {"Moments"} == set(CLASSES)
+    assert {type(value).__name__ for value in OBJECTS} | {"Moments", "OrdinalMoments"} == set(CLASSES)
     assert set(generators.__all__) - set(CLASSES) == {"Custom"}
+
+
+def test_ordinal_moments():
+    moments = js.OrdinalMoments([-0.2, 0.1, 0.4], np.eye(3) / 2, 50, ["a", "b"], {"a": [0, 1], "b": ["no", "yes"]})
+    again = round_trip(moments)
+    assert (again.names, again.n, list(again.categories["b"])) == (("a", "b"), 50, ["no", "yes"])
+    for part in ("vector", "gamma"):
+        np.testing.assert_array_equal(getattr(again, part), getattr(moments, part))
 
 
 def test_moments():
