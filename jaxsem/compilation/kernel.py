@@ -4,6 +4,7 @@ import contextlib
 import enum
 import functools
 import gc
+import os
 import threading
 import weakref
 from collections.abc import Callable, Iterator
@@ -19,6 +20,7 @@ from jaxsem.compilation.recent import RecentPrograms
 from jaxsem.waiting import waiting
 
 Result = TypeVar("Result")
+_LEVEL = "xla_backend_optimization_level"
 _CPU_OPTIONS: dict[str, Any] = {
     # The older code generator compiles these programs in half the time.
     "xla_cpu_use_fusion_emitters": False,
@@ -199,7 +201,9 @@ def on_cpu() -> bool:
 def _compiled(lowered: Callable[[bool], jax.stages.Lowered], effort: Effort) -> jax.stages.Compiled:
     """Compile with what speeds a CPU up, and without it where this version of XLA refuses."""
     if on_cpu():
-        options: dict[str, Any] = {"xla_backend_optimization_level": effort.value} | _cpu_options()
+        # A level that the user has set for the whole process stands.
+        level = {} if _LEVEL in os.environ.get("XLA_FLAGS", "") else {_LEVEL: effort.value}
+        options: dict[str, Any] = level | _cpu_options()
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             return lowered(True).compile(options)
     return lowered(False).compile()

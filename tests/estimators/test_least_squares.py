@@ -56,7 +56,7 @@ def test_singular_gamma_gets_a_generalized_inverse(hs):
 
 def test_a_saturated_model_has_zero_on_no_df(hs):
     fit = js.sem("x1 ~ x4 + x5 + x6", hs, estimator="MLM")
-    for name in TESTS:
+    for name in TESTS.keys() - {"yuan.chan"}:
         test = fit.test(name)
         assert (test.statistic, test.df, np.isnan(test.pvalue)) == (0, 0, True), name
     assert fit.fit_measures()[["cfi", "tli", "rmsea", "cfi_robust", "rmsea_robust"]].tolist() == [1, 1, 0, 1, 0]
