@@ -95,6 +95,7 @@ class StudyDesign:
         reader, observed, values = self.reader, analysis.observed, self.source.pilot.size
         # A user's own statistic sees the arrays, and so must not see any padding.
         tight = is_long(total, settings) or bool(self.own) or padded_drawer is None
+        tight |= self.wider is not None and self.wider.table.padding != analysis.table.padding
         if not tight and padded_drawer is not None:
             drawer, observed = padded_drawer, analysis.specification.pad(observed)
             reader = reader.padded(len(reader.columns) + analysis.table.padding)

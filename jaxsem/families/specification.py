@@ -41,6 +41,10 @@ class Specification:
         """Return the independence model of the same variables."""
         return PathSpecification(self.family, self.family.baseline(self.table))
 
+    def without_padded_variables(self) -> "Specification":
+        """Return the same model and padded θ on its own variables alone, as a model function has them."""
+        return self
+
     def pad(self, observed: Observed) -> Observed:
         """Return a sample with the variables that the `padded` arrays have."""
         return observed.padded(self.padded.outline.present.shape[1]) if self.table.padding else observed
@@ -106,6 +110,9 @@ class PathSpecification(Specification):
     def ordered(self, variables: Sequence[str]) -> Specification:
         same = tuple(variables) == self.table.observed
         return self if same else PathSpecification(self.family, replace(self.table, observed=tuple(variables)))
+
+    def without_padded_variables(self) -> Specification:
+        return PathSpecification(self.family, replace(self.table, padding=0), self.layout)
 
     def baseline(self) -> "PathSpecification":
         return PathSpecification(self.family, self.family.baseline(self.table), self.layout)

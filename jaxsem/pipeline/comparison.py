@@ -40,9 +40,14 @@ def difference_test(first: Fitted, second: Fitted, method: str | None) -> tuple[
                     "The scaling factor of 'satorra.bentler.2001' is negative here. Use 'satorra.bentler.2010'."
                 )
             continue
-        models = restricted.model.without_definitions(), embedded.model.without_definitions()
+        own, wider = restricted.specification, embedded.specification
+        if own.table.padding != wider.table.padding:
+            own, wider = own.without_padded_variables(), wider.without_padded_variables()
+        models = own.padded.without_definitions(), wider.padded.without_definitions()
         thetas = restricted.theta, general.theta, embedded.theta
-        values[need] = _of_both(Static((need,)), restricted.settings.method, restricted.padded, models, thetas)
+        values[need] = _of_both(
+            Static((need,)), restricted.settings.method, own.pad(restricted.observed), models, thetas
+        )
         if np.isnan(values[need]).any():
             raise JaxsemError(
                 f"The method '{difference.name}' fails on these fits, whose variables may differ too much in scale."
