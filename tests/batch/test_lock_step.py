@@ -34,6 +34,7 @@ def one_by_one():
 
 @pytest.mark.filterwarnings("ignore::jaxsem.JaxsemWarning")
 @pytest.mark.parametrize("device", ["cpu", "accelerator"])
+@pytest.mark.slow
 def test_a_study_has_the_numbers_of_the_loop_and_of_single_fits(device):
     with in_lock_step(device):
         found = study(**HARD)

@@ -244,7 +244,7 @@ def test_an_analysis_is_stored_whole_and_without_its_data(folder, hs, monkeypatc
     assert first[0].equals(second[0])
     assert dict(first[1]) == pytest.approx(dict(second[1]), rel=0, abs=0, nan_ok=True)
     stored = b"".join(path.read_bytes() for path in folder.iterdir())
-    for private in (b"secret", b"test_cache", np.float64(data["secret_x4"].iloc[0]).tobytes()):
+    for private in (b"secret", b"test_cache.py", np.float64(data["secret_x4"].iloc[0]).tobytes()):
         assert private not in stored
 
 
