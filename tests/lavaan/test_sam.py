@@ -45,6 +45,7 @@ def test_a_saved_fit_keeps_its_steps(hs, tmp_path):
     assert "Fit of each step" in loaded.summary()
 
 
+@pytest.mark.slow
 def test_errors_and_the_test_hold_their_level_in_a_study():
     population = "a =~ 1*x1 + 0.8*x2 + 0.8*x3; b =~ 1*x4 + 0.8*x5 + 0.8*x6; c =~ 1*x7 + 0.8*x8 + 0.8*x9"
     model = "a =~ x1 + x2 + x3; b =~ x4 + x5 + x6; c =~ x7 + x8 + x9; b ~ a; c ~ b"

@@ -76,6 +76,7 @@ def test_a_faulty_population_is_refused(lines, message):
         js.monte_carlo(f"f =~ 1*a + 1*b + 1*c; {lines}", n=100, ordered=True)
 
 
+@pytest.mark.slow
 def test_a_cell_of_flora_and_curran_is_within_monte_carlo_error():
     grids = flora_curran.run(replications=300, cells=[(5, 5, 200)])
     table = flora_curran.table(grids)
