@@ -52,6 +52,7 @@ def test_a_replication_and_a_bootstrap_draw_are_the_fits_of_their_data(tmp_path)
     np.testing.assert_allclose(draws.parameters().loc[free.index, "se"], free["se"], rtol=0.3)
 
 
+@pytest.mark.slow
 def test_a_replication_with_missing_values_has_the_likelihood_of_its_data():
     arguments = {"population": POPULATION, "model": MODEL, "clusters": SIZES, "missingness": js.generators.MCAR(0.2)}
     design = design_for(arguments | {"missing": "ml.x"})
