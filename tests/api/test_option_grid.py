@@ -17,7 +17,8 @@ GRID = {
     "missing": [None, "listwise", "ml", "ml.x", "two.stage", "robust.two.stage"],
     "estimator": ["ML", "GLS", "ULS", "DWLS", "WLS", "MLM", "MLMV", "MLMVS", "MLR", "MLF"],
     "se": [None, "standard", "robust.sem", "robust.huber.white", "bootstrap", "none"],
-    "test": [None, *TESTS, "bollen.stine", "none"],
+    # `yuan.chan` is for a fit from `sam` alone.
+    "test": [None, *(name for name in TESTS if name != "yuan.chan"), "bollen.stine", "none"],
     "information": [None, "expected", "observed", "first.order"],
 }
 
