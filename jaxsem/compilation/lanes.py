@@ -79,6 +79,9 @@ def suit_lanes(steps: Sequence["JaxprEqn"], largest: int = _LARGEST_ARRAY) -> bo
 
     def suits(step: "JaxprEqn") -> bool:
         name, sizes = step.primitive.name, [math.prod(shape_of(one)) for one in step.outvars]
+        if name == "while" and shape_of(step.params["cond_jaxpr"].jaxpr.outvars[0]):
+            # A loop that `vmap` has batched already has a condition for each of its own elements.
+            return False
         if name == "dot_general":
             summed = step.params["dimension_numbers"][0][0]
             sizes[0] *= math.prod(shape_of(step.invars[0])[axis] for axis in summed)

@@ -116,3 +116,11 @@ def test_a_device_with_no_room_for_one_replication_is_named_as_the_cause(monkeyp
 def test_copies_of_a_sample_stay_on_its_device():
     wanted = np.isin(np.arange(12), [1, 4, 9])
     np.testing.assert_array_equal(Looping(12, devices=2).copies(wanted, 4), [[0, 1, 6], [2, 3, 8], [4, 5, 10]])
+
+
+@pytest.mark.slow
+def test_a_bootstrap_that_rotates_from_many_starts_has_the_numbers_of_the_loop(hs):
+    fit = js.sem('efa("e")*f1 + efa("e")*f2 =~ x1 + x2 + x3 + x4 + x5 + x6', hs)
+    with in_lock_step("cpu"):
+        found = fit.bootstrap(6, seed=1)
+    np.testing.assert_allclose(found.estimates, fit.bootstrap(6, seed=1).estimates, atol=1e-5)
