@@ -44,6 +44,6 @@ def plot(figures: Sequence[Figure], path: Path) -> None:
     axes = canvas.subplots()
     bars = axes.barh([figure.work for figure in shown], [figure.ratio for figure in shown], color="#4477aa", log=True)
     axes.bar_label(bars, [f"{figure.ratio:.3g}×" for figure in shown], padding=3)
-    axes.set(xlabel="times lavaan's speed, one core each", xlim=(0.7, 3 * max(bars.datavalues)))
+    axes.set(xlabel="times lavaan's speed", xlim=(0.7, 3 * max(bars.datavalues)))
     axes.spines[["top", "right"]].set_visible(False)
     canvas.savefig(path, dpi=110)
