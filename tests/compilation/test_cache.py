@@ -227,7 +227,12 @@ def test_a_users_code_has_no_key():
     assert key_of(function=disguised) is None
 
 
-def test_an_analysis_is_stored_whole_and_without_its_data(folder, hs, monkeypatch):
+def test_an_analysis_is_stored_whole_and_without_its_data(folder, hs, monkeypatch, request):
+    # Nothing may go into JAX's cache, or the next run of this test would find its programs there.
+    setting = "jax_persistent_cache_min_compile_time_secs"
+    usual = jax.config.values[setting]
+    request.addfinalizer(lambda: jax.config.update(setting, usual))
+    jax.config.update(setting, 1e6)
     data = hs[["x4", "x5", "x6"]].add_prefix("secret_").assign(secret_by=hs["school"].radd("secret_"))
 
     def analysis():
