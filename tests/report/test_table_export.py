@@ -115,6 +115,7 @@ def test_the_index_is_written_when_it_carries_names(table, index, expected):
         ({"frame": pd.DataFrame()}, "no columns"),
     ],
 )
-def test_bad_requests_are_refused(options, message):
+def test_bad_requests_are_refused(options, message, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # A path that is wrongly accepted gets written.
     with pytest.raises(JaxsemError, match=message):
         export_table(**{"frame": FRAME, **options})
