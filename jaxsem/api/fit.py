@@ -8,7 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from jaxsem.api import inspection, interactions, items, moderation, pictures, summary, tables, trajectories
+from jaxsem.api import inspection, interactions, items, moderation, pictures, summary, tables
 from jaxsem.api.bootstrap import Bootstrap, can_test, requested, run_bootstrap, run_requested
 from jaxsem.api.cutoffs import Cutoffs, simulate_cutoffs
 from jaxsem.api.intervals import with_intervals
@@ -312,7 +312,7 @@ class Fit(Displayed, Saveable):
         A moderator is a column of `data.age`, or a part of a product. With `y ~ x + z + x:z`, the row `y ~ x` at a
         value of `z` is the simple slope. A column that is not named stays at its mean.
         """
-        return moderation.at(self._fitted, {**(values or {}), **moderators}, level)
+        return moderation.at([self._fitted], {**(values or {}), **moderators}, level)
 
     def johnson_neyman(self, moderator: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """For each slope that is linear in a moderator, the values `lower` and `upper` where its interval meets zero.
@@ -541,16 +541,17 @@ class Fit(Displayed, Saveable):
         `moderator`, and `items` and `information` a `group`'s curves over a `factor`. The diagram takes `positions`,
         each variable's (column, row), and with `structural` it leaves out the indicators.
         """
-        standardized = flag("standardized", standardized)
-        if flag("structural", structural) or positions is not None:
-            if (kind, moderator, factor) != ("path", None, None):
-                raise JaxsemError("positions and structural apply to the path diagram alone.")
-            return pictures.path_picture(self._fitted, group, standardized, level, None, positions, structural)
-        if kind == "trajectories":
-            if standardized or (group, level, moderator, factor) != (None, 1, None, None):
-                raise JaxsemError("The picture 'trajectories' shows all groups as they are, and takes no option.")
-            return trajectories.picture(self._fitted)
-        return pictures.picture(self._fitted, kind, group, standardized, level, moderator=moderator, factor=factor)
+        return pictures.picture(
+            self._fitted,
+            kind,
+            group,
+            standardized,
+            level,
+            moderator=moderator,
+            factor=factor,
+            positions=positions,
+            structural=structural,
+        )
 
     def to_dot(self, *, group: Any = None, standardized: bool = False, level: int = 1, structural: bool = False) -> str:
         """The path diagram of one group, at one level, in Graphviz's DOT language."""

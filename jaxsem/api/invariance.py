@@ -153,7 +153,7 @@ def _in_sequence(fits: Mapping[Any, Fit | PooledFit], method: str | None) -> pd.
                 # A pooled test is an F test.
                 statistic = test.statistic * test.df if isinstance(fit, PooledFit) and test.df2 else test.statistic
                 row |= {"chisq_diff": statistic, "df_diff": test.df, "pvalue": test.pvalue, "method": test.name}
-                if fitted_of(fit)[0].settings.calibrates:
+                if all(fitted_of(nested)[0].settings.calibrates for nested in (previous, fit)):
                     calibrated = test if test.name == CALIBRATED else compare(previous, fit, CALIBRATED)
                     row["pvalue_calibrated"] = calibrated.pvalue
             except JaxsemError as error:

@@ -1,6 +1,6 @@
 """What a fit says of its moderators: the parameters at their values, their picture, and tests for more moderation."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -20,6 +20,7 @@ from jaxsem.inference.parameters import candidates
 from jaxsem.inference.parameters.conditional import moderators_of, parameters_at
 from jaxsem.inference.parameters.estimates import wald_columns
 from jaxsem.inference.parameters.regions import regions
+from jaxsem.inference.significance.pooling import rubin_columns
 from jaxsem.inference.significance.references import chi_square
 from jaxsem.inference.statistics.standard_errors import loglikelihood
 from jaxsem.limits import check_limit
@@ -34,7 +35,9 @@ _MOST_ROWS, _PLOTTED_POINTS = 1_000_000, 101
 _OF_INFERENCE = ("estimator", "se", "test", "information", "h1_information", "bootstrap", "seed", "ncpus", "mimic")
 
 
-def at(fitted: Fitted, given: Mapping[str, Any], level: float) -> pd.DataFrame:
+def at(fits: Sequence[Fitted], given: Mapping[str, Any], level: float) -> pd.DataFrame:
+    """Several `fits` are those to imputations, and are pooled."""
+    fitted, level = fits[0], probability("level", level)
     fitted.require_converged("A moderated parameter")
     if not given:
         raise JaxsemError("at takes the values of one or more moderators, as in fit.at(age=[10, 12]).")
@@ -42,9 +45,10 @@ def at(fitted: Fitted, given: Mapping[str, Any], level: float) -> pd.DataFrame:
     count = float(np.prod([len(one) for one in values], dtype=float))
     check_limit(int(count * len(fitted.estimates)), _MOST_ROWS, "The table's rows would be", "Ask for fewer values.")
     points = dict(zip(given, zip(*product(*values), strict=True), strict=True))
-    rows, estimates, errors = parameters_at(fitted, points)
-    names = pd.DataFrame(tables.row_columns(rows, fitted.labels, fitted.table))
-    numbers = pd.DataFrame(wald_columns(estimates.ravel(), errors.ravel(), probability("level", level)))
+    conditionals = [parameters_at(imputed, points) for imputed in fits]
+    pairs = [(conditional.estimates.ravel(), conditional.errors.ravel()) for conditional in conditionals]
+    names = pd.DataFrame(tables.row_columns(conditionals[0].rows, fitted.labels, fitted.table))
+    numbers = pd.DataFrame(rubin_columns(pairs, level) if len(fits) > 1 else wald_columns(*pairs[0], level))
     where = pd.DataFrame({name: np.repeat(one, len(names)) for name, one in points.items()})
     where.columns = [COLUMN + name if name in names or name in numbers else name for name in where]
     return tables.reported(fitted, where.join(pd.concat([names] * int(count), ignore_index=True)).join(numbers))
@@ -72,17 +76,19 @@ def johnson_neyman(fitted: Fitted, moderator: str | None, level: float) -> pd.Da
     return pd.concat(frames, ignore_index=True).drop(columns="label")
 
 
-def picture(fitted: Fitted, moderator: str | None) -> Any:
+def picture(fits: Sequence[Fitted], moderator: str | None) -> Any:
     """Plot each parameter that changes over the range of one moderator."""
-    known = moderators_of(fitted.table)
+    known = moderators_of(fits[0].table)
     if moderator is None and len(known) != 1:
         has = f"Choose one of {listing(known)} with moderator=." if known else "It has no data.x and no product x:z."
         raise JaxsemError(f"The picture shows one moderator of the model. {has}")
     name = known[0] if moderator is None else moderator
-    frame = at(fitted, {name: _range_of(fitted, name) if name in known else 0.0}, 0.95)
+    frame = at(fits, {name: _range_of(fits[0], name) if name in known else 0.0}, 0.95)
     values = frame.iloc[:, 0]
     titles = (frame["lhs"] + " " + frame["op"] + " " + frame["rhs"]).where(frame["op"] != ":=", frame["lhs"])
     titles += frame["group"].map(lambda label: "" if label is None else f", {label}")
+    for column in frame.columns[1:].intersection(["level", "class"]):
+        titles += frame[column].map(lambda number, noun=column: "" if number is None else f", {noun} {number}")
     # A definition that is a label has its rows drawn already.
     is_drawn = (frame["op"] != ":=") | ~frame["lhs"].isin(frame["label"][frame["op"] != ":="])
     is_drawn &= frame.groupby(titles)["est"].transform("nunique") > 1

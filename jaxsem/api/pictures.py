@@ -1,20 +1,20 @@
 """The pictures of a fit."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import product
 from typing import Any
 
 import pandas as pd
 
 from jaxsem import report
-from jaxsem.api import items, moderation, tables
+from jaxsem.api import items, moderation, tables, trajectories
 from jaxsem.errors import JaxsemError, listing
 from jaxsem.families.needs import Need
 from jaxsem.inference.fitted import Fitted
 from jaxsem.inference.mixture import classes
-from jaxsem.option_values import choice
+from jaxsem.option_values import choice, flag
 
-KINDS = ("path", "residuals", "weights", "missing", "moderation", "items", "information", "profiles")
+KINDS = ("path", "residuals", "weights", "missing", "trajectories", "moderation", "items", "information", "profiles")
 
 
 def _drawn_apart(fitted: Fitted) -> list[Any]:
@@ -55,39 +55,21 @@ def diagram_rows(
     ]
     frame = tables.parameters(fitted, standardized) if parameters is None else parameters
     frame = frame[: len(free)].assign(free=free)[shown]
-    if slopes := list(table.groups[chosen[0] * table.levels + chosen[1] - 1].slopes):
-        factors = pd.DataFrame({"lhs": slopes, "op": "=~", "rhs": slopes, "est": 0.0, "free": False})
-        frame = pd.concat([frame, factors], ignore_index=True)
+    frame = _with_ellipses(frame, table.groups[chosen[0] * table.levels + chosen[1] - 1].slopes)
     return _structural_part(frame) if structural else frame, "std_all" if standardized else "est"
+
+
+def _with_ellipses(rows: pd.DataFrame, factors: Iterable[str]) -> pd.DataFrame:
+    """Keep factors that have no indicator latent in the diagram, by a loading of zero on themselves."""
+    loadings = [{"lhs": name, "op": "=~", "rhs": name, "est": 0.0, "std_all": 0.0, "free": False} for name in factors]
+    return pd.concat([pd.DataFrame(loadings), rows]).drop_duplicates(["lhs", "op", "rhs"]) if loadings else rows
 
 
 def _structural_part(rows: pd.DataFrame) -> pd.DataFrame:
     """Leave out the observed indicators, except those that take part in a regression."""
     loadings, paths = rows[rows["op"] == "=~"], rows[rows["op"] == "~"]
     hidden = set(loadings["rhs"]) - {*loadings["lhs"], *paths["lhs"], *paths["rhs"]}
-    # A loading of zero on itself keeps a factor's ellipse.
-    factors = loadings.drop_duplicates("lhs").assign(rhs=lambda own: own["lhs"], free=False)
-    factors[factors.columns.intersection(["est", "std_all"])] = 0.0
-    kept = rows[~(rows["lhs"].isin(hidden) | rows["rhs"].isin(hidden))]
-    return pd.concat([factors, kept]).drop_duplicates(["lhs", "op", "rhs"])
-
-
-def path_picture(
-    fitted: Fitted,
-    label: Any = None,
-    standardized: bool = False,
-    level: int = 1,
-    parameters: pd.DataFrame | None = None,
-    positions: Mapping[str, Any] | None = None,
-    structural: bool = False,
-) -> Any:
-    if not isinstance(positions, Mapping | None):
-        raise JaxsemError("positions takes a dict of each variable's (column, row), as in {'visual': (0, 1)}.")
-    frame, value = diagram_rows(fitted, label, standardized, level, parameters, structural=structural)
-    figure = report.path_diagram(frame, value=value, positions=positions)
-    if title := _title(fitted, label, level):
-        figure.text(0.01, 0.99, title, va="top", parse_math=False)
-    return figure
+    return _with_ellipses(rows[~(rows["lhs"].isin(hidden) | rows["rhs"].isin(hidden))], loadings["lhs"].unique())
 
 
 def _title(fitted: Fitted, label: Any, level: int) -> str:
@@ -102,25 +84,34 @@ def picture(
     label: Any = None,
     standardized: bool = False,
     level: int = 1,
-    parameters: pd.DataFrame | None = None,
+    *,
     moderator: str | None = None,
     factor: str | None = None,
+    positions: Mapping[str, Any] | None = None,
+    structural: bool = False,
+    parameters: pd.DataFrame | None = None,
+    imputations: Sequence[Fitted] = (),
 ) -> Any:
+    """The options are those of `Fit.plot`. A pooled fit gives its `parameters`, and its fits to the `imputations`."""
     kind = choice("kind", kind, KINDS, {"diagram": "path", "patterns": "missing"})
-    if standardized and kind != "path":
+    if flag("standardized", standardized) and kind != "path":
         raise JaxsemError("standardized applies to the path diagram alone.")
+    if (flag("structural", structural) or positions is not None) and kind != "path":
+        raise JaxsemError("positions and structural apply to the path diagram alone.")
+    if not isinstance(positions, Mapping | None):
+        raise JaxsemError("positions takes a dict of each variable's (column, row), as in {'visual': (0, 1)}.")
     if moderator is not None and kind != "moderation":
         raise JaxsemError("moderator applies to the picture 'moderation' alone.")
     if factor is not None and kind not in ("items", "information"):
         raise JaxsemError("factor applies to the pictures 'items' and 'information' alone.")
-    number, level, has_levels = (
-        _group_number(fitted, label),
-        tables.level_number(fitted, level),
-        fitted.table.levels > 1,
-    )
+    number, level = _group_number(fitted, label), tables.level_number(fitted, level)
+    title, has_levels = _title(fitted, label, level), fitted.table.levels > 1
     if kind == "path":
-        return path_picture(fitted, label, standardized, level, parameters)
-    title = _title(fitted, label, level)
+        frame, value = diagram_rows(fitted, label, standardized, level, parameters, structural=structural)
+        figure = report.path_diagram(frame, value=value, positions=positions)
+        if title:
+            figure.text(0.01, 0.99, title, va="top", parse_math=False)
+        return figure
     if kind == "residuals":
         title = "Residual correlations" + (f": {title}" if title else "")
         if isinstance(residuals := tables.residuals(fitted, "correlation")[number], pd.Series):
@@ -131,7 +122,9 @@ def picture(
     if label is not None or level > 1:
         raise JaxsemError(f"The picture '{kind}' shows all groups and levels together; leave out group and level.")
     if kind == "moderation":
-        return moderation.picture(fitted, moderator)
+        return moderation.picture(imputations or [fitted], moderator)
+    if kind == "trajectories":
+        return trajectories.picture(fitted)
     if kind == "profiles":
         return report.profiles_plot(classes.profiles(fitted), classes.class_table(fitted)["share"].tolist())
     if kind == "weights":
@@ -169,7 +162,7 @@ def all_pictures(fitted: Fitted) -> Iterator[report.Block]:
     moderators = fitted.table.moderators if fitted.table.computed_rows else ()
     for name in dict.fromkeys([*moderators, *parts]) if fitted.converged else ():
         try:
-            yield report.Picture(moderation.picture(fitted, name), f"Parameters over {name}, with 95% intervals")
+            yield report.Picture(moderation.picture([fitted], name), f"Parameters over {name}, with 95% intervals")
         except JaxsemError as error:
             notes.add(f"A picture is left out. {error}")
     yield from items.report_pictures(fitted)

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxsem.api import pictures, tables
+from jaxsem.api import moderation, pictures, tables
 from jaxsem.api.fit import Fit, sorted_indices
 from jaxsem.api.intervals import with_intervals
 from jaxsem.api.results import Saveable, Tables, Test, facts_of, method_notes, named_test
@@ -74,6 +74,10 @@ class PooledFit(Displayed, Saveable):
         columns = self._imputed.standardized(probability("level", level), observed_too)
         return tables.by_parameter(self._imputed.first, columns)
 
+    def at(self, values: Mapping[str, Any] | None = None, /, *, level: float = 0.95, **moderators: Any) -> pd.DataFrame:
+        """The parameters and simple slopes of `Fit.at`, by Rubin's rules."""
+        return moderation.at(self._imputed.fits, {**(values or {}), **moderators}, level)
+
     def vcov(self) -> pd.DataFrame:
         """The total covariance matrix of the free parameters' pooled estimates."""
         return pd.DataFrame(self._imputed.vcov(), *self.fits[0].vcov().axes)
@@ -138,9 +142,30 @@ class PooledFit(Displayed, Saveable):
         blocks.append(Table(missing, "Degrees of freedom of each z, and fraction of missing information", index=True))
         return Summary.of(Document(f"jaxsem {__version__}", blocks))
 
-    def plot(self, *, group: Any = None, standardized: bool = False, level: int = 1) -> Any:
-        """A matplotlib figure of the path diagram with the pooled estimates, for one `group` and `level`."""
-        return pictures.picture(self._imputed.first, "path", group, standardized, level, self.parameters(standardized))
+    def plot(
+        self,
+        kind: str = "path",
+        *,
+        group: Any = None,
+        standardized: bool = False,
+        level: int = 1,
+        moderator: str | None = None,
+        positions: Mapping[str, tuple[float, float]] | None = None,
+        structural: bool = False,
+    ) -> Any:
+        """The `path` diagram or the `moderation` of `Fit.plot`, with the pooled estimates."""
+        return pictures.picture(
+            self._imputed.first,
+            choice("kind", kind, ("path", "moderation")),
+            group,
+            standardized,
+            level,
+            moderator=moderator,
+            positions=positions,
+            structural=structural,
+            parameters=self.parameters(standardized),
+            imputations=self._imputed.fits,
+        )
 
     def _document(self) -> Document:
         return self.summary(fit_measures=False).document

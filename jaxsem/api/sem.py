@@ -98,7 +98,7 @@ def _fit(
 
 
 def sam(model: ModelArgument, data: Any = None, **options: Unpack[SemOptions]) -> Fit:
-    """Estimate the structural model after the measurement model (Rosseel and Loh, 2022), with two-step errors.
+    """Estimate the structural model after the measurement model (Rosseel and Loh, 2024), with two-step errors.
 
     `sam_method` is `local`, the default, or `global`. `mm_list` names factors that share a measurement block, and
     `local_options` takes `m_method`, `lambda_correction` and `alpha_correction`. The other options are those of `sem`.

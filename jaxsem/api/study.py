@@ -1,6 +1,6 @@
 """The results of a Monte Carlo study and of a grid of them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, Unpack
 
@@ -110,7 +110,9 @@ class Study(Replications):
             statistics, df, pvalues = (self._results[part][used, column] for part in ("statistic", "df", "pvalue"))
             row = {"test": name, **statistic_performance(statistics, df, pvalues, alpha)}
             rows.append(row | {"used": int(np.isfinite(statistics).sum())} | self._failures)
-        return pd.DataFrame(rows, self._tests, _TEST_COLUMNS)
+        frame = pd.DataFrame(rows, self._tests, _TEST_COLUMNS)
+        # Columns without a type would turn the numbers of a grid's other cells into objects.
+        return frame if rows else frame.astype(dict.fromkeys(_TEST_COLUMNS, int) | {"test": str})
 
     def plot(self, kind: str = "statistic", alpha: float = 0.05) -> Any:
         """Each `statistic` against its reference distribution, or the `rejection` rates."""
@@ -180,23 +182,33 @@ class StudyGrid(Displayed, Saveable, Mapping[Any, Study]):
     def __len__(self) -> int:
         return len(self._cells)
 
-    def _stacked(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
-        results = pd.concat(tables, ignore_index=True)
-        keys = [key for key, table in zip(self._cells, tables, strict=True) for _ in table.index]
+    def _stacked(self, table_of: Callable[[Study], pd.DataFrame], *, rivals: bool = True) -> pd.DataFrame:
+        """Without `rivals`, the methods that are functions have no rows, unless there is no other."""
+        cells = {key: study for key, study in self._cells.items() if rivals or IS_RIVAL not in study._results}
+        tables = {key: table_of(study) for key, study in (cells or self._cells).items()}
+        results = pd.concat(tables.values(), ignore_index=True)
+        keys = [key for key, table in tables.items() for _ in table.index]
         # A factor such as `population` has the name of one of the results.
         names = [f"{name}_condition" if name in results else name for name in self.conditions]
         return pd.concat([pd.DataFrame(keys, columns=names), results], axis=1)
 
     def tests(self, alpha: float = 0.05, admissible_only: bool = False) -> pd.DataFrame:
         """`Study.tests` of all cells, after a column for each condition."""
-        return self._stacked([study.tests(alpha, admissible_only) for study in self._cells.values()])
+        return self._stacked(lambda study: study.tests(alpha, admissible_only))
 
     def parameters(
         self, level: float = 0.95, admissible_only: bool = False, reference: str = "population"
     ) -> pd.DataFrame:
         """`Study.parameters` of all cells, after a column for each condition."""
-        tables = (study.parameters(level, admissible_only, reference) for study in self._cells.values())
-        return self._stacked([table.reset_index() for table in tables])
+        return self._stacked(lambda study: study.parameters(level, admissible_only, reference).reset_index())
+
+    def fit_measures(self, **running: Unpack[RunningOptions]) -> pd.DataFrame:
+        """`Study.fit_measures` of all cells, after a column for each condition. A function as a method has none."""
+        return self._stacked(lambda study: study.fit_measures(**running).reset_index(), rivals=False)
+
+    def standardized(self, **running: Unpack[RunningOptions]) -> pd.DataFrame:
+        """`Study.standardized` of all cells, laid out as `fit_measures`."""
+        return self._stacked(lambda study: study.standardized(**running).reset_index(), rivals=False)
 
     def plot(self, kind: str = "rejection", alpha: float = 0.05, *, parameters: Sequence[str] | None = None) -> Any:
         """By condition: the `rejection` rates at `alpha`, or the `bias`, `rmse`, `coverage` or `power` of `parameters`.

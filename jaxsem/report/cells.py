@@ -63,6 +63,12 @@ def cell_text(value: object, digits: int = 3, missing: str = "") -> str:
     return printable(value)
 
 
+def pvalue_text(value: object, digits: int = 3, missing: str = "") -> str:
+    """Return a cell of p-values, in which one that rounds to zero is shown as a bound."""
+    is_tiny = isinstance(value, float) and 0 <= value < 10.0**-digits / 2
+    return f"<{10.0**-digits:.{digits}f}" if is_tiny else cell_text(value, digits, missing)
+
+
 def display_width(text: str) -> int:
     """Count the columns that text takes in a terminal: two for an East Asian character, none for an accent."""
     if text.isascii():

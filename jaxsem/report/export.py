@@ -7,17 +7,20 @@ import os
 import re
 from collections.abc import Collection
 from itertools import chain
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxsem.atomic import path_text, write_atomically
 from jaxsem.errors import JaxsemError, listing, suggestion
-from jaxsem.report.cells import cell_text, is_missing, is_number, printable
+from jaxsem.report.cells import cell_text, is_missing, is_number, name_text, printable
 from jaxsem.report.grid import Grid, frame_grid, require_columns
 from jaxsem.report.markup import grid_html
 from jaxsem.report.office import word_document, workbook
 from jaxsem.report.text import column_widths, padded
 
+_TABLES = (pd.DataFrame, pd.Series, dict)
 _FORMATS = {
     "csv": "csv",
     "md": "markdown",
@@ -44,7 +47,7 @@ _LATEX_ESCAPES = str.maketrans(
 
 
 def export_table(
-    frame: pd.DataFrame | pd.Series,
+    frame: Any,
     path: str | os.PathLike[str] | None = None,
     *,
     format: str | None = None,
@@ -53,6 +56,7 @@ def export_table(
 ) -> str:
     """Return a table as text and, given a `path`, write it there atomically.
 
+    `frame` is a frame or a Series, a dict of them, as by group, or a result that has a `.table`.
     `format` is "csv", "markdown", "latex", "html", "xlsx" or "docx". By default it follows the suffix of `path`, and
     is Markdown when there is no path. The last two need a path, and return Markdown. The index is written when it
     carries names, which is to say anything but row numbers, unless `index` decides. Missing cells are blank.
@@ -65,17 +69,14 @@ def export_table(
     kind = _format(format, path)
     if not isinstance(digits, numbers.Integral) or isinstance(digits, bool) or not 0 <= digits <= 17:
         raise JaxsemError(f"digits must be a whole number from 0 to 17, not {digits!r}.")
-    if isinstance(frame, pd.Series):
-        frame = frame.to_frame("value" if frame.name is None else frame.name)
-    require_columns(frame, [], "export_table")
+    frame = _as_frame(frame)
     if frame.columns.empty:
         raise JaxsemError("The table has no columns to export.")
     index = _carries_names(frame.index) if index is None else index
     if kind == "csv":
         content: str | bytes = (text := _csv(frame, index))
     else:
-        is_filled = frame.map(lambda value: bool(cell_text(value))).any().to_numpy()
-        frame = frame.loc[:, is_filled] if is_filled.any() else frame
+        frame = _for_readers(frame)
         grid = frame_grid(frame, index, digits)
         content = text = {"latex": _latex, "html": grid_html}.get(kind, _markdown)(grid) + "\n"
         if kind in ("xlsx", "docx"):
@@ -85,6 +86,29 @@ def export_table(
     if path is not None:
         write_atomically(path, content)
     return text
+
+
+def _as_frame(table: Any) -> pd.DataFrame:
+    if isinstance(table, pd.Series):
+        return table.to_frame("value" if table.name is None else table.name)
+    if isinstance(table, dict) and table and all(isinstance(part, _TABLES) for part in table.values()):
+        return pd.concat({name_text(label): _as_frame(part) for label, part in table.items()})
+    frame = table if isinstance(table, pd.DataFrame) else getattr(table, "table", table)
+    require_columns(frame, [], "export_table")
+    return frame
+
+
+def _for_readers(frame: pd.DataFrame) -> pd.DataFrame:
+    """Leave out the empty columns, the decimals of whole df, and the zero that stands in for a random slope."""
+    frame = frame.copy()
+    is_random = frame["rv"].map(cell_text).ne("").to_numpy() if {"op", "rv"} <= set(frame) else False
+    for place, (name, column) in enumerate(list(frame.items())):
+        if name in ("df", "df_diff") and column.dtype == float and (column.dropna() % 1 == 0).all():
+            frame.isetitem(place, column.astype("Int64"))
+        elif name in ("est", "se", "ci_lower", "ci_upper") and np.any(is_random):
+            frame.isetitem(place, column.mask(is_random))
+    is_filled = frame.map(lambda value: bool(cell_text(value))).any().to_numpy()
+    return frame.loc[:, is_filled] if is_filled.any() else frame
 
 
 def _format_of_name(path: str | os.PathLike[str]) -> str:

@@ -1,6 +1,7 @@
 """Turn tables into rows of text, not yet escaped or padded, from which every output format starts."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +11,12 @@ from numpy.typing import NDArray
 
 from jaxsem.errors import JaxsemError, listing
 from jaxsem.report.blocks import Facts
-from jaxsem.report.cells import cell_text, is_missing, is_number, name_text
+from jaxsem.report.cells import cell_text, is_missing, is_number, name_text, pvalue_text
 
-_NOISE = 1e-12
+#: Rounding error, as a share of a column's largest number, and at most.
+_NOISE, _LARGEST_NOISE = 1e-12, 1e-10
+_WITHOUT_UNITS = re.compile(r"z|std_all|sepc_all|signed|(cfi|tli|rmsea|srmr)(?!.*pvalue).*")
+_LOCATIONS = ("est", "ci_lower", "ci_upper", "mean", "bias")
 
 
 @dataclass(frozen=True)
@@ -49,32 +53,37 @@ def frame_grid(frame: pd.DataFrame, index: bool, digits: int = 3) -> Grid:
         header.append(name_text(frame.index.names[level]))
         columns.append([name_text(label) for label in frame.index.get_level_values(level)])
         numeric.append(False)
-    for name, column in frame.items():
+    for name, column in without_negligible(frame, digits).items():
         values = column.tolist()
         header.append(name_text(name))
-        columns.append(_column_text(values, digits, is_pvalue="pvalue" in header[-1]))
+        columns.append([(pvalue_text if "pvalue" in header[-1] else cell_text)(value, digits) for value in values])
         numeric.append(all(is_number(value) or is_missing(value) for value in values))
     return Grid(header, [list(row) for row in zip(*columns, strict=True)], numeric)
 
 
-def _column_text(values: list[Any], digits: int, *, is_pvalue: bool) -> list[str]:
-    """A p-value that rounds to zero is shown as a bound, and rounding error beside a column's real numbers as zero."""
-    least = 10.0**-digits
-    noise = _NOISE * max((abs(value) for value in values if isinstance(value, float) and np.isfinite(value)), default=0)
+def without_negligible(frame: pd.DataFrame, digits: int = 3) -> pd.DataFrame:
+    """Put zero for the numbers that round to it and deserve no exponent.
 
-    def text(value: Any) -> str:
-        if isinstance(value, float) and is_pvalue and 0 <= value < least / 2:
-            return f"<{least:.{digits}f}"
-        return cell_text(0.0 if isinstance(value, float) and abs(value) < min(noise, least / 2) else value, digits)
-
-    return list(map(text, values))
+    Those are rounding error, numbers without units, and estimates whose standard error shows at these `digits`.
+    """
+    least, frame = 10.0**-digits / 2, frame.copy()
+    floats = {k: (name_text(name), part) for k, (name, part) in enumerate(frame.items()) if part.dtype == float}
+    spreads = (column.to_numpy() >= least for name, column in floats.values() if name in ("se", "sd"))
+    is_coarse = next(spreads, False)
+    for place, (name, column) in floats.items():
+        sizes = np.abs(column.to_numpy())
+        noise = min(_NOISE * sizes[np.isfinite(sizes)].max(initial=0), _LARGEST_NOISE)
+        is_idle = (sizes < noise) | bool(_WITHOUT_UNITS.fullmatch(name)) | (is_coarse & (name in _LOCATIONS))
+        frame.isetitem(place, np.where(is_idle & (sizes < least), 0.0, column))
+    return frame
 
 
 def facts_grid(facts: Facts) -> Grid:
     width = max([1 + len(facts.columns), *map(len, facts.rows)])
 
-    def filled(values: Iterable[object]) -> list[str]:
-        cells = [cell_text(value, missing="NA") for value in values]
+    def filled(values: Sequence[object]) -> list[str]:
+        text = pvalue_text if str(values[0]).lstrip().startswith("P-value") else cell_text
+        cells = [text(value, missing="NA") for value in values]
         return cells + [""] * (width - len(cells))
 
     header = filled(["", *facts.columns]) if facts.columns else []

@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from jaxsem.errors import JaxsemError, listing
-from jaxsem.report.cells import cell_text, is_missing, name_text
-from jaxsem.report.grid import require_columns
+from jaxsem.report.cells import cell_text, is_missing, name_text, pvalue_text
+from jaxsem.report.grid import require_columns, without_negligible
 
 _HEADERS = {
     "est": "Estimate",
@@ -68,7 +68,7 @@ def parameter_sections(frame: pd.DataFrame) -> list[Section]:
     groups: dict[object, list[Row]] = {}
     shared: list[Row] = []
     labelled = "group" in frame.columns and any(map(name_text, frame["group"]))
-    for row in frame.to_dict("records"):
+    for row in without_negligible(frame).to_dict("records"):
         ungrouped = not labelled or is_missing(row["group"]) or row["op"] == ":="
         (shared if ungrouped else groups.setdefault(row["group"], [])).append(row)
     sections = []
@@ -130,7 +130,4 @@ def _cell(row: Row, column: str) -> str:
         return ""
     if is_missing(value):
         return "NA"
-    if column == "pvalue" and value < 0.0005:
-        return "<0.001"
-    # These have no units, so a value that rounds to zero is as good as zero.
-    return cell_text(round(float(value), 3) if column in ("z", "std_all") else float(value))
+    return (pvalue_text if column == "pvalue" else cell_text)(float(value))

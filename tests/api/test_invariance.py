@@ -125,3 +125,38 @@ def test_trajectories_have_the_fitted_means_at_the_slopes_times(panel):
     np.testing.assert_allclose(axes.lines[-1].get_ydata(), panel[["b1", "b2", "b3"]].mean())
     with pytest.raises(js.JaxsemError, match="a factor that loads 1"):
         js.cfa(MODEL, panel).plot("trajectories")
+
+
+def test_trajectories_follow_each_cases_own_times_and_not_the_placeholders_of_missed_waves():
+    generator = np.random.default_rng(1)
+    times = np.arange(3) + generator.uniform(0, 0.5, (200, 3))
+    scores = generator.normal(1, 1, (200, 1)) + generator.normal(2, 0.5, (200, 1)) * times
+    data = pd.DataFrame(np.hstack([scores + generator.normal(0, 0.5, (200, 3)), times]), columns=list("abctuv"))
+    data.loc[:99, ["c", "v"]] = np.nan, 0.0
+    fit = js.growth("i =~ 1*a + 1*b + 1*c; s =~ data.t*a + data.u*b + data.v*c", data, missing="ml")
+    *cases, curve = fit.plot("trajectories").axes[0].lines
+    means, typical = fit.parameters().query("op == '~1'").set_index("lhs")["est"], times.mean(0)
+    typical[2] = times[100:, 2].mean()
+    np.testing.assert_allclose(curve.get_data(), [typical, means["i"] + means["s"] * typical])
+    for when, values in (case.get_data() for case in cases):
+        np.testing.assert_array_equal(when, times[data["a"] == values[0]][0, : len(values)])
+
+
+def test_each_class_has_its_own_trajectory_and_cases():
+    generator, times = np.random.default_rng(1), np.array([0, 1, 4])
+    slopes = np.repeat([3.0, -3.0], [70, 50])[:, None]
+    data = pd.DataFrame(generator.normal(size=(120, 1)) + slopes * times + generator.normal(size=(120, 3)))
+    text = "i =~ 1*a + 1*b + 1*c; s =~ 0*a + 1*b + 4*c; s ~~ 0*s + 0*i"
+    fit = js.growth(text, data.set_axis(list("abc"), axis=1), classes=2, class_equal=["residuals", "lv.variances"])
+    panels = fit.plot("trajectories").axes
+    assert [axes.get_title() for axes in panels] == ["a to c in class 1 (58%)", "a to c in class 2 (42%)"]
+    for axes, sign, (_, profile) in zip(panels, (1, -1), fit.profiles().groupby("class"), strict=True):
+        *cases, curve = axes.lines
+        np.testing.assert_allclose(curve.get_data(), [times, profile["est"]])
+        assert {np.sign(case.get_ydata()[-1]) for case in cases} == {sign}
+
+
+def test_anova_tests_a_plain_model_against_a_moderated_one_without_a_warning(hs):
+    moderated = js.sem("x2 ~ b*x1; b := b0 + b1*data.x3; new(b0, b1)", hs)
+    plain = js.sem("x2 ~ x1", hs, meanstructure=True)
+    assert js.anova(plain, moderated)["pvalue"].iloc[1] == js.compare(plain, moderated).pvalue

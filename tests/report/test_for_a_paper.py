@@ -1,4 +1,6 @@
-"""Tables for Excel and Word, and diagrams on a grid."""
+"""Tables and figures as a paper needs them."""
+
+import re
 
 import docx
 import numpy as np
@@ -70,3 +72,57 @@ def test_the_structural_part_stands_where_the_user_says():
     ):
         with pytest.raises(js.JaxsemError, match=message):
             fit.plot(structural=True, positions=positions)
+
+
+def cells(table):
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in js.export_table(table).splitlines()[2:]]
+
+
+def test_a_small_number_has_an_exponent_only_where_it_could_matter():
+    table = pd.DataFrame({"est": [2e-4, 2e-4, -1.8e-16, 1e9], "se": [0.03, 1e-5, 0, 1e7], "cfi_diff": -2e-5, "df": 8.0})
+    assert cells(table)[:3] == [
+        ["0.000", "0.030", "0.000", "8"],
+        ["2.00e-04", "1.00e-05", "0.000", "8"],
+        ["0.000", "0.000", "0.000", "8"],
+    ]
+
+
+def test_a_summary_and_a_diagram_show_neither_rounding_error_nor_a_tiny_pvalue(hs):
+    fit = js.sem("f =~ x1 + x2 + x3 + x4 + x5; f ~ x6", hs.assign(x6=hs["x6"] - hs["x6"].mean()), meanstructure=True)
+    assert 0 < abs(fit.parameters().query("lhs == 'x6' and op == '~1'")["est"].item()) < 1e-14
+    assert re.findall(r"\de[-−]\d+", fit.summary() + fit.to_dot()) == []
+    assert re.search(r"P-value +<0.001 +<0.001", fit.summary())
+
+
+def test_a_result_by_group_and_one_with_a_table_are_exported_as_they_are(hs):
+    shares = js.sem("x2 ~ x1", hs, group="school").r_squared()
+    assert cells(shares) == [[school, "x2", f"{share['x2']:.3f}"] for school, share in shares.items()]
+    parallel = js.parallel_analysis(hs.loc[:, "x1":"x4"], replications=20, seed=1)
+    assert cells(parallel) == cells(parallel.table)
+
+
+def test_a_grid_stacks_the_numbers_of_its_cells_beside_a_method_that_is_a_function():
+    methods = {"ML": {}, "mine": lambda frame: {"f=~b": 1.0}}
+    grid = js.monte_carlo("f =~ 1*a + 0.8*b + 0.8*c + 0.8*d", n=100, replications=5, seed=1, methods=methods)
+    pd.testing.assert_frame_equal(grid.tests().drop(columns="method"), grid["ML"].tests().reset_index(drop=True))
+    for name in ("fit_measures", "standardized"):
+        stacked = getattr(grid, name)()
+        assert set(stacked.pop("method")) == {"ML"}
+        pd.testing.assert_frame_equal(stacked, getattr(grid["ML"], name)().reset_index())
+
+
+def test_a_random_slope_is_drawn_alone_over_its_predictor_and_exported_without_a_zero():
+    text = 'level: 1\n y ~ rv("s")*x\nlevel: 2\n y ~ 0.3*w; s ~ 0.4*w'
+    fit = js.sem(re.sub(r"0\.\d\*", "", text), js.simulate(text, 400, clusters=40, seed=1), cluster="cluster")
+    assert [axes.get_title() for axes in fit.plot("moderation").axes] == ["y ~ x, level 1"]
+    assert cells(fit.parameters())[0] == ["y", "\\~", "x", "1", "s", *[""] * 6]
+
+
+def test_simple_slopes_are_pooled_as_a_defined_parameter_is(hs):
+    generator = np.random.default_rng(1)
+    copies = js.Imputations([hs.assign(x3=hs["x3"] + generator.normal(0, 0.5, len(hs))) for _ in range(3)])
+    pooled, columns = js.sem("x3 ~ a*x1 + x2 + b*x1:x2; slope := a + 4*b", copies), ["est", "se", "df", "ci_lower"]
+    np.testing.assert_allclose(pooled.at(x2=4)[columns].iloc[0], pooled.parameters()[columns].iloc[-1])
+    at, drawn = pooled.plot("moderation", moderator="x2").axes[0].lines[0].get_data()
+    assert np.interp(4, at, drawn) == pytest.approx(pooled.parameters()["est"].iloc[-1])
+    assert set(places(pooled.plot(structural=True))) >= {"x1", "x3"}

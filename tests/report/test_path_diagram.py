@@ -148,8 +148,8 @@ def test_any_tangle_of_arrows_is_drawn_whole():
 def test_the_chosen_column_and_intercepts_are_shown_and_zeros_and_definitions_are_not():
     rows = [("y", "~", "x", 0.0004, True), ("y", "~1", "", -2.5, True), ("x", "~1", "", 0, False)]
     rows += [("x", "~~", "z", 0, False), ("z", "~~", "z", np.nan, True), ("ab", ":=", "a*b", 9, None)]
-    parameters = pd.DataFrame(rows, columns=["lhs", "op", "rhs", "std_all", "free"]).assign(est=7.0)
-    texts = {text.get_text() for text in path_diagram(parameters, value="std_all").axes[0].texts}
+    parameters = pd.DataFrame(rows, columns=["lhs", "op", "rhs", "std_lv", "free"]).assign(est=7.0)
+    texts = {text.get_text() for text in path_diagram(parameters, value="std_lv").axes[0].texts}
     assert texts == {"x", "y", "z", "4.0e−04", "△ −2.50", "NA", "△ Intercept or mean."}
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 
 from jaxsem.errors import JaxsemError, listing
 from jaxsem.report.cells import name_text, number_text
-from jaxsem.report.grid import numbers_of, require_columns
+from jaxsem.report.grid import numbers_of, require_columns, without_negligible
 
 _OPERATORS = ("=~", "<~", "~", "~~", "~1", ":=")
 # Every pair of covariates has a fixed covariance, and more than this many would bury the model.
@@ -50,7 +50,7 @@ def read_graph(parameters: pd.DataFrame, value: str) -> Graph:
     variables: dict[str, None] = {}
     intercepts: dict[str, str] = {}
     latent, arrows = set(), []
-    numbers = numbers_of(parameters[value], f"The values in the column '{value}'")
+    numbers = numbers_of(without_negligible(parameters)[value], f"The values in the column '{value}'")
     lefts, rights = map(name_text, parameters["lhs"]), map(name_text, parameters["rhs"])
     slopes = list(map(name_text, parameters["rv"])) if "rv" in parameters else [""] * len(parameters)
     rows = zip(lefts, parameters["op"], rights, parameters["free"], numbers, slopes, strict=True)
