@@ -34,7 +34,11 @@ def our_spelling(name):
     return name.lower().replace(".", "_")
 
 
-OPTION_ROWS = [(names(theirs), ours) for theirs, ours, _ in ROWS if "(" not in names(theirs)[0]]
+OPTION_ROWS = [
+    (names(theirs), our_spelling(theirs) if ours == "the same" else ours)
+    for theirs, ours, _ in ROWS
+    if "(" not in names(theirs)[0]
+]
 
 
 def test_every_function_and_option_of_lavaan_has_a_row():
@@ -48,9 +52,9 @@ def test_each_option_is_taken_refused_or_without_effect_as_its_row_says():
     marked = {our_spelling(name): ours for theirs, ours in OPTION_ROWS for name in theirs if not names(ours)}
     assert marked == {name: "no effect" if option.harmless else "refused" for name, option in ABSENT.items()}
     for theirs, ours in OPTION_ROWS:
-        if names(ours) and theirs != ["data"]:
-            assert list(named_options(dict.fromkeys(theirs, 1))) == names(ours)[: len(theirs)]
-            assert set(names(ours)) <= set(OPTIONS)
+        if taken := [name for name in names(ours) if name != "data"]:
+            assert list(named_options({name: 1 for name in theirs if name != "data"})) == taken
+            assert set(taken) <= set(OPTIONS)
 
 
 def test_every_function_and_method_that_the_page_names_exists():
