@@ -14,6 +14,10 @@ visual ~~ 0.81*visual + 0.41*textual + 0.26*speed; textual ~~ 0.98*textual + 0.1
 x1 ~~ 0.55*x1; x2 ~~ 1.13*x2; x3 ~~ 0.84*x3; x4 ~~ 0.37*x4; x5 ~~ 0.45*x5
 x6 ~~ 0.36*x6; x7 ~~ 0.80*x7; x8 ~~ 0.49*x8; x9 ~~ 0.57*x9
 """
+WEAK_POPULATION = """
+visual =~ 0.4*x1 + 0.4*x2 + 0.4*x3; textual =~ 0.4*x4 + 0.4*x5 + 0.4*x6; speed =~ 0.4*x7 + 0.4*x8 + 0.4*x9
+visual ~~ 0.3*textual + 0.3*speed; textual ~~ 0.3*speed
+"""
 MEDIATION = "m ~ a*x; y ~ b*m + x; ab := a*b"
 MEDIATION_POPULATION = "m ~ a*x + 0.26*x; y ~ b*m + 0.26*m + 0*x; ab := a*b"
 TWO_LEVELS = "level: 1\n fw =~ y1 + y2 + y3; fw ~ x1 + x2 + x3\nlevel: 2\n fb =~ y1 + y2 + y3; fb ~ w1 + w2"
@@ -50,7 +54,11 @@ def study(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
     sandwich, equal = {"se": "robust.sem", "test": "satorra.bentler"}, ["loadings", "intercepts"]
     scales = js.generators.Categorized(muthen.PERCENTAGES, scores=range(10), rescale=False)
     adf = {"population": muthen.population(), "model": muthen.MODEL, "n": [1050, 1050], "distribution": scales}
+    ten = {"population": factor_model(2, 5, values=True), "model": factor_model(2, 5), "n": 200, "estimator": "MLM"}
+    weak = {"population": WEAK_POPULATION, "model": HS, "n": 70, "estimator": "MLM"}
     return {
+        "ten": (ten, {"estimator": "MLM"}),
+        "weak": (weak, {"estimator": "MLM"}),
         "ml": (hs, {"se": "none"}),
         "mlm": (hs | {"estimator": "MLM"}, {"estimator": "MLM"}),
         "adf": (
