@@ -34,8 +34,8 @@ Result = TypeVar("Result")
 _CPU_OPTIONS: dict[str, Any] = {
     # The older code generator compiles these programs in half the time.
     "xla_cpu_use_fusion_emitters": False,
-    # A sum that is handed to a library cannot be part of a fused loop.
-    "xla_cpu_experimental_ynn_fusion_type": "",
+    # This library multiplies matrices a quarter sooner, but a sum that is handed to it cannot be part of a fused loop.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     # Without this pass a long sum over the cases is one vectorized loop, and its terms are never stored.
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
     # A program in fewer pieces loads sooner, and more pieces than this do not compile sooner.

@@ -47,6 +47,11 @@ class Specification:
         """Return the same model and padded θ on its own variables alone, as a model function has them."""
         return self
 
+    @property
+    def unpadded(self) -> "Specification":
+        """The same model, with its `compact` arrays in place of the padded ones."""
+        return self
+
     def pad(self, observed: Observed) -> Observed:
         """Return a sample with the variables that the `padded` arrays have."""
         return observed.padded(self.padded.outline.present.shape[1]) if self.table.padding else observed
@@ -123,6 +128,12 @@ class PathSpecification(Specification):
 
     def without_padded_variables(self) -> Specification:
         return PathSpecification(self.family, replace(self.table, padding=0), self.layout)
+
+    @cached_property
+    def unpadded(self) -> Specification:  # type: ignore[override]
+        unpadded = PathSpecification(self.family, replace(self.table, padding=0))
+        unpadded.layout = unpadded.compact_layout
+        return unpadded
 
     def baseline(self) -> "PathSpecification":
         return PathSpecification(self.family, self.family.baseline(self.table), self.layout)

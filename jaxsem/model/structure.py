@@ -6,7 +6,7 @@
 index arrays, so models of one size share a compiled program.
 """
 
-from dataclasses import replace
+from dataclasses import field, replace
 from typing import Any, NamedTuple, Self, cast
 
 import jax
@@ -62,6 +62,8 @@ class PathModel(ModelArrays[M]):
     #: The number of paths in the longest chain of regressions, or None if they may form a loop.
     longest_chain: int | None = static()
     computed: ComputedRows | None
+    #: The `FreeCells`, for a shorter way to the statistics. Only a batch is given them.
+    free_cells: Any = field(default=None, kw_only=True)
 
     def given(self, sample: M) -> Self:
         # The places in `from_sample` count any variables that the model is padded with.

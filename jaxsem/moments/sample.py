@@ -22,7 +22,7 @@ from jaxsem.sample.design import root_shares
 from jaxsem.status import Status
 
 # Beyond this the terms overflow the processor's cache, and a matrix product is the quicker way to Γ.
-_FEW_VARIABLES, _FEW_CASES = 16, 1024
+_FEW_VARIABLES, _MANY_CASES = 16, 1024
 
 
 @dataclass(frozen=True)
@@ -66,12 +66,13 @@ class Sample(MomentEstimator[MeanCov]):
         exogenous: Bool[Array, "groups p"] | None = None,
     ) -> Operator:
         """Given covariates, Γ is that of (z − ẑ, vech(zz' − ẑẑ')), where ẑ is the regression of z on them."""
-        is_small = not is_for_numpy() and cases.variables <= _FEW_VARIABLES and cases.longest <= _FEW_CASES
-        if exogenous is None and cases.is_plain and is_small and not auxiliary:
-            return Dense(cases.map(_from_fourth_moments, moments))
-        if exogenous is None:
+        if exogenous is not None:
+            return cases.covariance_of_own(self._given_covariates, moments, exogenous)
+        if auxiliary:
             return super().asymptotic_covariance(cases, moments, auxiliary)
-        return cases.covariance_of_own(self._given_covariates, moments, exogenous)
+        if cases.is_plain and not is_for_numpy() and cases.variables <= _FEW_VARIABLES and cases.longest < _MANY_CASES:
+            return Dense(cases.map(_from_fourth_moments, moments))
+        return cases.covariance_of_own(self.influence, moments)
 
     def case_effects(
         self,
@@ -85,7 +86,7 @@ class Sample(MomentEstimator[MeanCov]):
         return cases.by_case(self._given_covariates, moments, exogenous)
 
     def _given_covariates(self, cases: Cases, at: MeanCov, covariates: Bool[Array, " p"]) -> Float[Array, "n t"]:
-        slopes = _regression_on(covariates, at.cov)
+        slopes = regression_on(covariates, at.cov)
         return self.influence(cases, at) - _terms(slopes @ (cases.values - at.mean[:, None]), matmul(slopes, at.cov))
 
 
@@ -121,7 +122,7 @@ def _distinct_products(variables: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
     return first, second, np.argsort(order).astype(np.int32)[cells].reshape(size, size)
 
 
-def _regression_on(exogenous: Bool[Array, " p"], cov: Float[Array, "p p"]) -> Float[Array, "p p"]:
+def regression_on(exogenous: Bool[Array, " p"], cov: Float[Array, "p p"]) -> Float[Array, "p p"]:
     """Return the matrix that turns centred rows into their regression on the exogenous covariates."""
     return matmul(cov, masked_inverse(cov, exogenous))
 
@@ -131,5 +132,5 @@ def normal_theory_gamma(cov: Float[Array, "groups p p"], exogenous: Bool[Array, 
     whole = normal_gamma(cov)
     if exogenous is None:
         return whole
-    explained = normal_gamma(matmul(jax.vmap(_regression_on)(exogenous, cov), cov))
+    explained = normal_gamma(matmul(jax.vmap(regression_on)(exogenous, cov), cov))
     return Implicit(lambda rows: whole.apply(rows) - explained.apply(rows), whole.shape)

@@ -4,6 +4,7 @@ A single fit, a bootstrap draw, a replication, a point on a penalty's path and `
 differ only in their `Plan`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -99,9 +100,8 @@ def run(plan: Plan, observed: Observed, usable: Flag | bool = True, given: tuple
     A sample that is not `usable` costs no steps from a warm start. A `given` solution whose status is not RUNNING
     takes the place of the solver's.
     """
-    solutions, inferences = [], []
-    for place, candidate in enumerate(plan.candidates):
-        problem = pose(plan.method.estimator, candidate.model, observed, candidate.penalty)
+    problems, solutions = _posed(plan, observed), []
+    for place, (candidate, problem) in enumerate(zip(plan.candidates, problems, strict=True)):
         procedure = candidate.procedure
         if plan.differentiable:
             held, sample = lax.stop_gradient((candidate, observed))
@@ -118,13 +118,28 @@ def run(plan: Plan, observed: Observed, usable: Flag | bool = True, given: tuple
         else:
             solution = procedure.finished(problem.model, procedure.solve(plan, problem, observed, candidate, usable))
         solutions.append(solution)
-        if plan.wanted:
-            inferences.append(inference_of(plan.method, problem, observed, solution.theta, solution.active))
-    if len(inferences) > 1:
-        inferences[0].wider = inferences[1]
+    return Result(tuple(solutions), _statistics(plan, problems, observed, solutions) if plan.wanted else [])
+
+
+def statistics_at(plan: Plan, observed: Observed, solutions: Sequence[Solution]) -> list[Any]:
+    """Return the statistics that `run` would, given its solutions."""
+    return _statistics(plan, _posed(plan, observed), observed, solutions)
+
+
+def _posed(plan: Plan, observed: Observed) -> list[Problem]:
+    return [pose(plan.method.estimator, candidate.model, observed, candidate.penalty) for candidate in plan.candidates]
+
+
+def _statistics(plan: Plan, problems: list[Problem], observed: Observed, solutions: Sequence[Solution]) -> list[Any]:
+    inference, *wider = (
+        inference_of(plan.method, problem, observed, solution.theta, solution.active)
+        for problem, solution in zip(problems, solutions, strict=True)
+    )
+    if wider:
+        inference.wider = wider[0]
     if plan.embedding is not None:
-        inferences[0].embedded = _embedded(plan, inferences[0], solutions[0].status == Status.CONVERGED)
-    return Result(tuple(solutions), [statistic(inferences[0]) for statistic in plan.wanted])
+        inference.embedded = _embedded(plan, inference, solutions[0].status == Status.CONVERGED)
+    return [statistic(inference) for statistic in plan.wanted]
 
 
 def _embedded(plan: Plan, restricted: Inference, wanted: Flag) -> Theta:

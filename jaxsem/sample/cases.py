@@ -17,7 +17,6 @@ from jaxsem.limits import MAX_PATTERN_ELEMENTS, check_limit
 from jaxsem.linalg.mapping import map_in_a_loop
 from jaxsem.linalg.operators import Dense, Operator
 from jaxsem.linalg.products import inner, pick, transpose
-from jaxsem.linalg.vech import moment_count
 from jaxsem.pytree import pytree, static, take
 from jaxsem.sample.design import Design, Independent
 from jaxsem.sample.survey import Survey
@@ -56,6 +55,11 @@ class Cases:
         """Each case's share in a mean over the group."""
         weights = self.design.weights(self.count)
         return weights / weights.sum(-1, keepdims=True)
+
+    @property
+    def root_count(self) -> Float[Array, "... n"]:
+        """The square root of each count, with a derivative also at the padding's count of zero."""
+        return (self.count > 0) * jnp.sqrt(self.count + (self.count == 0))
 
     @property
     def observed(self) -> Bool[Array, "p n"]:
@@ -143,28 +147,48 @@ class GroupedCases:
         return self.stacks[0].design.join(parts, self.members) if self.members else parts[0]
 
     def covariance_of_own(self, terms: Callable[..., Float[Array, "n t"]], *by_group: Any) -> Operator:
-        """Do what `covariance` does, for terms that each depend on their own case alone.
-
-        Small padded samples are then summed a block at a time, so that the blocks of padding cost nothing.
-        """
-        stack, length = self.stacks[0], self.longest
-        if is_for_numpy() or not self.is_plain or length not in _USUAL_LENGTHS or self.variables > _FEW_VARIABLES:
+        """Do what `covariance` does, for terms that each depend on their own case alone."""
+        if not self._has_blocks:
             return self.covariance(terms, *by_group)
 
-        def products(values: Array, count: Array) -> Float[Array, "groups t t"]:
-            block = replace(stack, values=values, count=count, pattern=None)
-            # The square root has no derivative at the padding's count of zero.
-            roots = (count > 0) * jnp.sqrt(count + (count == 0))
-            columns = transpose(jax.vmap(terms)(block, *by_group)) * roots[:, None]
-            return inner(columns, columns)
+        def products(cases: Cases, *own: Any) -> tuple[Float[Array, "t t"], None]:
+            columns = transpose(terms(cases, *own)) * cases.root_count
+            return inner(columns, columns), None
 
-        def add(total: jax.Array, block: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
-            return lax.cond(block[1].any(), lambda: total + products(*block), lambda: total), None
+        return Dense(self.in_blocks(products, *by_group)[0] / self.size[:, None, None])
 
-        blocks = (jnp.moveaxis(one.reshape(*one.shape[:-1], -1, _BLOCK), -2, 0) for one in (stack.values, stack.count))
-        size = moment_count(self.variables)
-        total = lax.scan(add, jnp.zeros((len(stack.count), size, size)), tuple(blocks))[0]
-        return Dense(total / stack.size[:, None, None])
+    @property
+    def _has_blocks(self) -> bool:
+        is_padded = self.longest in _USUAL_LENGTHS and self.variables <= _FEW_VARIABLES
+        return not is_for_numpy() and self.is_plain and is_padded
+
+    def in_blocks(self, function: Callable[..., tuple[Any, Any]], *by_group: Any) -> tuple[Any, Any]:
+        """Do what `map` does, for a function that returns sums over the cases, and a number for each case.
+
+        Small padded samples are taken a block at a time, so that the blocks of padding cost nothing.
+        """
+        if not self._has_blocks:
+            return self.map(function, *by_group)
+        stack = self.stacks[0]
+
+        @jax.jit
+        def of_block(values: Array, count: Array) -> tuple[Any, Any]:
+            return jax.vmap(function)(replace(stack, values=values, count=count, pattern=None), *by_group)
+
+        blocks = [
+            jnp.moveaxis(part.reshape(*part.shape[:-1], -1, _BLOCK), -2, 0) for part in (stack.values, stack.count)
+        ]
+        no_sums, no_numbers = jax.tree.map(jnp.zeros_like, of_block(blocks[0][0], blocks[1][0]))
+
+        def add(sums: Any, block: list[jax.Array]) -> tuple[Any, Any]:
+            def added() -> tuple[Any, Any]:
+                further, numbers = of_block(*block)
+                return jax.tree.map(jnp.add, sums, further), numbers
+
+            return lax.cond(block[1].any(), added, lambda: (sums, no_numbers))
+
+        sums, numbers = lax.scan(add, no_sums, blocks)
+        return sums, jax.tree.map(lambda part: part.swapaxes(0, 1).reshape(stack.count.shape), numbers)
 
     def with_counts(self, counts: Float[Array, "groups longest"]) -> Self:
         """Return the same cases, counted otherwise."""

@@ -45,6 +45,11 @@ def test_more_replications_another_seed_and_other_values_are_not_traced():
     assert not traced_by(lambda: study(500, population=POPULATION.replace("0.8", "0.9")).summary())
 
 
+def test_a_long_study_of_another_sample_size_keeps_its_solver():
+    study(1000, n=50)
+    assert "solve_chunk" not in traced_by(lambda: study(1000, n=51))
+
+
 def test_another_distribution_traces_only_its_own_drawing(monkeypatch):
     monkeypatch.setattr("jaxsem.compilation.kernel._programs", RecentPrograms())
     study(5)
@@ -103,10 +108,10 @@ def test_the_batch_kernels_lower_for_cuda_without_a_host_callback(call, monkeypa
     monkeypatch.setattr(Kernel, "__call__", export)
     monkeypatch.setattr("jaxsem.batch.running.looping.on_cpu", lambda: False)
     job.run(1, np.arange(64))
-    assert {"draw_chunk", "estimate_chunk", "fit_chunk"} <= set(modules)
+    assert {"draw_chunk", "estimate_chunk", "solve_chunk", "statistics_chunk"} <= set(modules)
     # The solver's inverse Hessian has the replications as its last axis.
     size = len(job.plan.candidates[0].start.theta)
-    assert f"tensor<{size}x{size}x64xf64>" in modules["fit_chunk"]
+    assert f"tensor<{size}x{size}x64xf64>" in modules["solve_chunk"]
     for text in modules.values():
         assert "tensor<64x" in text
         assert not [name for name in re.findall(r"custom_call @([\w.]+)", text) if re.search("callback|lapack", name)]

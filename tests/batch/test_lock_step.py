@@ -22,7 +22,6 @@ def in_lock_step(device):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Job, "repays_lock_step", True)
         patch.setattr("jaxsem.batch.studies.design.is_long", lambda *_: True)
-        patch.setattr("jaxsem.batch.resampling.bootstrap.is_long", lambda *_: True)
         patch.setattr(looping, "on_cpu", lambda: device == "cpu")
         yield
 

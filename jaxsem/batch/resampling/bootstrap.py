@@ -11,7 +11,7 @@ from jaxsem.batch.resampling.cluster_draws import cluster_draws
 from jaxsem.batch.resampling.elliptical import ELLIPTICAL, Elliptical, radii
 from jaxsem.batch.resampling.null_data import null_moments, null_rows
 from jaxsem.batch.running.chunks import drawn_sample, seed_words
-from jaxsem.batch.running.job import HostSearch, Job, is_long
+from jaxsem.batch.running.job import HostSearch, Job
 from jaxsem.batch.samples import (
     ClusterJackknife,
     ClusterResampling,
@@ -80,20 +80,18 @@ class Scheme:
         has_moments = settings.has(Need.MOMENTS)
         # A likelihood of the cases is too much work for NumPy to take many draws at once.
         is_short = total <= _MOST_EVALUATED and has_moments
-        compact = is_short or is_long(total, settings) or not recounts
         incomplete = stage is not None and stage.selection.incomplete
         if not settings.has(Need.CASES | Need.MOMENTS):
             cases = fitted.observed.rows if recounts or self.reader else without_twins(fitted.observed.rows)
         else:
-            cases = pack_cases(self.rows, incomplete=incomplete, survey=self._survey, compact=compact)
+            cases = pack_cases(self.rows, incomplete=incomplete, survey=self._survey, compact=True)
         # Each draw chooses among several tuning constants for itself.
         observed = replace(fitted.observed, cases=cases, estimator=stage.estimator if stage else Sample())
-        observed = observed if compact else specification.pad(observed)
-        candidate = warm_candidate(fitted, compact=compact)
+        candidate = warm_candidate(fitted)
         wanted: tuple[Statistic, ...] = (defined,)
         if isinstance(specification, PathSpecification):
             # The definitions are applied afterwards, so that they are no part of this program.
-            model = with_standardizing(specification.compact_layout if compact else specification.layout)
+            model = with_standardizing(specification.compact_layout)
             model = replace(model, outline=candidate.model.outline)
             candidate = candidate._replace(model=model if settings.penalty else model.without_definitions())
             wanted = (row_values, standardized)

@@ -102,7 +102,7 @@ class EigenvalueJob:
             filled, slots = looping.deal(numbers[first : first + looping.capacity])
             with looping.choosing_programs():
                 drawn = draw_chunk.on_device(looping, self.drawer, seed_words(seed), filled)
-                fits = estimate_chunk(looping, self.estimator, self.reader, filled >= 0, drawn)
+                fits = estimate_chunk(looping, self.estimator, self.reader, filled >= 0, drawn).fit
             for place, slot in enumerate(slots, first):
                 status[place] = fits.status[slot].max()
                 if status[place] == Status.CONVERGED:

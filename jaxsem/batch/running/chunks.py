@@ -1,36 +1,61 @@
-"""The three compiled programs that a chunk of replications passes through: draw, estimate the moments, and fit.
+"""The four programs that a chunk of replications passes through: draw, estimate the moments, solve, and test.
 
-They are compiled apart, so that one analysis serves every distribution.
+They are compiled apart, so that one analysis serves every distribution, and one solver every sample size.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt32
 
-from jaxsem.arrays import Array, ByGroup, Count, RandomKey
+from jaxsem.arrays import Array, ByGroup, Count, RandomKey, Vectors
 from jaxsem.batch.generators import random
 from jaxsem.batch.generators.custom import require_functions_unchanged
 from jaxsem.batch.running.looping import Looping
 from jaxsem.batch.samples import ClusterResampling, Drawer, Reader, Resampling
 from jaxsem.compilation.kernel import Kernel
+from jaxsem.estimators.base import Estimator
+from jaxsem.estimators.least_squares import UnclusteredDWLS
+from jaxsem.linalg.operators import Operator
 from jaxsem.moments.base import MomentEstimator, MomentFit
 from jaxsem.moments.observed import Observed
-from jaxsem.pipeline.run import Plan, Result, run
+from jaxsem.pipeline.run import Plan, run, statistics_at
 from jaxsem.sample.cases import GroupedCases
 from jaxsem.solve.solver import Solution
 
 Seed = UInt32[Array, " 2"]
 
 
-class Chunk(NamedTuple):
-    """The samples of a chunk, as they were drawn and as moments."""
+class Reduced(NamedTuple):
+    """A sample as moments, with the `kept_gamma` and `kept_variances` of an `Observed` where a fit weighs by them."""
 
-    drawn: Float[Array, "capacity ..."]
-    moments: MomentFit
+    fit: MomentFit
+    size: ByGroup
+    gamma: Operator | None = None
+    variances: Vectors | None = None
+
+
+class Chunk(NamedTuple):
+    """The samples of a chunk. Where a program needs no cases, it is not given what was `drawn`."""
+
+    reduced: Reduced
+    drawn: Float[Array, "capacity ..."] | None = None
+
+
+class Reading(NamedTuple):
+    """What makes a sample of one slot of a `Chunk`. `template` is a sample without its moments, sizes and cases."""
+
+    template: Observed
+    reader: Reader | None = None
+
+    def __call__(self, slot: Chunk) -> Observed:
+        (fit, size, gamma, variances), drawn = slot
+        cases = None if self.reader is None or drawn is None else self.reader.cases(drawn)
+        sample = replace(self.template, estimated=fit.moments, size=size, cases=cases)
+        return replace(sample, kept_gamma=gamma, kept_variances=variances)
 
 
 class Slots(NamedTuple):
@@ -79,34 +104,60 @@ def draw_chunk(looping: Looping, drawer: Drawer, seed: Seed, numbers: Int[Array,
 
 @Kernel
 def estimate_chunk(
-    looping: Looping, estimator: MomentEstimator, reader: Reader, wanted: Bool[Array, " capacity"], drawn: Array
-) -> MomentFit:
-    """Estimate the samples' moments."""
+    looping: Looping,
+    estimator: MomentEstimator,
+    reader: Reader,
+    wanted: Bool[Array, " capacity"],
+    drawn: Array,
+    weighing: tuple[Estimator, Observed] | None = None,
+) -> Reduced:
+    """Estimate the samples' moments. `weighing` has an estimator that weighs them by Γ, and the samples' template."""
 
-    def estimate(shared: tuple[MomentEstimator, Reader], one: Array) -> MomentFit:
-        return shared[0].fit_groups(shared[1].cases(one))
+    def estimate(shared: tuple[MomentEstimator, Reader, Any], rows: Array) -> Reduced:
+        estimator, reader, weighing = shared
+        cases = reader.cases(rows)
+        fit = estimator.fit_groups(cases)
+        if weighing is None:
+            return Reduced(fit, cases.size)
+        sample = weighing[1].of_cases(cases, fit.moments)
+        variances = sample.unclustered_variances() if isinstance(weighing[0], UnclusteredDWLS) else None
+        return Reduced(fit, cases.size, sample.gamma(None), variances)
 
-    return looping.map(estimate, (estimator, reader), wanted, drawn)
+    return looping.map(estimate, (estimator, reader, weighing), wanted, drawn)
 
 
 @Kernel
-def fit_chunk(
-    looping: Looping, plan: Plan, template: Observed, reader: Reader, chunk: Chunk, slots: Slots
-) -> tuple[Result, Float[Array, "capacity groups"]]:
-    """Run the pipeline in each slot that is wanted. The groups' sizes come back beside the results."""
+def solve_chunk(looping: Looping, plan: Plan, reading: Reading, chunk: Chunk, slots: Slots) -> tuple[Solution, ...]:
+    """Solve the plan's models in each slot that is wanted."""
 
-    def fit(shared: tuple[Plan, Observed, Reader, Chunk], slot: Slots) -> tuple[Result, ByGroup]:
-        plan, template, reader, own = shared
-        place = slot.sample % len(own.moments.status)
-        one = jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, place, keepdims=False), own)
-        observed = template.of_cases(reader.cases(one.drawn), one.moments.moments)
+    def solve(shared: tuple[Plan, Reading, Chunk], slot: Slots) -> tuple[Solution, ...]:
+        plan, reading, chunk = shared
+        place = slot.sample % len(chunk.reduced.size)
+        observed = reading(jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, place, keepdims=False), chunk))
         candidates = tuple(
             candidate._replace(start=candidate.start._replace(theta=theta))
             for candidate, theta in zip(plan.candidates, slot.starts, strict=True)
         )
-        return run(replace(plan, candidates=candidates), observed, slot.wanted, slot.given), observed.size
+        return run(replace(plan, candidates=candidates), observed, slot.wanted, slot.given).solutions
 
-    def on_device(shared: tuple[Plan, Observed, Reader], own: Chunk, slots: Slots) -> tuple[Result, Array]:
-        return replace(looping, devices=1).map(fit, (*shared, own), slots.wanted, slots)
+    def on_device(shared: tuple[Plan, Reading], chunk: Chunk, slots: Slots) -> tuple[Solution, ...]:
+        return replace(looping, devices=1).map(solve, (*shared, chunk), slots.wanted, slots)
 
-    return looping.on_each_device(on_device, (plan, template, reader), chunk, slots)
+    return looping.on_each_device(on_device, (plan, reading), chunk, slots)
+
+
+@Kernel
+def statistics_chunk(
+    looping: Looping,
+    plan: Plan,
+    reading: Reading,
+    chunk: Chunk,
+    wanted: Bool[Array, " capacity"],
+    solutions: tuple[Solution, ...],
+) -> list[Any]:
+    """Compute the plan's statistics in each slot that is wanted."""
+
+    def compute(shared: tuple[Plan, Reading], slot: Chunk, solutions: tuple[Solution, ...]) -> list[Any]:
+        return statistics_at(shared[0], shared[1](slot), solutions)
+
+    return looping.map(compute, (plan, reading), wanted, chunk, solutions)

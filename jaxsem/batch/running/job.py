@@ -8,7 +8,18 @@ from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 import jax
 import numpy as np
 
-from jaxsem.batch.running.chunks import Chunk, Slots, draw_chunk, estimate_chunk, fit_chunk, read_cases, seed_words
+from jaxsem.arrays import resized
+from jaxsem.batch.running.chunks import (
+    Chunk,
+    Reading,
+    Slots,
+    draw_chunk,
+    estimate_chunk,
+    read_cases,
+    seed_words,
+    solve_chunk,
+    statistics_chunk,
+)
 from jaxsem.batch.running.looping import Looping
 from jaxsem.batch.samples import Drawer, Reader
 from jaxsem.errors import JaxsemError
@@ -19,7 +30,7 @@ from jaxsem.inference.settings import Settings
 from jaxsem.inference.significance.catalogue import Recipe
 from jaxsem.inference.significance.difference import Difference
 from jaxsem.inference.significance.references import Basis, Verdict
-from jaxsem.inference.statistics.core import Statistic
+from jaxsem.inference.statistics.core import Method, Statistic
 from jaxsem.inference.statistics.standard_errors import defined, standard_errors, vcov
 from jaxsem.inference.statistics.standardized import defined_from, row_values, standardized
 from jaxsem.moments.observed import Observed
@@ -33,6 +44,7 @@ from jaxsem.status import Status
 #: Arrays with a row for each replication: `estimates`, `status` and `admissible`; `se` and `standardized` where
 #: they are asked for; and with a column for each test, `statistic`, `df`, `df2` and `pvalue`.
 Results: TypeAlias = dict[str, np.ndarray]
+_LONG, _LONG_IN_A_GRID = 1000, 5000
 
 
 class Batch(Protocol):
@@ -45,14 +57,14 @@ class Batch(Protocol):
     def run(self, seed: int, numbers: np.ndarray, capacity: int | None = None) -> Results: ...
 
 
-def is_long(total: int, settings: Settings) -> bool:
+def is_long(total: int, settings: Settings, cells: float = 1) -> bool:
     """Whether a batch repays programs that are compiled for its own model and sample size.
 
-    A shorter one runs the padded programs that similar batches share. The choice rests on the job alone, so that one
-    call always gives the same digits.
+    A shorter one runs the padded programs that similar batches share, as the `cells` of one call do. The choice rests
+    on the call alone, so that it always gives the same digits.
     """
     is_cheap = settings.moments.closed_form and not settings.estimator.needs_cases
-    return total > (5000 if is_cheap else 1000) or not settings.has(Need.MEAN_COV)
+    return total >= (_LONG_IN_A_GRID if is_cheap and cells > 1 else _LONG) or not settings.has(Need.MEAN_COV)
 
 
 class HostSearch(NamedTuple):
@@ -86,6 +98,8 @@ class Job:
     total: int = 1
     #: Whether it is so short that it is evaluated with NumPy, if its samples are small.
     is_short: bool = False
+    #: How many batches like it the call has.
+    cells: float = 1
     #: The capacities for which the device's memory has run out.
     too_large: set[int] = field(default_factory=set)
 
@@ -95,13 +109,24 @@ class Job:
 
     @property
     def repays_lock_step(self) -> bool:
-        return self.total > 1000 and is_long(self.total, self.settings)
+        return self.total >= _LONG and is_long(self.total, self.settings, self.cells)
+
+    @property
+    def _keeps_gamma(self) -> bool:
+        """Whether the estimator weighs by one Γ, which is then computed once. Fixed covariates may make it several."""
+        has_covariates = any(np.any(candidate.model.outline.exogenous) for candidate in self.plan.candidates)
+        return self.settings.estimator.weighs_by_gamma and (self.settings.moments.costly_gamma or not has_covariates)
+
+    @property
+    def _bytes_held(self) -> int:
+        groups, moments = self.plan.candidates[0].model.outline.modelled.shape
+        return self.bytes_each + self._keeps_gamma * 8 * groups * moments**2
 
     def looping(self, capacity: int | None = None) -> Looping:
         """Return how this machine runs the job, in chunks of its usual size or of `capacity`."""
         if self.is_short:
-            return Looping.for_short_batch(self.bytes_each, self.total)
-        return Looping.for_this_machine(self.bytes_each, capacity, self.total, self.repays_lock_step)
+            return Looping.for_short_batch(self._bytes_held, self.total)
+        return Looping.for_this_machine(self._bytes_held, capacity, self.total, self.repays_lock_step)
 
     def run(self, seed: int, numbers: np.ndarray, capacity: int | None = None) -> Results:
         """Compute the replications with these numbers. Each depends on the seed and its number alone.
@@ -128,25 +153,27 @@ class Job:
     def _chunk(self, looping: Looping, seed: int, numbers: np.ndarray) -> Results:
         filled, slots = looping.deal(numbers)
         drawn = draw_chunk.on_device(looping, self.drawer, seed_words(seed), filled)
-        chunk = Chunk(
-            drawn, estimate_chunk.on_device(looping, self.template.estimator, self.reader, filled >= 0, drawn)
-        )
-        moments_status = np.asarray(chunk.moments.status).max(1)
+        weighing = (self.settings.estimator, self.template) if self._keeps_gamma else None
+        reduced = estimate_chunk.on_device(looping, self.template.estimator, self.reader, filled >= 0, drawn, weighing)
+        chunk, moments_status = Chunk(reduced, drawn), np.asarray(reduced.fit.status).max(1)
         usable = filled >= 0
         if self.settings.needs_saturated(self.searches[0].specification.table):
             usable &= moments_status == Status.CONVERGED
-        result, sizes = self._fit(looping, chunk, usable)
-        return self._results(*take((result, sizes, usable, moments_status), slots))
+        solutions = self._solve(looping, chunk, usable)
+        solved, reading = usable & (solutions[0].status == Status.CONVERGED), Reading(self.template, self.reader)
+        result = Result(solutions, statistics_chunk(looping, self.plan, reading, chunk, solved, solutions))
+        return self._results(*take((result, np.asarray(reduced.size), usable, moments_status), slots))
 
-    def _fit(self, looping: Looping, chunk: Chunk, usable: np.ndarray) -> tuple[Result, np.ndarray]:
+    def _solve(self, looping: Looping, chunk: Chunk, usable: np.ndarray) -> tuple[Solution, ...]:
         """Solve from the warm starts, and then search as a single fit does wherever those leave any doubt."""
-        given = tuple(_unsolved(candidate, looping.capacity) for candidate in self.plan.candidates)
-
-        starts = tuple(np.tile(candidate.start.theta, (looping.capacity, 1)) for candidate in self.plan.candidates)
+        plan = Plan(Method(self.settings.estimator), self.plan.candidates, optimizer=self.plan.optimizer)
+        given = tuple(_unsolved(candidate, looping.capacity) for candidate in plan.candidates)
+        starts = tuple(np.tile(candidate.start.theta, (looping.capacity, 1)) for candidate in plan.candidates)
         usual = Slots(usable, np.arange(looping.capacity), starts, given)
-
-        def fit(slots: Slots) -> tuple[Result, Any]:
-            return fit_chunk(looping, self.plan, self.template, self.reader, chunk, slots)
+        samples = Reading(self.template, self.reader), chunk
+        if self._keeps_gamma or not self.settings.estimator.needs_cases:
+            samples = Reading(replace(self.template, estimator=None)), Chunk(chunk.reduced)
+        fit = partial(solve_chunk, looping, plan, *samples)
 
         def solve_from(place: int, thetas: np.ndarray, wanted: np.ndarray) -> Iterator[Solution]:
             """Solve a few samples from several starts, side by side in the slots that the others leave empty."""
@@ -155,26 +182,34 @@ class Job:
                 slots = jax.tree.map(np.copy, usual._replace(wanted=np.zeros_like(wanted)))
                 slots.wanted[copies], slots.sample[copies] = True, np.flatnonzero(wanted)
                 slots.starts[place][copies], thetas = thetas[: len(copies), None], thetas[len(copies) :]
-                yield from map(partial(take, fit(slots)[0].solutions[place]), copies)
+                yield from map(partial(take, fit(slots)[place]), copies)
 
-        result, sizes = fit(usual)
-        parts = zip(self.searches, self.plan.candidates, result.solutions, strict=True)
+        solutions = fit(usual)
+        parts = zip(self.searches, plan.candidates, solutions, strict=True)
         doubtful = np.array([
             search.restarts.needing_search(solution, usable, candidate.start.scale, partial(solve_from, place))
             for place, (search, candidate, solution) in enumerate(parts)
         ])  # fmt: skip
         if not doubtful.any():
-            return result, sizes
-        samples = jax.tree.map(np.asarray, chunk)
+            return solutions
+        on_host = jax.tree.map(np.asarray, chunk)
         for place, slot in zip(*np.nonzero(doubtful), strict=True):
-            drawn, moments = take(samples, slot)
-            observed = self.template.of_cases(read_cases(self.reader, drawn), moments.moments)
-            solution = solve(self.searches[place].specification, self.settings, observed).solution
+            solution = self._searched(self.searches[place].specification, take(on_host, slot))
             for whole, part in zip(jax.tree.leaves(given[place]), jax.tree.leaves(solution), strict=True):
-                whole[slot] = part[: whole.shape[1]] if whole.ndim > 1 else part
+                whole[slot] = resized(part, whole.shape[1]) if whole.ndim > 1 else part
         again = np.logical_or.reduce(doubtful)
-        redone = fit(usual._replace(wanted=again))[0]
-        return jax.tree.map(lambda new, old: np.where(_like(again, old), new, old), redone, result), sizes
+        redone = fit(usual._replace(wanted=again))
+        return jax.tree.map(lambda new, old: np.where(_like(again, old), new, old), redone, solutions)
+
+    def _searched(self, specification: Specification, slot: Chunk) -> Solution:
+        """Search one sample. A start that diverges takes thousands of steps, so a compiled search has no padding."""
+        observed, estimator = Reading(self.template)(slot), self.settings.estimator
+        if estimator.needs_cases and not self._keeps_gamma:
+            observed = replace(observed, cases=read_cases(self.reader, slot.drawn))
+        elif not (self.is_short or estimator.needs_cases or estimator.has_dense_weight):
+            observed = replace(observed.moments_only(), estimated=specification.trim(observed.unscaled))
+            specification = specification.unpadded
+        return solve(specification, self.settings, observed).solution
 
     def _results(self, result: Result, sizes: np.ndarray, usable: np.ndarray, moments_status: np.ndarray) -> Results:
         specification, solution = self.searches[0].specification, result.solutions[0]

@@ -32,6 +32,8 @@ from jaxsem.inference.significance.mean_structure import MeanStructureStatistic,
 from jaxsem.inference.statistics.core import Errors
 from jaxsem.inference.statistics.standard_errors import defined, standard_errors
 from jaxsem.linalg.vech import MomentArrays
+from jaxsem.model.base import ModelArrays
+from jaxsem.model.factored import with_free_cells
 from jaxsem.option_values import choice
 from jaxsem.pipeline import comparison
 from jaxsem.pipeline.fitting import fit, warm_candidate, with_estimator
@@ -115,10 +117,10 @@ class StudyDesign:
         The call has so many `cells` like it, which would share compiled programs.
         """
         settings = self.analysis.settings
-        job = self._plain_job(total, total * cells < _FEWEST_COMPILED and settings.se is not Errors.BOOTSTRAP)
+        job = self._plain_job(total, cells, total * cells < _FEWEST_COMPILED and settings.se is not Errors.BOOTSTRAP)
         if settings.se is not Errors.BOOTSTRAP:
             return job
-        inner = self._plain_job(total * settings.draws)
+        inner = self._plain_job(total * settings.draws, cells)
         plan = replace(inner.plan, candidates=inner.plan.candidates[:1], wanted=(defined,), embedding=None)
         hypotheses = {AGAINST_ZERO: np.zeros_like(self.noise), AGAINST_TARGET: self.limit_values}
         if self.scores_generating_values:
@@ -132,12 +134,12 @@ class StudyDesign:
             noise=self.noise,
         )
 
-    def _plain_job(self, total: int, is_short: bool = False) -> Job:
+    def _plain_job(self, total: int, cells: float, is_short: bool = False) -> Job:
         analysis, settings, padded_drawer = self.analysis, self.analysis.settings, self.source.padded_drawer
         drawer: Drawer = self.source.drawer
         reader, observed, values = self.reader, analysis.observed, self.source.pilot.size
         # A user's own statistic sees the arrays, and so must not see any padding.
-        compact = is_short or is_long(total, settings) or bool(self.own) or padded_drawer is None
+        compact = is_short or is_long(total, settings, cells) or bool(self.own) or padded_drawer is None
         compact |= total >= _REPAYS_UNPADDED_CASES and self._works_on_each_case(total)
         compact |= self.wider is not None and self.wider.table.padding != analysis.table.padding
         if not compact and padded_drawer is not None:
@@ -149,22 +151,24 @@ class StudyDesign:
         tests = (*(self._test(name, fits) for name in self.test_names), *(own.recipe for own in self.own.values()))
         errors = [standard_errors] * (settings.penalty is None and settings.se not in (Errors.NONE, Errors.BOOTSTRAP))
         wanted = tuple(dict.fromkeys([defined, *errors, *(need for test in tests for need in test.needs)]))
+        model, *wider = (warm_candidate(fitted, compact=compact) for fitted in fits)
         plan = Plan(
-            settings.method, tuple(warm_candidate(one, compact=compact) for one in fits), wanted, settings.optimizer
+            settings.method, (model._replace(model=_for_statistics(model.model)), *wider), wanted, settings.optimizer
         )
         if EMBEDDING.intersection(wanted):
             embedded = warm_candidate(comparison.embed(*fits), compact=compact)
             plan = replace(plan, embedding=(settings.family.matching, embedded))
         searches = tuple(map(HostSearch.of, fits, plan.candidates))
-        return Job(drawer, reader, observed.template(), plan, settings, searches, tests, bytes_each, is_short=is_short)
+        template = observed.template()
+        return Job(drawer, reader, template, plan, settings, searches, tests, bytes_each, total, is_short, cells)
 
     def _works_on_each_case(self, total: int) -> bool:
         """Whether the cases of padding would cost more than a program for this sample size does."""
         recipes = [recipe_for(name) for name in self.test_names if _comparison_named(name) is None]
         if self.reader.incomplete or any(Need.CASE_TERMS in recipe.requires for recipe in recipes):
             return True
-        padded, moments = self.source.padded_drawer, self.analysis.specification.padded.outline.modelled.shape[1]
-        products = total * sum(padded.generating.sizes if padded else ()) * moments**2
+        moments = self.analysis.specification.padded.outline.modelled.shape[1]
+        products = total * sum(self.population.sizes) * moments**2
         return TESTS[CALIBRATED] in recipes and products > _REPAYS_UNPADDED_PRODUCTS
 
     def _typical_moments(self, drawer: Drawer, reader: Reader, bytes_each: int, is_short: bool) -> MomentArrays:
@@ -178,7 +182,7 @@ class StudyDesign:
             chunk, slots = looping.deal(np.arange(first, min(first + looping.capacity, _PILOT_SAMPLES)))
             with looping.choosing_programs():
                 drawn = draw_chunk.on_device(looping, drawer, PILOT_SEED, chunk)
-                fits = estimate_chunk(looping, observed.estimator, reader, chunk >= 0, drawn)
+                fits = estimate_chunk(looping, observed.estimator, reader, chunk >= 0, drawn).fit
             found += [take(fits.moments, slot) for slot in slots if not fits.status[slot].any()]
         return average(found) if found else observed.estimated
 
@@ -294,6 +298,13 @@ class StudyDesign:
             observed = analysis.observed.of_cases(self._large.first(), moments)
             fitted = _fit_to(replace(analysis, observed=observed), moments)
         return fitted
+
+
+def _for_statistics(model: ModelArrays) -> ModelArrays:
+    """Return the model with what shortens its statistics, and with no mask of covariates if it has none."""
+    if not np.any(model.outline.exogenous):
+        model = replace(model, outline=replace(model.outline, exogenous=None))  # type: ignore[type-var]
+    return with_free_cells(model)
 
 
 def estimates_of(fitted: Fitted) -> np.ndarray:

@@ -12,13 +12,16 @@ from jaxsem.estimators.base import MomentLikelihood
 from jaxsem.estimators.loss import MomentObjective, implied_jacobian, information
 from jaxsem.inference.statistics.bordered import Bordered
 from jaxsem.inference.statistics.core import Inference, Information, Method
+from jaxsem.inference.statistics.factored import FactoredProjection, PlainSample
 from jaxsem.inference.statistics.projection import Projection
 from jaxsem.linalg.inverse import invert_each
 from jaxsem.linalg.operators import Dense, Implicit, Operator, normal_weight
 from jaxsem.linalg.rank import generalized_inverse
 from jaxsem.linalg.vech import MeanCov, MomentArrays
+from jaxsem.model.factored import factored_jacobian
+from jaxsem.model.structure import PathModel
 from jaxsem.moments.observed import Observed
-from jaxsem.moments.sample import normal_theory_gamma
+from jaxsem.moments.sample import Sample, normal_theory_gamma
 from jaxsem.solve.problem import Problem
 
 
@@ -53,6 +56,24 @@ class MomentInference(Inference):
     def project(self, weight: Operator) -> Projection:
         return Projection(self.jacobian, weight.masked(self.modelled), self.observed.shares, self.invert)
 
+    def project_normal(self, at: MeanCov) -> Projection:
+        """Return the geometry of the normal-theory W at these moments."""
+        precision, model = invert_each(at.cov), self.model
+        if not isinstance(model, PathModel) or model.free_cells is None:
+            return self.project(normal_weight(precision))
+        dense = self.jacobian, normal_weight(precision).masked(self.modelled), self.observed.shares, self.invert
+        return FactoredProjection(*dense, factored_jacobian(model, self.theta), precision, self._plain_sample)
+
+    @cached_property
+    def _plain_sample(self) -> PlainSample | None:
+        observed, conventions = self.observed, self.observed.conventions
+        is_plain = isinstance(observed.estimator, Sample) and observed.cases is not None and observed.cases.is_plain
+        has_other_gamma = conventions.lisrel or conventions.augmented or conventions.unbiased_gamma
+        if not is_plain or observed.auxiliary or has_other_gamma or conventions.mplus_gamma:
+            return None
+        has_means = self.modelled[:, : observed.rows.variables].any()
+        return PlainSample(observed.rows, observed.estimated, self.outline.exogenous, has_means, self.gamma)
+
     # The weights.
 
     @property
@@ -63,6 +84,8 @@ class MomentInference(Inference):
     @cached_property
     def expected(self) -> Projection:
         """The geometry of the fit's own W."""
+        if self.estimator.has_normal_weight and isinstance(self.weighed_at, MeanCov):
+            return self.project_normal(self.weighed_at)
         return self.project(self.loss.weight(self.weighed_at))
 
     @cached_property
@@ -80,7 +103,7 @@ class MomentInference(Inference):
         """The geometry of the normal-theory W at the fitted moments, or in a family that has none, of the fit's own."""
         if (self.estimator.has_normal_weight and self.method.structured) or not isinstance(self.implied, MeanCov):
             return self.expected
-        return self.project(normal_weight(invert_each(self.implied.cov)))
+        return self.project_normal(self.implied)
 
     @cached_property
     def asymptotic(self) -> Projection:

@@ -61,9 +61,13 @@ class Projection:
             return pooled(scores, scores, self.shares)
         return pooled(self.carried(gamma), self.weighted, self.shares)
 
+    def weight_trace(self, gamma: Operator) -> Scalar:
+        """tr WΓ."""
+        return gamma.trace_with(self.weight)
+
     def trace(self, gamma: Operator) -> Scalar:
         """tr UΓ."""
-        return gamma.trace_with(self.weight) - (self.bread * self.meat(gamma)).sum()
+        return self.weight_trace(gamma) - (self.bread * self.meat(gamma)).sum()
 
     def squared_trace(self, gamma: Operator) -> Scalar:
         """tr (UΓ)²."""

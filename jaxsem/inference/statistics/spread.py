@@ -61,25 +61,53 @@ class Spread(NamedTuple):
     leading: Float[Array, "2*leading 2*leading"]
 
 
-def spread(totals: Totals, form: Form, second_order: Callable[[Rows], Rows] = jnp.zeros_like) -> Spread:
-    """`second_order` says what else leaving out a unit takes from the sum, beside its term."""
-    sizes = jnp.maximum(totals.stratum_sums(totals.counted), 2.0)
-    rows = totals.deviations(sizes)
+class Deviations(NamedTuple):
+    """The units' terms as their `total` and the `rows` of their deviations, with what M makes of those."""
+
+    total: Rows
+    rows: Rows
+    #: The diagonal of M, and a matrix for each block of M whose square has the same trace.
+    lengths: ByUnit
+    product: Float[Array, "blocks k k"]
+    #: Each group's sum of the products of the rows' scores, which are the form's loadings times them.
+    score_products: Float[Array, "groups q q"]
+
+
+def _stratum_sizes(totals: Totals) -> ByUnit:
+    return jnp.maximum(totals.stratum_sums(totals.counted), 2.0)
+
+
+def _deviations(totals: Totals, form: Form) -> Deviations:
+    rows = totals.deviations(_stratum_sizes(totals))
     left, right = rows, form.apply(rows, across_groups=totals.in_common)
     if totals.in_common:
         left, right = (part.swapaxes(0, 1).reshape(1, rows.shape[1], -1) for part in (left, right))
-    lengths = jnp.maximum((left * right).sum(-1), 0.0)
-
     product = left @ transpose(right) if is_low_rank(left) else transpose(left) @ right
+    scores = rows @ transpose(form.loadings)
+    total = totals.terms.sum(1, keepdims=True)
+    return Deviations(total, rows, (left * right).sum(-1), product, transpose(scores) @ scores)
+
+
+def spread(
+    totals: Totals,
+    form: Form,
+    second_order: Callable[[Rows], Rows] = jnp.zeros_like,
+    deviations: Deviations | None = None,
+) -> Spread:
+    """`second_order` says what else leaving out a unit takes from the sum, beside its term.
+
+    The `deviations` are given where there is a shorter way to them than from the terms.
+    """
+    total, rows, lengths, product, score_products = deviations or _deviations(totals, form)
+    sizes, lengths = _stratum_sizes(totals), jnp.maximum(lengths, 0.0)
     squared_trace = _without_own_terms(totals, sizes, lengths, _squared_trace(product)).sum()
     if lengths.shape[0] != 1:
-        scores = rows @ transpose(form.loadings)
-        parts = form.core @ transpose(scores) @ scores
+        parts = form.core @ score_products
         squared_trace += _squared_trace(parts.sum(0)) - _squared_trace(parts).sum()
 
     # Centring in a small stratum takes away the skewness of a unit's term, on which its second-order effect rests.
     leading = _leading_terms(rows if totals.stratum is None else totals.terms, lengths)
-    vectors = jnp.concatenate([totals.terms.sum(1, keepdims=True), leading, second_order(leading)], 1)
+    vectors = jnp.concatenate([total, leading, second_order(leading)], 1)
     weighted = form.apply(vectors, across_groups=True)
     roots, among_leading = jnp.sqrt(lengths), (vectors @ transpose(weighted)).sum(0)[1:, 1:]
     if totals.stratum is not None:

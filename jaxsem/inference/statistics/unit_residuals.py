@@ -11,12 +11,13 @@ from jaxsem.arrays import Array, Rows, Vectors
 from jaxsem.estimators.base import MomentLikelihood
 from jaxsem.estimators.likelihood import FIML
 from jaxsem.inference.statistics.core import shared
+from jaxsem.inference.statistics.factored import FactoredProjection
 from jaxsem.inference.statistics.misfit import normal_trace
 from jaxsem.inference.statistics.of_moments import MomentInference, inverse_of
 from jaxsem.inference.statistics.projection import Projection
-from jaxsem.inference.statistics.spread import Form, Spread, spread
+from jaxsem.inference.statistics.spread import Deviations, Form, Spread, spread
 from jaxsem.linalg.mapping import map_safely
-from jaxsem.linalg.operators import Diagonal
+from jaxsem.linalg.operators import Dense, Diagonal, congruence
 from jaxsem.linalg.products import outer, transpose
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.moments.estimators import NormalEM
@@ -121,11 +122,29 @@ def unit_residuals(inference: MomentInference) -> UnitResiduals:
     return UnitResiduals(inference)
 
 
+def _deviations_by_gamma(inference: MomentInference, fit: Projection, form: Form) -> Deviations | None:
+    """Return the deviations of plain cases with one product over the cases, which is Γ."""
+    if not isinstance(fit, FactoredProjection) or fit.sample is None or not isinstance(fit.sample.gamma, Dense):
+        return None
+    observed, counted = inference.observed, fit.sample.cases.stacks[0].count
+    size = observed.size[:, None, None]
+    scale = (size / observed.matrix_divisors[:, None, None]) ** 2 / (size - 1)
+    products = Dense(fit.sample.gamma.matrix * size * scale)
+    return Deviations(
+        (inference.sample.vector() - inference.implied.vector())[:, None] * jnp.sqrt(size),
+        effects(inference) * counted[..., None] / jnp.sqrt(size - 1),
+        fit.residual_lengths() * counted * scale[:, 0],
+        form.apply(products.matrix, across_groups=False),
+        congruence(products, form.loadings),
+    )
+
+
 def spread_of_fit(inference: MomentInference) -> Spread:
     """The `Spread` of e'Ue, which tests the model."""
     residuals, estimator = unit_residuals(inference), inference.observed.estimator
     fit = residuals.geometry
-    result = spread(residuals.totals, Form(fit.weight, residuals.loadings, -fit.bread), residuals.second_order)
+    form = Form(fit.weight, residuals.loadings, -fit.bread)
+    result = spread(residuals.totals, form, residuals.second_order, _deviations_by_gamma(inference, fit, form))
     if estimator is None or estimator.estimates_covariance:
         return result
     # The product of two cases still has each one's own slope of the weights, which was taken out of their squares.
