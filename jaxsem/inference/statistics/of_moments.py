@@ -71,7 +71,7 @@ class MomentInference(Inference):
         has_other_gamma = conventions.lisrel or conventions.augmented or conventions.unbiased_gamma
         if not is_plain or observed.auxiliary or has_other_gamma or conventions.mplus_gamma:
             return None
-        has_means = self.modelled[:, : observed.rows.variables].any()
+        has_means = jnp.any(self.modelled[:, : observed.rows.variables])
         return PlainSample(observed.rows, observed.estimated, self.outline.exogenous, has_means, self.gamma)
 
     # The weights.
