@@ -40,6 +40,11 @@ class Outline:
     steps: Steps | None = None
 
     @property
+    def zero(self) -> int:
+        """The place, in θ followed by the constants, of a path model's constant 0. Its constant 1 comes next."""
+        return len(self.free) + len(self.source)
+
+    @property
     def rotation_conditions(self) -> int:
         """How many of the constraints only identify exploratory factors."""
         return sum(block.count for block in self.blocks)

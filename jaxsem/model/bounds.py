@@ -91,9 +91,8 @@ def _natural_bounds(
         if row.is_variance:
             found[row.text] = ranges[row.lhs]
         elif row.op == "~~":
-            largest = widening.correlation * sqrt(
-                abs(fixed.get(row.lhs, ranges[row.lhs][1]) * fixed.get(row.rhs, ranges[row.rhs][1]))
-            )
+            first, second = (fixed.get(name, ranges[name][1]) for name in row.ends)
+            largest = widening.correlation * sqrt(abs(first * second))
             found[row.text] = (-largest, largest) if largest > 0 else (-inf, inf)
         elif row.op == "=~" and row.rhs in variances and row.lhs in least_total:
             largest = (1 + 2 * widening.loading) * sqrt(variances[row.rhs] / least_total[row.lhs])

@@ -62,8 +62,7 @@ class CorrelationLayout(Layout):
         if not (rows := [row for row in self.table.rows if row.op == "~*~"]):
             return base
         outline, scaled = base.outline, [row.group * self.width + self.observed[row.lhs] for row in rows]
-        # The constants after those of the rows are 0 and 1.
-        factors = np.full(outline.present.shape, len(outline.free) + len(outline.source) + 1, np.int32)
+        factors = np.full(outline.present.shape, outline.zero + 1, np.int32)
         factors.flat[scaled] = [row.index for row in rows]
         outline = replace(outline, inequality=np.pad(outline.inequality, (0, len(rows))))
         return CorrelationModel(

@@ -53,10 +53,6 @@ class ModelOptions:
     reads_columns: bool = True
 
     @property
-    def frees_intercepts(self) -> bool:
-        return not self.growth if self.int_ov_free is None else self.int_ov_free
-
-    @property
     def frees_means(self) -> bool:
         return self.growth if self.int_lv_free is None else self.int_lv_free
 
@@ -95,11 +91,8 @@ class Roles:
         self.outcomes = _distinct(r.lhs for r in relations if r.op in ("~", "<~"))
         self.latent_products = _latent_products(relations, set(self.latent))
         causes = (r.rhs for r in relations if r.op in ("~", "<~"))
-        self.predictors = _distinct(
-            part
-            for name in causes
-            for part in (getattr(name, "factors", ()) if name in self.latent_products else [name])
-        )
+        parts: dict[str, Sequence[str]] = {name: name.factors for name in self.latent_products}
+        self.predictors = _distinct(part for name in causes for part in parts.get(name, [name]))
         moments = [r for r in relations if r.op in ("~~", "~1", "|", "~*~")]
         mentioned = _distinct([*(r.lhs for r in moments), *(r.rhs for r in moments if r.op == "~~")])
         latent, dependent = set(self.latent), {*self.indicators, *self.outcomes}
@@ -141,6 +134,7 @@ def complete_rows(written: list[Row], roles: Roles, options: ModelOptions, group
     # Equal loadings carry the first group's scale to the others, and equal intercepts its origin.
     unit_variances = options.std_lv and not ("loadings" in equal and "lv.variances" not in equal)
     free_means = options.frees_means or ("intercepts" in equal and "means" not in equal)
+    free_intercepts = not options.growth if options.int_ov_free is None else options.int_ov_free
     fix_markers = options.auto_fix_first and not options.std_lv and "loadings" not in options.effect_coding
     first_weights = _first_weights(written, roles) if options.auto_fix_first else []
     zero_intercepts = {row.rhs for row in markers.values() if options.marker_int_zero}
@@ -170,7 +164,7 @@ def complete_rows(written: list[Row], roles: Roles, options: ModelOptions, group
             if row.lhs in zero_intercepts or (row.lhs in roles.composites and row.lhs not in markers):
                 return 0.0
             of_factor = free_means or (options.marker_int_zero and row.lhs in markers)
-            return None if (of_factor if row.lhs in latent else options.frees_intercepts) else 0.0
+            return None if (of_factor if row.lhs in latent else free_intercepts) else 0.0
         return None
 
     for row in rows:
@@ -236,10 +230,7 @@ def fix_unidentified_means(table: ParameterTable, constrained: Collection[int]) 
         defaults = [name for name in factors if name in unrestricted and unrestricted[name].position is None]
         for name in _redundant_means(group, paths, unrestricted.keys(), defaults):
             unrestricted[name].value, unrestricted[name].index = 0.0, -1
-    places = {index: place for place, index in enumerate(sorted({row.index for row in table.rows} - {-1}))}
-    for row in table.rows:
-        row.index = places.get(row.index, -1)
-    table.renumbered()
+    table.renumber()
 
 
 def _redundant_means(

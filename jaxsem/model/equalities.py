@@ -89,11 +89,9 @@ def number_parameters(table: ParameterTable, equals: dict[int, str], options: Mo
 def tie(table: ParameterTable, sets: Iterable[list[Row]]) -> None:
     """Make each set of free rows one parameter, in a table that is numbered."""
     becomes = {row.index: rows[0].index for rows in sets for row in rows}
-    kept = sorted({becomes.get(row.index, row.index) for row in table.free_rows})
-    places = {index: place for place, index in enumerate(kept)}
     for row in table.rows:
-        row.index = places.get(becomes.get(row.index, row.index), -1)
-    table.renumbered()
+        row.index = becomes.get(row.index, row.index)
+    table.renumber()
 
 
 def _fix_together(table: ParameterTable, rows: list[Row]) -> None:
@@ -143,10 +141,9 @@ def _tied_across_groups(table: ParameterTable, options: ModelOptions) -> Iterato
     if not options.group_equal:
         return
     latent, levels = set(table.latent), range(1, table.levels + 1)
-    covariates = {
-        k: {name for own in table.groups[k - 1 :: table.levels] for name in (*own.covariates, *own.related_products)}
-        for k in levels
-    }
+    covariates: dict[int, set[str]] = defaultdict(set)
+    for number, group in enumerate(table.groups):
+        covariates[number % table.levels + 1].update(group.covariates, group.related_products)
     by_key: dict[tuple[Key | None, int], list[int]] = defaultdict(list)
     found = set()
     for number, row in enumerate(table.rows):

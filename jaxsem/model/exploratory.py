@@ -63,9 +63,7 @@ def identify_blocks(table: ParameterTable, declared: Sequence[Declared], rotatio
         found.append(FactorBlock(name, indicators, copies, rotation.for_block(name, indicators, factors)))
         _fix_scale(table, found[-1])
     table.blocks = tuple(found)
-    places = {index: place for place, index in enumerate(sorted({row.index for row in table.rows} - {-1}))}
-    for row in table.rows:
-        row.index = places.get(row.index, -1)
+    table.renumber()
 
 
 def _columns(table: ParameterTable, group: int, name: str, factors: tuple[str, ...]) -> dict[frozenset[int], str]:

@@ -23,7 +23,7 @@ from jaxtyping import Float, Int
 from jaxsem.arrays import Array
 from jaxsem.errors import JaxsemError, listing, suggestion
 from jaxsem.linalg.products import pick
-from jaxsem.model.table import ParameterTable, Row
+from jaxsem.model.table import ParameterTable, Row, reached
 from jaxsem.pytree import pytree, static
 from jaxsem.syntax import COLUMN, FUNCTIONS, Call, Constraint, Expression, Name, Number, format_expression, names_in
 from jaxsem.syntax.position import START
@@ -107,8 +107,6 @@ def _apply(function: str, varying: tuple[bool, ...], arguments: Sequence[Array] 
 def _run_in_a_loop(steps: Sequence[Step], first: Float[Array, " inputs"]) -> Float[Array, " slots"]:
     """Fill all the slots. Each turn of the loop computes a fixed number of results of one step."""
     total = sum(len(step.arguments) for step in steps)
-    if not total:
-        return first
     width = min(-(-total // len(steps)), _WIDEST_STEP)
     kinds = {kind: number for number, kind in enumerate(dict.fromkeys(step[:2] for step in steps))}
     turns, filled = [], len(first)
@@ -123,9 +121,8 @@ def _run_in_a_loop(steps: Sequence[Step], first: Float[Array, " inputs"]) -> Flo
 
     def turn(slots: jax.Array, instruction: tuple[Array, ...]) -> tuple[jax.Array, None]:
         kind, place, arguments = instruction
-        return lax.dynamic_update_slice_in_dim(
-            slots, lax.switch(kind, branches, pick(slots, arguments)), place, 0
-        ), None
+        results = lax.switch(kind, branches, pick(slots, arguments))
+        return lax.dynamic_update_slice_in_dim(slots, results, place, 0), None
 
     instructions = tuple(np.array(column, np.int32) for column in zip(*turns, strict=True))
     return lax.scan(turn, jnp.pad(first, (0, total + width)), instructions)[0]
@@ -263,12 +260,7 @@ def formulas_of_rows(table: ParameterTable) -> Formulas:
 
 def _names_behind(table: ParameterTable, names: Iterable[str]) -> set[str]:
     """Return the labels and columns from which some names are computed, however indirectly."""
-    seen, pending, uses = set(), list(names), table.names_used
-    while pending:
-        if (name := pending.pop()) not in seen:
-            seen.add(name)
-            pending += uses.get(name, ())
-    return {name for name in seen if name not in uses}
+    return reached(table.names_used, names) - table.names_used.keys()
 
 
 def columns_behind(table: ParameterTable, names: Iterable[str]) -> set[str]:
@@ -280,7 +272,7 @@ def columns_behind(table: ParameterTable, names: Iterable[str]) -> set[str]:
 def rows_behind(table: ParameterTable, names: Iterable[str]) -> list[Row]:
     """Return the rows, other than computed ones, on which they depend."""
     numbers = sorted(table.labelled[name] for name in _names_behind(table, names) if name in table.labelled)
-    return [row for row in map(table.rows.__getitem__, numbers) if not row.computed]
+    return [table.rows[number] for number in numbers if not table.rows[number].computed]
 
 
 def _named_by(constraints: Iterable[Constraint]) -> list[str]:

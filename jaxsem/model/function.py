@@ -251,13 +251,8 @@ def bind(
     check_size(len(model.names), len(labels), size)
     start = np.array(model._start)
     subjects = [f"The {name} function" for name in _SUBJECTS]
-    more: dict[int, Any] = (
-        {MAIN: np.ones(size), DRAW: jax.eval_shape(jax.random.key, 0)} if model._is_likelihood else {}
-    )
-    traces = [
-        trace_once(subject, partial(model._call, part), start, *([more[part]] if part in more else []))
-        for part, subject in enumerate(subjects)
-    ]
+    more = {MAIN: [np.ones(size)], DRAW: [jax.eval_shape(jax.random.key, 0)]} if model._is_likelihood else {}
+    traces = [trace_once(text, partial(model._call, k), start, *more.get(k, ())) for k, text in enumerate(subjects)]
     shapes, digests = zip(*traces, strict=True)
     has_means = model._is_likelihood or _returns_means(by_group(shapes[MAIN], labels), size)
     if model._is_likelihood:

@@ -2,6 +2,7 @@
 
 import graphlib
 from collections import defaultdict
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -43,11 +44,8 @@ class Layout:
             parameters = parameters if sizes[0] <= _MOST_PADDED else sizes[0]
             latent = padded_size(sizes[1], 6)
             # A table with more rows than usual is one that lists all that could be added to a model.
-            rows = (
-                2 * parameters
-                if sizes[2] <= 2 * parameters
-                else 2 * len(table.groups) * (self.width + latent) ** 2 // 3
-            )
+            of_all_candidates = 2 * len(table.groups) * (self.width + latent) ** 2 // 3
+            rows = 2 * parameters if sizes[2] <= 2 * parameters else of_all_candidates
             sizes = [parameters, latent, padded_size(sizes[2], min(rows, 4 * sizes[2] + 2 * parameters))]
         if at_least is not None:
             sizes = [max(pair) for pair in zip(sizes, at_least.sizes, strict=True)]
@@ -72,9 +70,7 @@ class Layout:
             source[number] = row.index if row.index >= 0 else q + number
             constants[number] = row.value or 0.0
             if row.given:
-                first = self.observed[row.lhs]
-                moment = p + vech_positions(p)[first, self.observed[row.rhs]] if row.rhs else first
-                from_sample[number] = row.group * moment_count(p) + moment
+                from_sample[number] = place_in_sample(row, self.observed, p)
             if self.is_in_matrices(row):
                 self._place(cells, row, source[number])
 
@@ -85,7 +81,8 @@ class Layout:
         residual_cov[absent_group, absent, absent] = one
         if not table.has_means:
             intercepts[:] = q + sample_means
-        chain = None if self.padded else longest_chain([row for row in table.rows if self._is_regression(row)])
+        regressions = [row for row in table.rows if row.is_path and row.ends[0] in self.structural]
+        chain = None if self.padded else longest_chain(regressions)
         if chain == 0:
             cells = cells._replace(regressions=None)
         if not (self.padded or table.has_means):
@@ -123,9 +120,6 @@ class Layout:
             mask[[self.node(name) for name in (*group.latent, *group.observed) if name not in dependent]] = True
         return origins
 
-    def _is_regression(self, row: Row) -> bool:
-        return row.is_path and row.ends[0] in self.structural
-
     def cell(self, row: Row) -> tuple[str, tuple[int, ...]]:
         """Return the name among the `Matrices` of the one that holds a row, and the row's place in it."""
         target, other = row.ends
@@ -150,6 +144,12 @@ class Layout:
         for mask, indices in zip(masks, sets, strict=False):
             mask[indices] = True
         return masks
+
+
+def place_in_sample(row: Row, places: Mapping[str, int], size: int) -> int:
+    """Return the place of a mean or covariance among all groups' moments of `size` variables, which have `places`."""
+    moment = size + vech_positions(size)[places[row.lhs], places[row.rhs]] if row.rhs else places[row.lhs]
+    return row.group * moment_count(size) + moment
 
 
 def _promoted(table: ParameterTable) -> list[str]:
@@ -212,11 +212,8 @@ def reflection_sets(table: ParameterTable) -> list[list[int]]:
             return sum((row.group, name) in nodes for name in _signed_by(row, table)) % 2 == 1
 
         flipped = [row for node in nodes for row in touching[node] if flips(row) and row.value != 0]
-        if flipped and all(
-            r.index >= 0 and r.index not in constrained and all(map(flips, tied[r.index])) for r in flipped
-        ):
-            higher_order = any(
-                row.op == "=~" and (row.group, row.lhs) in nodes and row.rhs in latent for row in flipped
-            )
-            sets.append((higher_order, sorted({row.index for row in flipped})))
+        is_free = all(row.index >= 0 and row.index not in constrained for row in flipped)
+        if flipped and is_free and all(flips(twin) for row in flipped for twin in tied[row.index]):
+            indicators = {row.rhs for row in flipped if row.op == "=~" and (row.group, row.lhs) in nodes}
+            sets.append((not latent.isdisjoint(indicators), sorted({row.index for row in flipped})))
     return [indices for _, indices in sorted(sets)]

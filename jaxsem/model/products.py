@@ -1,10 +1,10 @@
 """What a product `x:z` among the predictors asks of a model: its covariances, and the places of its two parts."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import combinations, product
 
-from jaxsem.model.table import Row
+from jaxsem.model.table import Row, reached
 from jaxsem.syntax import Product
 
 
@@ -28,13 +28,6 @@ def product_covariances(
             partners[row.rhs].add(row.lhs)
     causes.update({name: set(name.factors) for name in products})
     for name in products:
-        sources = _reached(causes, name.factors).difference(products)
+        sources = reached(causes, name.factors).difference(products)
         related = {other for source in sources for other in partners[source]}
         yield from ((row.lhs, name) for row in rows if row.is_variance and row.lhs in related)
-
-
-def _reached(links: Mapping[str, set[str]], names: Iterable[str]) -> set[str]:
-    reached = set(names)
-    while further := {other for name in reached for other in links.get(name, ())} - reached:
-        reached |= further
-    return reached

@@ -32,14 +32,11 @@ def with_named_starts(table: ParameterTable, labels: Sequence[Any], given: pd.Da
         for group, own in enumerate(groups * len(labels) if len(groups) == 1 else groups)
         for row in own.to_dict("records")
     }
-    starts = {
-        row.index: value
-        for row in reversed(table.rows)
-        if row.index >= 0
-        and np.isfinite(
-            value := values.get((table.group_of(row), table.level_of(row) * table.class_of(row), row.key), np.nan)
-        )
-    }
+    starts = {}
+    for row in reversed(table.rows):
+        value = values.get((table.group_of(row), table.level_of(row) * table.class_of(row), row.key), np.nan)
+        if row.index >= 0 and np.isfinite(value):
+            starts[row.index] = value
     if table.free_rows and not starts:
         raise JaxsemError("start has a value for none of the model's free parameters.")
     return _started(table, starts)
@@ -61,6 +58,5 @@ def with_listed_starts(table: ParameterTable, given: Any) -> ParameterTable:
 
 
 def _started(table: ParameterTable, starts: Mapping[int, float]) -> ParameterTable:
-    return replace(
-        table, rows=[row if row.start is not None else replace(row, start=starts.get(row.index)) for row in table.rows]
-    )
+    rows = [row if row.start is not None else replace(row, start=starts.get(row.index)) for row in table.rows]
+    return replace(table, rows=rows)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxsem.arrays import Array, Flag, Theta, namespace
+from jaxsem.arrays import Array, Flag, Theta, Vectors, namespace
 from jaxsem.compilation.shared_traces import traced_once
 from jaxsem.linalg.inverse import general_inverse, sweep
 from jaxsem.linalg.products import diagonal, matmul, matvec, pick, pick_joined, transpose
@@ -69,9 +69,11 @@ class PathModel(ModelArrays[M]):
         # The places in `from_sample` count any variables that the model is padded with.
         resizable: Any = sample
         padded = resizable.resized(self.outline.present.shape[1]) if hasattr(sample, "resized") else sample
-        vector = padded.vector().ravel()
-        xp = namespace(vector, self.from_sample)
-        taken = pick(vector, xp.maximum(self.from_sample, 0))
+        return self._with_moments(padded.vector())
+
+    def _with_moments(self, vectors: Vectors) -> Self:
+        xp = namespace(vectors, self.from_sample)
+        taken = pick(vectors.ravel(), xp.maximum(self.from_sample, 0))
         return self.with_constants(xp.where(self.from_sample >= 0, taken, self.outline.constants))
 
     def without_definitions(self) -> Self:

@@ -1,6 +1,6 @@
 """The parameter table: a row for each parameter in each group, free or fixed."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -190,8 +190,11 @@ class ParameterTable:
                 first.setdefault(row.index, row)
         return [first[index] for index in range(len(first))]
 
-    def renumbered(self) -> None:
-        """Forget `free_rows`, after the rows' places in θ have changed."""
+    def renumber(self) -> None:
+        """Close the gaps in θ, after some rows have been fixed or made one parameter."""
+        places = {index: place for place, index in enumerate(sorted({row.index for row in self.rows} - {-1}))}
+        for row in self.rows:
+            row.index = places.get(row.index, -1)
         vars(self).pop("free_rows", None)
 
     @cached_property
@@ -286,14 +289,23 @@ class ParameterTable:
     def by_level(self, parts: Sequence[Any]) -> list[Any]:
         """Turn a result for each of `groups` into one for each group of the sample, as a dict by level or class."""
         each = self.levels * self.classes
-        return (
-            list(parts) if each == 1 else [dict(enumerate(parts[k : k + each], 1)) for k in range(0, len(parts), each)]
-        )
+        if each == 1:
+            return list(parts)
+        return [dict(enumerate(parts[k : k + each], 1)) for k in range(0, len(parts), each)]
 
     def name(self, row: Row) -> str:
         """Return a row's name, with any later group, level or class: `f=~x2.g2`, `f=~x2.l2`, `f=~x2.c2`."""
         numbers = {"g": self.group_of(row) + 1, "l": self.level_of(row), "c": self.class_of(row)}
         return row.text + "".join(f".{letter}{number}" for letter, number in numbers.items() if number > 1)
+
+
+def reached(links: Mapping[str, Iterable[str]], names: Iterable[str]) -> set[str]:
+    """Return some names, and all to which a chain of `links` leads from one of them."""
+    frontier, visited = set(names), set[str]()
+    while frontier:
+        visited |= frontier
+        frontier = {other for name in frontier for other in links.get(name, ())} - visited
+    return visited
 
 
 def modelled_moments(

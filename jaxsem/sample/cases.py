@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import starmap
 from typing import Any, Self, TypeVar
 
 import jax
@@ -11,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int
 
-from jaxsem.arrays import Array, ByGroup, namespace, padded_size, resized
+from jaxsem.arrays import Array, ByGroup, namespace, padded_size, resized, stacked
 from jaxsem.evaluation.translation import is_for_numpy
 from jaxsem.limits import MAX_PATTERN_ELEMENTS, check_limit
 from jaxsem.linalg.mapping import map_in_a_loop
@@ -118,15 +119,20 @@ class GroupedCases:
 
         With `looped` the groups are taken one by one, which keeps the factorizations in a user's function unbatched.
         """
-        return self._in_order([results for _, results in self._mapped(function, by_group, looped)])
+        return self._in_order(self.by_stack(function, *by_group, looped=looped))
 
-    def by_stack(self, function: Callable[..., Result], *by_group: Any) -> list[Result]:
-        """Do what a looped `map` does, for results whose shapes follow the length of their stack."""
-        return [results for _, results in self._mapped(function, by_group, looped=True)]
+    def by_stack(self, function: Callable[..., Result], *by_group: Any, looped: bool = True) -> list[Result]:
+        """Do what `map` does, for results whose shapes follow the length of their stack."""
+
+        def of_group(arguments: tuple[Any, ...]) -> Result:
+            return function(*arguments)
+
+        stacks = self._split(by_group)
+        return [map_in_a_loop(of_group, stack) if looped else jax.vmap(of_group)(stack) for stack in stacks]
 
     def by_case(self, function: Callable[..., Array], *by_group: Any, looped: bool = False) -> Array:
         """Do what `map` does, for results with a row for each case."""
-        return self.side_by_side([results for _, results in self._mapped(function, by_group, looped)])
+        return self.side_by_side(self.by_stack(function, *by_group, looped=looped))
 
     def side_by_side(self, parts: list[Array]) -> Array:
         """Join the stacks' arrays in the order of the groups, with zeros to make up their second axes."""
@@ -142,7 +148,7 @@ class GroupedCases:
 
     def covariance(self, terms: Callable[..., Float[Array, "n t"]], *by_group: Any, looped: bool = False) -> Operator:
         """Return n times the covariance matrix of the mean of casewise `terms`, which are called as in `map`."""
-        mapped = self._mapped(terms, by_group, looped)
+        mapped = zip(self.stacks, self.by_stack(terms, *by_group, looped=looped), strict=True)
         parts = [stack.design.covariance(rows, stack.count) for stack, rows in mapped]
         return self.stacks[0].design.join(parts, self.members) if self.members else parts[0]
 
@@ -192,7 +198,7 @@ class GroupedCases:
 
     def with_counts(self, counts: Float[Array, "groups longest"]) -> Self:
         """Return the same cases, counted otherwise."""
-        return self.recounted([own[:, : stack.count.shape[1]] for stack, (own,) in self._split((counts,))])
+        return self.recounted([part[:, : stack.count.shape[1]] for stack, part in self._split((counts,))])
 
     def recounted(self, counts: Sequence[Float[Array, "groups n"]]) -> Self:
         """Return the same cases with these counts for each stack."""
@@ -211,16 +217,15 @@ class GroupedCases:
             values = jnp.pad(own[:, :length], ((0, 0), (0, max(length - own.shape[1], 0)), (0, 0))).swapaxes(1, 2)
             return replace(stack, values=jnp.where(kept & (stack.count > 0)[:, None], values, 0.0))
 
-        return self._changed(filled, rows)
+        return replace(self, stacks=tuple(starmap(filled, self._split((rows,)))))
 
     def resized(self, variables: int) -> Self:
         """Return the same cases on their first `variables`. Any that are added are never observed."""
-
-        def of_stack(stack: Cases) -> Cases:
-            values, patterns = (resized(one, variables, 1) for one in (stack.values, stack.patterns))
-            return replace(stack, values=values, patterns=patterns)
-
-        return self._changed(of_stack)
+        stacks = (
+            replace(stack, values=resized(stack.values, variables, 1), patterns=resized(stack.patterns, variables, 1))
+            for stack in self.stacks
+        )
+        return replace(self, stacks=tuple(stacks))
 
     def unpacked(self) -> list[np.ndarray]:
         """Return, in NumPy, the rows `(n, p)` of each group's cases that count, with NaN where missing."""
@@ -236,30 +241,16 @@ class GroupedCases:
         """Return the number of a group's stack, and its place in that."""
         return next(((k, own.index(group)) for k, own in enumerate(self.members) if group in own), (0, group))
 
-    @property
-    def _order(self) -> np.ndarray:
-        return np.argsort(np.concatenate(self.members))
-
-    def _split(self, by_group: tuple[Any, ...]) -> Iterator[tuple[Cases, tuple[Any, ...]]]:
-        parts = [take(by_group, np.array(own)) for own in self.members] or [by_group]
-        return zip(self.stacks, parts, strict=True)
-
-    def _mapped(
-        self, function: Callable[..., Result], by_group: tuple[Any, ...], looped: bool
-    ) -> Iterator[tuple[Cases, Result]]:
-        def of_group(arguments: tuple[Any, ...]) -> Result:
-            return function(*arguments)
-
-        for stack, own in self._split(by_group):
-            yield stack, map_in_a_loop(of_group, (stack, *own)) if looped else jax.vmap(of_group)((stack, *own))
-
-    def _changed(self, change: Callable[..., Cases], *by_group: Any) -> Self:
-        return replace(self, stacks=tuple(change(stack, *own) for stack, own in self._split(by_group)))
+    def _split(self, by_group: tuple[Any, ...]) -> list[tuple[Any, ...]]:
+        """Return each stack, followed by its groups' part of each of `by_group`."""
+        parts = [take(by_group, np.array(groups)) for groups in self.members] or [by_group]
+        return [(stack, *part) for stack, part in zip(self.stacks, parts, strict=True)]
 
     def _in_order(self, parts: list[Result]) -> Result:
         if not self.members:
             return parts[0]
-        return jax.tree.map(lambda *leaves: namespace(*leaves).concatenate(leaves)[self._order], *parts)
+        order = np.argsort(np.concatenate(self.members))
+        return jax.tree.map(lambda *leaves: namespace(*leaves).concatenate(leaves)[order], *parts)
 
 
 def pack_cases(
@@ -311,15 +302,9 @@ def _stack(groups: Sequence[np.ndarray], incomplete: bool, compact: bool) -> Cas
         count[g, : len(rows)] = 1.0
     if not incomplete:
         return Cases(values, count, np.stack([~np.isnan(rows[:1]).all(0) for rows in groups])[..., None])
-    found = [distinct_patterns(rows) for rows in groups]
-    patterns = np.zeros(
-        (*values.shape[:2], padded_size(max(len(distinct) for distinct, _ in found), 32 if compact else 64)), bool
-    )
-    pattern = np.zeros(count.shape, np.int32)
-    for g, (distinct, index) in enumerate(found):
-        patterns[g, :, : len(distinct)] = distinct.T
-        pattern[g, : len(index)] = index
-    return Cases(values, count, patterns, pattern)
+    patterns, numbers = zip(*map(distinct_patterns, groups), strict=True)
+    room = padded_size(max(map(len, patterns)), 32 if compact else 64)
+    return Cases(values, count, stacked([distinct.T for distinct in patterns], room), stacked(numbers, length))
 
 
 def distinct_rows(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -134,9 +134,8 @@ def _check_levels(frame: pd.DataFrame, column: pd.Series, codes: np.ndarray) -> 
     numbers, used = _level_numbers(column), np.unique(codes)
     suspects = np.isin(numbers, suspect_codes(numbers[codes]))
     levels = column.cat.categories.tolist()
-    refuse_codes(
-        frame, {column.name: [levels[code] for code in used if suspects[code] or means_no_answer(levels[code])]}
-    )
+    doubtful = [levels[code] for code in used if suspects[code] or means_no_answer(levels[code])]
+    refuse_codes(frame, {column.name: doubtful})
     steps, texts = np.diff(numbers[used]), [str(levels[code]) for code in used]
     is_missorted = (steps < 0).any() and (steps > 0).any() and texts == sorted(texts)
     if is_missorted and not all(map(real_values_of(frame, column.name).allow, texts)):
@@ -187,11 +186,8 @@ def _numbers(column: pd.Series, name: str, rows: np.ndarray) -> np.ndarray:
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
         return column.to_numpy(float)[rows]
     cells = column.iloc[rows].dropna()
-    if (
-        len(cells)
-        and all(isinstance(cell, str) for cell in cells)
-        and pd.to_numeric(cells.astype(object), errors="coerce").isna().all()
-    ):
+    is_text = len(cells) > 0 and all(isinstance(cell, str) for cell in cells)
+    if is_text and pd.to_numeric(cells.astype(object), errors="coerce").isna().all():
         raise JaxsemError(
             f"The column '{name}' holds text with no stated order: {quoted(pd.unique(cells))}. Give the order with "
             "pandas.Categorical(values, levels, ordered=True), or recode the column as numbers."

@@ -24,7 +24,7 @@ class Design(Choice):
 
     def weights(self, count: Float[Array, "... n"]) -> Float[Array, "... n"]:
         """Return what each case counts for in an estimating equation."""
-        raise NotImplementedError
+        return count
 
     def totals(self, terms: Float[Array, "groups n t"], count: Float[Array, "groups n"]) -> Rows:
         """Add casewise terms up to independent totals R, so that R'R is n times the covariance of the terms' mean."""
@@ -51,9 +51,6 @@ class Design(Choice):
 class Independent(Design):
     """Cases that are drawn independently and with equal probability."""
 
-    def weights(self, count: Float[Array, "... n"]) -> Float[Array, "... n"]:
-        return count
-
     def totals(self, terms: Float[Array, "groups n t"], count: Float[Array, "groups n"]) -> Rows:
         return terms * root_shares(count)[..., None]
 
@@ -67,9 +64,6 @@ def root_shares(count: Float[Array, "... n"]) -> Float[Array, "... n"]:
 @dataclass(frozen=True)
 class CaseByCase(Design):
     """Independent cases whose terms are never added up, so that Γ keeps a row for each."""
-
-    def weights(self, count: Float[Array, "... n"]) -> Float[Array, "... n"]:
-        return count
 
     def covariance(self, terms: Float[Array, "groups n t"], count: Float[Array, "groups n"]) -> Operator:
         return LowRank(Independent().totals(terms, count))
@@ -141,11 +135,9 @@ class Clustered(Design, traced=True):
 
     def _sum_by(self, numbers: Int[Array, "groups k"], values: Float[Array, "groups k ..."]) -> Array:
         """Sum each group's values by cluster or by stratum. There are never more strata than clusters."""
-        return jax.vmap(lambda own, at: jax.ops.segment_sum(own, at, self.occurrences.shape[-1]))(values, numbers)
+        return jax.vmap(lambda rows, at: jax.ops.segment_sum(rows, at, self.occurrences.shape[-1]))(values, numbers)
 
-    def _stratum_sums(
-        self, stratum: Int[Array, "groups clusters"], values: Float[Array, "groups clusters ..."]
-    ) -> Array:
+    def _stratum_sums(self, stratum: Int[Array, "groups k"], values: Float[Array, "groups k ..."]) -> Array:
         """Give each cluster the sum of the values in its stratum."""
         return jax.vmap(lambda sums, at: sums[at])(self._sum_by(stratum, values), stratum)
 

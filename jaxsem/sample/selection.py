@@ -312,9 +312,7 @@ class _Columns:
 
     def _column(self, position: int) -> np.ndarray | pd.Series:
         column = self._frame[self._names[position]]
-        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
-            return column.to_numpy()
-        return column
+        return column.to_numpy() if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub" else column
 
 
 def _rows_by_group(

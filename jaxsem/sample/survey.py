@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxsem.arrays import padded_size
+from jaxsem.arrays import padded_size, stacked
 from jaxsem.data.columns import as_numbers
 from jaxsem.data.labels import GroupColumn
 from jaxsem.data.names import NameIndex, in_group, quoted
@@ -123,9 +123,8 @@ class Survey:
         """Whether another sample has clusters and strata of the same sizes, whatever its order of rows."""
 
         def sizes(survey: Survey) -> tuple[list[int], list[int]]:
-            return sorted(np.bincount(np.concatenate(survey.clusters))[survey.used_clusters]), sorted(
-                survey.stratum_sizes
-            )
+            cases = np.bincount(np.concatenate(survey.clusters))
+            return sorted(cases[survey.used_clusters]), sorted(survey.stratum_sizes)
 
         return other is not None and sizes(self) == sizes(other)
 
@@ -280,4 +279,4 @@ def _refuse_single_clusters(survey: Survey, labels: Sequence[Any]) -> None:
 
 
 def _padded(parts: Sequence[np.ndarray], length: int, dtype: type = np.float64) -> np.ndarray:
-    return np.stack([np.pad(part, (0, length - len(part))) for part in parts]).astype(dtype)
+    return stacked(parts, length).astype(dtype)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsem.arrays import Array
+from jaxsem.arrays import Array, stacked
 from jaxsem.linalg.products import pick, sum_by
 from jaxsem.pytree import pytree
 from jaxsem.sample.cases import Cases, GroupedCases, distinct_rows, pack_cases
@@ -80,7 +80,7 @@ def pack_units(
     is_complete, stacks = not any(np.isnan(rows).any() for rows in groups), []
     for stack, members in zip(cases.stacks, cases.members or [range(len(groups))], strict=True):
         rows, length = [groups[member] for member in members], stack.count.shape[1]
-        observed = _side_by_side([~np.isnan(part.T) for part in rows], length)
+        observed = stacked([~np.isnan(part.T) for part in rows], length)
         keys = [np.column_stack([part[:, moderators], np.isnan(part[:, normal])]) for part in rows]
         number, examples = _numbered(keys, length)
         twin, distinct = _numbered(rows, length)
@@ -102,8 +102,4 @@ def _numbered(groups: Sequence[np.ndarray], length: int) -> tuple[np.ndarray, np
     most = max(map(len, firsts))
     # Similar samples share a program, at the price of an eighth more work at most.
     step = 1 << max(most.bit_length() - 4, 0)
-    return _side_by_side(numbers, length), _side_by_side(firsts, -(-most // step) * step)
-
-
-def _side_by_side(arrays: Sequence[np.ndarray], length: int) -> np.ndarray:
-    return np.stack([np.pad(one, [(0, 0)] * (one.ndim - 1) + [(0, length - one.shape[-1])]) for one in arrays])
+    return stacked(numbers, length), stacked(firsts, -(-most // step) * step)

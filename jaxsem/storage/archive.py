@@ -26,12 +26,8 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError, O
 
 def versions() -> dict[str, str]:
     """Return the releases that a result made now owes its numbers to."""
-    modules = {"jax": jax, "numpy": np, "pandas": pd}
-    return {
-        "jaxsem": __version__,
-        **{k: one.__version__ for k, one in modules.items()},
-        "python": platform.python_version(),
-    }
+    libraries = {module.__name__: module.__version__ for module in (jax, np, pd)}
+    return {"jaxsem": __version__, **libraries, "python": platform.python_version()}
 
 
 def write_archive(

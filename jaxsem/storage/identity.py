@@ -4,13 +4,13 @@ A checkpoint resumes only if its stored identity equals the present one. Every n
 therefore part of the stored format, and must not change when a class or a field is renamed.
 
 A new kind of choice goes into `later_choices`, which leaves the identity of all other designs as it was. A new class
-of generator, moment estimator or penalty gets a line in `_STORED_CLASSES`. A family and its estimators say
+of generator, moment estimator or penalty gets a line in `values.PLAIN_CLASSES`. A family and its estimators say
 for themselves how they are stored, by a `stored_name` and any `stored_fields`, which are as frozen as this file.
 """
 
 import dataclasses
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -33,45 +33,25 @@ from jaxsem.model.formulas import constraint_text
 from jaxsem.model.procedures import FactorBlock
 from jaxsem.model.table import ParameterTable
 from jaxsem.moments.custom import EstimatingEquation, MEstimator
-from jaxsem.moments.estimators import Huber, NormalEM, StudentT
 from jaxsem.moments.groupwise import Groupwise
-from jaxsem.moments.sample import Sample
 from jaxsem.option_values import spelling
 from jaxsem.pipeline.rotation.criteria import Echelon, OwnCriterion, Target
 from jaxsem.pipeline.rotation.options import Rotation
 from jaxsem.pipeline.sam.options import StepOptions
-from jaxsem.solve.penalties import Lasso, Ridge
+from jaxsem.storage.values import PLAIN_CLASSES
 from jaxsem.syntax import format_expression
 
 #: The parts of a design by name, as JSON values. A refusal names the parts that differ.
 Identity: TypeAlias = dict[str, object]
 
-# For each class, its stored name and its stored fields in their order.
-_STORED_CLASSES: dict[type, tuple[str, Callable[[Any], tuple[object, ...]]]] = {
-    Sample: ("Sample", lambda one: ()),
-    Huber: ("Huber", lambda one: (one.alpha,)),
-    NormalEM: ("NormalEM", lambda one: (one.gamma,)),
-    StudentT: ("StudentT", lambda one: (one.df, one.gamma)),
-    MEstimator: ("MEstimator", lambda one: (one.weights, one._traced)),
-    EstimatingEquation: ("EstimatingEquation", lambda one: (one.psi, one._traced)),
-    StepOptions: (
-        "Steps",
-        lambda one: (one.local, one.together, one.bounded, one.mapping, one.lambda_correction, one.alpha_correction),
-    ),
-    Groupwise: ("Groupwise", lambda one: (one.estimators,)),
-    Discrepancy: ("Discrepancy", lambda one: (one.function, one._traced)),
-    Lasso: ("Lasso", lambda one: (one.parameters, one.strength)),
-    Ridge: ("Ridge", lambda one: (one.parameters, one.strength)),
-    generators.Normal: ("Normal", lambda one: ()),
-    generators.MultivariateT: ("MultivariateT", lambda one: (one.df,)),
-    generators.ContaminatedNormal: ("ContaminatedNormal", lambda one: (one.share, one.scale)),
-    generators.ValeMaurelli: ("ValeMaurelli", lambda one: (one.skewness, one.kurtosis)),
-    generators.IndependentComponents: ("IndependentComponents", lambda one: (one.skewness, one.kurtosis)),
-    generators.Categorized: ("Categorized", lambda one: (one.probabilities, one.scores, one.rescale)),
-    generators.Outliers: ("Outliers", lambda one: (one.share, one.shift, one.scale, one.base)),
-    generators.Custom: ("Custom", lambda one: (one.function,)),
-    generators.MCAR: ("MCAR", lambda one: (one.rate, one.variables)),
-    generators.MAR: ("MAR", lambda one: (one.rate, one.given, one.variables, one.strength)),
+# For each class, its stored name and then its stored fields.
+_STORED_CLASSES = PLAIN_CLASSES | {
+    MEstimator: ("MEstimator", "weights", "_traced"),
+    EstimatingEquation: ("EstimatingEquation", "psi", "_traced"),
+    StepOptions: ("Steps", "local", "together", "bounded", "mapping", "lambda_correction", "alpha_correction"),
+    Groupwise: ("Groupwise", "estimators"),
+    Discrepancy: ("Discrepancy", "function", "_traced"),
+    generators.Custom: ("Custom", "function"),
 }
 _STORED_ESTIMATORS = {
     ML: "ml",
@@ -99,8 +79,8 @@ def _as_text(value: Any) -> object:
         # The first release had only this half.
         return value.partition(":")[0]
     if type(value) in _STORED_CLASSES:
-        name, fields = _STORED_CLASSES[type(value)]
-        return [name, *map(_as_text, fields(value))]
+        name, *fields = _STORED_CLASSES[type(value)]
+        return [name, *(_as_text(getattr(value, field)) for field in fields)]
     if name := vars(type(value)).get("stored_name", ""):
         return [name, *map(_as_text, getattr(value, "stored_fields", ()))]
     if dataclasses.is_dataclass(value):
@@ -126,17 +106,10 @@ def model_digest(table: ParameterTable) -> str:
 def analysis_identity(analysis: Analysis) -> Identity:
     """Return the identity of a model and of the method that fits it, with all presets and defaults filled in."""
     settings, method, conventions = analysis.settings, analysis.settings.method, analysis.settings.conventions
-    estimator = _STORED_ESTIMATORS.get(
-        type(method.estimator), getattr(method.estimator, "stored_name", method.estimator)
-    )
-    fitting = (estimator, conventions.lisrel, conventions.augmented, method.se.value, method.information.value)
-    sampling = (
-        method.structured,
-        bool(conventions.unbiased),
-        settings.keep_incomplete,
-        settings.auxiliary,
-        settings.se.value,
-    )
+    estimator, unbiased = method.estimator, bool(conventions.unbiased)
+    name = _STORED_ESTIMATORS.get(type(estimator), getattr(estimator, "stored_name", estimator))
+    fitting = (name, conventions.lisrel, conventions.augmented, method.se.value, method.information.value)
+    sampling = (method.structured, unbiased, settings.keep_incomplete, settings.auxiliary, settings.se.value)
     choices = digest(fitting, sampling, analysis.observed.estimator, analysis.observed.given_weight, settings.penalty)
     family: object = None if settings.family == registry.DEFAULT else settings.family
     if settings.steps is not None:
@@ -180,9 +153,8 @@ def bootstrap_identity(kind: str, analysis: Analysis) -> Identity:
     data = analysis.stage.selection.rows if analysis.stage else (observed.estimated, observed.size)
     survey = analysis.survey
     design = survey and (survey.clusters, survey.strata, survey.weights, survey.has_clusters)
-    return (
-        {"kind": kind, "data": digest(data)} | analysis_identity(analysis) | later_choices(clusters_and_weights=design)
-    )
+    identity: Identity = {"kind": kind, "data": digest(data)}
+    return identity | analysis_identity(analysis) | later_choices(clusters_and_weights=design)
 
 
 def study_identity(design: StudyDesign) -> Identity:

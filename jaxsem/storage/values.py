@@ -17,26 +17,28 @@ from jaxsem.moments.sample import Sample
 from jaxsem.solve.penalties import Lasso, Ridge
 from jaxsem.storage import frames
 
-#: The names, and those of the arguments, are part of the format.
-CLASSES: dict[str, type] = {
-    "Sample": Sample,
-    "Huber": Huber,
-    "NormalEM": NormalEM,
-    "StudentT": StudentT,
-    "Lasso": Lasso,
-    "Ridge": Ridge,
-    "Moments": Moments,
-    **{name: kind for family in FAMILIES for name, kind in family.saved_classes.items()},
-    "Normal": generators.Normal,
-    "MultivariateT": generators.MultivariateT,
-    "ContaminatedNormal": generators.ContaminatedNormal,
-    "ValeMaurelli": generators.ValeMaurelli,
-    "IndependentComponents": generators.IndependentComponents,
-    "Categorized": generators.Categorized,
-    "Outliers": generators.Outliers,
-    "MCAR": generators.MCAR,
-    "MAR": generators.MAR,
+#: The classes that hold no code of a user's, each with its stored name, and the fields that identify it in a
+#: checkpoint, in their order. Those are part of the formats, and so are the names of all the arguments.
+PLAIN_CLASSES: dict[type, tuple[str, ...]] = {
+    Sample: ("Sample",),
+    Huber: ("Huber", "alpha"),
+    NormalEM: ("NormalEM", "gamma"),
+    StudentT: ("StudentT", "df", "gamma"),
+    Lasso: ("Lasso", "parameters", "strength"),
+    Ridge: ("Ridge", "parameters", "strength"),
+    generators.Normal: ("Normal",),
+    generators.MultivariateT: ("MultivariateT", "df"),
+    generators.ContaminatedNormal: ("ContaminatedNormal", "share", "scale"),
+    generators.ValeMaurelli: ("ValeMaurelli", "skewness", "kurtosis"),
+    generators.IndependentComponents: ("IndependentComponents", "skewness", "kurtosis"),
+    generators.Categorized: ("Categorized", "probabilities", "scores", "rescale"),
+    generators.Outliers: ("Outliers", "share", "shift", "scale", "base"),
+    generators.MCAR: ("MCAR", "rate", "variables"),
+    generators.MAR: ("MAR", "rate", "given", "variables", "strength"),
 }
+#: All that a saved file may hold, by name.
+CLASSES: dict[str, type] = {name: kind for kind, (name, *_) in PLAIN_CLASSES.items()} | {"Moments": Moments}
+CLASSES |= {name: kind for family in FAMILIES for name, kind in family.saved_classes.items()}
 _NAMES = {kind: name for name, kind in CLASSES.items()}
 
 

@@ -15,14 +15,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, Int
 
-from jaxsem.arrays import Array, Theta, namespace
+from jaxsem.arrays import Array, Theta
 from jaxsem.families.ordinal.moments import LatentMoments, Regression
 from jaxsem.families.ordinal.rows import scales_of
 from jaxsem.families.ordinal.scales import Scales
 from jaxsem.linalg.inverse import general_inverse
 from jaxsem.linalg.products import diagonal, matmul, matvec, outer, pick, pick_joined, transpose
-from jaxsem.linalg.vech import MeanCov, moment_count, vech_positions
-from jaxsem.model.layout import Layout
+from jaxsem.linalg.vech import MeanCov
+from jaxsem.model.layout import Layout, place_in_sample
 from jaxsem.model.structure import Matrices, PathModel
 from jaxsem.pytree import pytree, static
 
@@ -46,12 +46,7 @@ class OrdinalModel(PathModel[LatentMoments]):
     mediated: bool = static()
 
     def given(self, sample: LatentMoments) -> Self:
-        if not self.scales.covariates:
-            return self
-        vector = sample.covariates.vector().ravel()
-        xp = namespace(vector, self.from_sample)
-        taken = pick(vector, xp.maximum(self.from_sample, 0))
-        return self.with_constants(xp.where(self.from_sample >= 0, taken, self.outline.constants))
+        return self._with_moments(sample.covariates.vector()) if self.scales.covariates else self
 
     def _selector(self, variables: np.ndarray | tuple[int, ...]) -> Float[Array, "k m"]:
         """Return rows that pick these variables out of η. A variable that is not in η gets a row of zeros."""
@@ -84,11 +79,8 @@ class OrdinalModel(PathModel[LatentMoments]):
         """Return the same matrices, and the regression on the covariates. Under delta its variances are incomplete."""
         (matrices, effects), scales = self._structural(theta), self.scales
         assert matrices.latent_means is not None
-        selector, intercepts, residual_cov = (
-            self._selector(scales.covariates),
-            matrices.intercepts,
-            matrices.residual_cov,
-        )
+        selector = self._selector(scales.covariates)
+        intercepts, residual_cov = matrices.intercepts, matrices.residual_cov
         if scales.covariates:
             intercepts = pick(intercepts, scales.responses)
             residual_cov = pick(pick(residual_cov, scales.responses), scales.responses, 1)
@@ -151,12 +143,11 @@ class OrdinalLayout(Layout):
     def model(self) -> OrdinalModel:
         base, table, unpadded = super().model, self.table, scales_of(self.table)
         scales = unpadded.padded(self.width) if self.width > len(table.observed) else unpadded
-        groups, source, size = len(table.groups), base.outline.source, len(scales.covariates)
+        groups, source = len(table.groups), base.outline.source
         responses = {table.observed[place]: number for number, place in enumerate(unpadded.responses)}
         covariates = {table.observed[place]: number for number, place in enumerate(scales.covariates)}
         thresholds = np.zeros((groups, len(scales.owners)), np.int32)
-        # The constants after those of the rows are 0 and 1.
-        factors = np.full((groups, len(scales.responses)), len(base.outline.free) + len(source) + 1, np.int32)
+        factors = np.full((groups, len(scales.responses)), base.outline.zero + 1, np.int32)
         derived, from_sample = np.full(len(source), -1, np.int32), np.full_like(base.from_sample, -1)
         for number, row in enumerate(table.rows):
             if row.derived and not row.computed:
@@ -166,9 +157,7 @@ class OrdinalLayout(Layout):
             elif row.op == "~*~":
                 factors[row.group, responses[row.lhs]] = source[number]
             elif row.given:
-                first = covariates[row.lhs]
-                moment = size + vech_positions(size)[first, covariates[row.rhs]] if row.rhs else first
-                from_sample[number] = row.group * moment_count(size) + moment
+                from_sample[number] = place_in_sample(row, covariates, len(covariates))
         nodes, modelled = np.full(self.width, -1, np.int32), np.zeros((groups, len(scales.sources)), bool)
         nodes[: len(table.observed)] = [self.structural.get(name, -1) for name in table.observed]
         modelled[:, unpadded.places_in(scales)] = True

@@ -65,9 +65,8 @@ def unrotated(model: Model) -> Model:
     assert isinstance(model, PathModel)
     outline, held = model.outline, _held(model)
     xp, conditions = namespace(held), outline.rotation_conditions
-    # The first constant after those of the rows is zero.
     places = xp.arange(len(held) + len(outline.constants), dtype=np.int32)
-    places = xp.where(xp.pad(held, (0, len(outline.constants))), np.int32(len(held) + len(outline.source)), places)
+    places = xp.where(xp.pad(held, (0, len(outline.constants))), np.int32(outline.zero), places)
     outline = replace(outline, free=outline.free & ~held, inequality=outline.inequality[:-conditions], blocks=())
     return replace(model, outline=outline, cells=jax.tree.map(lambda cells: pick(places, cells), model.cells))  # type: ignore[return-value]
 
