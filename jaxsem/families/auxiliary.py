@@ -57,12 +57,10 @@ class WithAuxiliary(Continuous):
         return [("Auxiliary variables", ", ".join(self.auxiliary))]
 
     def _added(self, table: ParameterTable) -> ParameterTable:
-        rows = []
+        rows, pairs = [], list(combinations_with_replacement(self.auxiliary, 2))
         for number, group in enumerate(table.groups):
             rows += [Row(name, "~", predictor, number) for name in self.auxiliary for predictor in group.observed]
-            rows += [
-                Row(first, "~~", other, number) for first, other in combinations_with_replacement(self.auxiliary, 2)
-            ]
+            rows += [Row(first, "~~", second, number) for first, second in pairs]
             rows += [Row(name, "~1", "", number) for name in self.auxiliary]
         for index, row in enumerate(rows, len(table.free_rows)):
             row.index = index

@@ -50,25 +50,20 @@ def compute(
     return [statistic(inference) for statistic in wanted]
 
 
-def _usual(analysis: Analysis) -> tuple[Statistic, ...]:
-    """Return what a summary needs. These are computed together, so that one program serves them all."""
-    settings = analysis.settings
-    wanted: list[Statistic] = [errors.discrepancy, errors.identified, errors.equality_rank]
+def _usual(fitted: "Fitted") -> Iterator[Statistic]:
+    """Yield what a summary needs. These are computed together, so that one program serves them all."""
+    settings = fitted.settings
+    yield from (errors.discrepancy, errors.identified, errors.equality_rank)
     if settings.se is not Errors.NONE:
-        wanted.append(errors.vcov)
+        yield errors.vcov
     if settings.has(Need.LIKELIHOOD):
-        wanted.append(errors.loglikelihood)
-    if analysis.table.from_text and not analysis.table.latent_products:
-        wanted.append(structure)
-    if settings.has(Need.MOMENTS):
-        wanted += _usual_of_moments(analysis)
-    elif settings.method.is_robust:
-        wanted.append(errors.score_trace)
-    return tuple(wanted)
-
-
-def _usual_of_moments(analysis: Analysis) -> Iterator[Statistic]:
-    settings = analysis.settings
+        yield errors.loglikelihood
+    if fitted.table.from_text and not fitted.table.latent_products:
+        yield structure
+    if not settings.has(Need.MOMENTS):
+        if settings.method.is_robust:
+            yield errors.score_trace
+        return
     yield misfit.implied
     if "gfi" not in settings.family.omitted_measures:
         yield misfit.explained_share
@@ -80,16 +75,8 @@ def _usual_of_moments(analysis: Analysis) -> Iterator[Statistic]:
         yield misfit.saturated_loglikelihood
     if not settings.has(Need.MINIMUM):
         yield of_steps.step_results
-    if reference := _reference_misfit(analysis):
+    if reference := fitted.reference_misfit:
         yield reference
-
-
-def _reference_misfit(analysis: Analysis) -> misfit.ReferenceMisfit | None:
-    settings = analysis.settings
-    reference = analysis.specification.family.misfit_reference(analysis.table, settings.estimator)
-    if not settings.scaled_test or reference is None or reference is settings.estimator:
-        return None
-    return misfit.ReferenceMisfit(reference)
 
 
 class Draws(NamedTuple):
@@ -120,14 +107,17 @@ class Fitted:
     @property
     def reference_misfit(self) -> misfit.ReferenceMisfit | None:
         """The statistic behind the robust fit indices, where that is not the fit's own discrepancy."""
-        return _reference_misfit(self.analysis)
+        reference = self.family.misfit_reference(self.table, self.settings.estimator)
+        if not self.settings.scaled_test or reference is None or reference is self.settings.estimator:
+            return None
+        return misfit.ReferenceMisfit(reference)
 
     def need(self, *statistics: Statistic) -> dict[Statistic, Any]:
         """Compute those of the statistics that are not yet known, and return all that are."""
         missing = tuple(one for one in dict.fromkeys(statistics) if one not in self.known)
         if not missing:
             return self.known
-        usual = _usual(self.analysis)
+        usual = tuple(_usual(self))
         others = tuple(one for one in missing if one not in usual)
         if others != missing:
             self._compute(usual, self.padded if self.settings.scaled_test else self.for_errors)
@@ -141,6 +131,11 @@ class Fitted:
     def _compute(self, wanted: tuple[Statistic, ...], observed: Observed, method: Method | None = None) -> None:
         arguments = Static(wanted), method or self.settings.method, self.model.without_definitions(), observed
         self.known |= zip(wanted, compute(*arguments, self.theta, self.active), strict=True)
+
+    def of_model(self, statistic: Statistic, model: ModelArrays, theta: Theta, observed: Observed) -> Any:
+        """Return a statistic of another model with the same constraints, such as one with more parameters."""
+        arguments = self.settings.method, model.without_definitions(), observed, theta, self.active
+        return compute(Static((statistic,)), *arguments)[0]
 
     @cached_property
     def padded(self) -> Observed:
@@ -184,8 +179,7 @@ class Fitted:
             return 0.0
         if (finer := self.analysis.finer()) is None:
             return np.nan
-        arguments = self.settings.method, finer.specification.padded.without_definitions(), self.padded
-        (discrepancy,) = compute(Static((errors.discrepancy,)), *arguments, self.theta, self.active)
+        discrepancy = self.of_model(errors.discrepancy, finer.specification.padded, self.theta, self.padded)
         return float(abs(discrepancy - self.outcome.solution.discrepancy) * self.observed.size.sum() / 2)
 
     @property
@@ -222,6 +216,10 @@ class Fitted:
     def has_standard_errors(self) -> bool:
         return self.converged and self.settings.penalty is None and self.settings.se is not Errors.NONE
 
+    @property
+    def has_errors_by_formula(self) -> bool:
+        return self.has_standard_errors and self.settings.se is not Errors.BOOTSTRAP
+
     @cached_property
     def vcov(self) -> np.ndarray:
         """The covariance matrix of the padded θ̂, which is NaN where there is none."""
@@ -243,7 +241,7 @@ class Fitted:
     @cached_property
     def singular(self) -> np.ndarray:
         """Marks the elements of θ whose standard errors mean nothing, because the information is singular there."""
-        if not self.has_standard_errors or self.settings.se is Errors.BOOTSTRAP:
+        if not self.has_errors_by_formula:
             return np.zeros(len(self.theta), bool)
         cases = float(self.observed.multiplier)
         return singular_parameters(self.vcov.diagonal(), self.units, cases, lambda: self[errors.information_diagonal])
@@ -258,14 +256,8 @@ class Fitted:
         """Without moments, the df are minus the number of parameters, and only differences have a meaning."""
         df = int(self.specification.moment_counts.sum()) - self.analysis.unobserved - self.parameter_count
         sizes, multiplier = self.observed.size, float(self.observed.multiplier)
-        return Basis(
-            self.outcome.solution.discrepancy,
-            df,
-            multiplier,
-            float(sizes.sum()),
-            len(sizes),
-            self.settings.has_chi_square,
-        )
+        discrepancy = self.outcome.solution.discrepancy
+        return Basis(discrepancy, df, multiplier, float(sizes.sum()), len(sizes), self.settings.has_chi_square)
 
     def recipe(self, name: object) -> Recipe:
         """Return the test of this name, or refuse one that the fit cannot have."""

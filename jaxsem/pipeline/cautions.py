@@ -33,10 +33,9 @@ def cautions(fitted: Fitted) -> Iterator[str]:
     if not fitted.converged:
         return
     settings, table = fitted.settings, fitted.table
-    by_formula = fitted.has_standard_errors and settings.se is not Errors.BOOTSTRAP
     if settings.penalty is None and not fitted.identified:
         yield f"{fitted.unidentified()} There are no standard errors or p-values."
-    elif by_formula and not (fitted.vcov.diagonal() >= 0).all():
+    elif fitted.has_errors_by_formula and not (fitted.vcov.diagonal() >= 0).all():
         yield "The information matrix is not positive definite: this may be a saddle point and not a minimum."
     if fitted.singular.any():
         names = listing(fitted.describe(row) for row in table.free_rows if fitted.singular[row.index])
@@ -45,12 +44,11 @@ def cautions(fitted: Fitted) -> Iterator[str]:
             "its square and is zero. No standard error is given there, and the chi-square reference may not hold."
         )
     if fitted.has_coarse_nodes:
-        change = (
-            f"changes by {fitted.integration_error:.3g} with more"
-            if fitted.analysis.finer()
-            else "cannot be tried with more"
+        change = f"changes by {fitted.integration_error:.3g}" if fitted.analysis.finer() else "cannot be tried"
+        yield (
+            f"The integrals may not be accurate: the log likelihood {change} with more nodes. The estimates may "
+            "change too."
         )
-        yield f"The integrals may not be accurate: the log likelihood {change} nodes. The estimates may change too."
     if not fitted.admissible:
         yield f"The solution is not admissible: {_improper(fitted)}."
     procedure = procedure_of(fitted.specification)
@@ -116,10 +114,8 @@ def _improper(fitted: Fitted) -> str:
     rows = list(zip(fitted.table.rows, fitted.values, strict=True))
     # A variance on a bound of zero may be a rounding error below it.
     units = np.append(fitted.outcome.start.scale, 0.0)
-    if negative := [
-        fitted.describe(row) for row, value in rows if row.is_variance and value < -1e-12 * units[row.index]
-    ]:
-        return f"these variances are negative: {listing(negative)}"
+    if negative := [row for row, value in rows if row.is_variance and value < -1e-12 * units[row.index]]:
+        return f"these variances are negative: {listing(map(fitted.describe, negative))}"
     variances = {(row.group, row.lhs): value for row, value in rows if row.is_variance}
     beyond = [
         fitted.describe(row)

@@ -46,17 +46,11 @@ def solve(
 def fit(analysis: Analysis, first: np.ndarray | None = None) -> Fitted:
     """Fit the model to the sample."""
     fitted = Fitted(analysis, solve(analysis.specification, analysis.settings, analysis.observed, first))
-    if "nodes" not in analysis.call.options:
-        fitted = _with_enough_nodes(fitted)
+    # More nodes are taken until the log likelihood is stable. The call then holds their number, for a saved file.
+    chooses_nodes = "nodes" not in analysis.call.options
+    while chooses_nodes and fitted.has_coarse_nodes and (finer := fitted.analysis.finer()) is not None:
+        fitted = Fitted(finer, solve(finer.specification, finer.settings, finer.observed, fitted.theta))
     return procedure_of(fitted.specification).completed(fitted)
-
-
-def _with_enough_nodes(fitted: Fitted) -> Fitted:
-    """Refit with more nodes until the log likelihood is stable. The call then holds their number, for a saved file."""
-    while fitted.has_coarse_nodes and (finer := fitted.analysis.finer()) is not None:
-        outcome = solve(finer.specification, finer.settings, finer.observed, fitted.theta)
-        fitted = Fitted(finer, outcome)
-    return fitted
 
 
 def refuse_contradiction(fitted: Fitted) -> None:
@@ -75,10 +69,9 @@ def fit_baseline(fitted: Fitted) -> Fitted:
     if known is None:
         return fit(analysis)
     start = padded(Start(known[0], np.ones(0), np.ones(0)), len(analysis.specification.padded.outline.free))
+    discrepancy = np.array(np.nan if known[1] is None else known[1])
     ending = np.array(Status.CONVERGED), np.array(0), np.array(True)
-    solution = Solution(
-        start.theta, np.array(np.nan if known[1] is None else known[1]), np.zeros(0), np.zeros(0, bool), *ending
-    )
+    solution = Solution(start.theta, discrepancy, np.zeros(0), np.zeros(0, bool), *ending)
     baseline = Fitted(analysis, Outcome(solution, start))
     if known[1] is None:
         baseline.outcome = Outcome(solution._replace(discrepancy=baseline[standard_errors.discrepancy]), start)

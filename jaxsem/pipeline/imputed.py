@@ -72,13 +72,8 @@ def fit_each(analyses: Sequence[Analysis]) -> list[Fitted]:
             raise JaxsemError(f"Imputation {number} has {cases} usable cases, and the first has {expected}.")
     leading = _checked(fit(first), 1)
     others = zip(analyses[1:], _as_one_batch(leading, analyses[1:]), strict=True)
-    return [
-        leading,
-        *(
-            _with_signs_of(leading, _checked(found or fit(analysis), number))
-            for number, (analysis, found) in enumerate(others, 2)
-        ),
-    ]
+    fits = [_checked(solved or fit(analysis), number) for number, (analysis, solved) in enumerate(others, 2)]
+    return [leading, *(_with_signs_of(leading, fitted) for fitted in fits)]
 
 
 def _categories(analysis: Analysis) -> dict[str, list[str]]:
@@ -114,10 +109,8 @@ def _as_one_batch(leading: Fitted, analyses: Sequence[Analysis]) -> list[Fitted 
     outlines = {(jax.tree.structure(one), *map(np.shape, jax.tree.leaves(one))) for one in samples}
     # Bounds may be taken from each data set's own variances.
     constraints = {tuple(map(constraint_text, one.table.constraints)) for one in (leading.analysis, *analyses)}
-    if (
-        leading.outcome.tried > 1 + (not isinstance(settings.estimator, Likelihood))
-        or len(outlines) + len(constraints) > 2
-    ):
+    usual_starts = 1 if isinstance(settings.estimator, Likelihood) else 2
+    if leading.outcome.tried > usual_starts or len(outlines) + len(constraints) > 2:
         return [None] * len(analyses)
     candidate, capacity = warm_candidate(leading, compact=False), padded_size(len(samples), _FEWEST_SLOTS)
     candidate = candidate._replace(model=candidate.model.without_definitions())

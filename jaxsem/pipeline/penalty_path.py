@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from jaxsem.arrays import Array, Scalar, Theta
+from jaxsem.arrays import Array, ParameterMatrix, Scalar, Theta
 from jaxsem.compilation.kernel import Kernel
 from jaxsem.errors import JaxsemError
 from jaxsem.estimators.base import Estimator
@@ -32,11 +31,7 @@ from jaxsem.solve.search import Outcome, padded
 from jaxsem.status import Status
 
 _STRENGTHS = 40
-
-
-class _Information(NamedTuple):
-    plain: Float[Array, "q q"]
-    penalized: Float[Array, "q q"]
+_with_counts = Kernel(GroupedCases.with_counts)
 
 
 class Path:
@@ -85,7 +80,7 @@ class Path:
         for fold in range(folds):
             cases = _counted(observed.cases, 1.0 * ((fold_of >= 0) & (fold_of != fold)))
             found = fit_moments(observed.estimator, cases)
-            if found.status.any() and self._analysis.settings.needs_saturated(self._analysis.table):
+            if found.status.any() and settings.needs_saturated(self._analysis.table):
                 raise JaxsemError(
                     "Without one fold, the moments cannot be estimated. Use more folds, or criterion='bic'."
                 )
@@ -161,11 +156,6 @@ def _counted(cases: GroupedCases, counts: np.ndarray) -> GroupedCases:
 
 
 @Kernel
-def _with_counts(cases: GroupedCases, counts: Float[Array, "groups longest"]) -> GroupedCases:
-    return cases.with_counts(counts)
-
-
-@Kernel
 def _along_path(plan: Plan, samples: Observed, strengths: Float[Array, " strengths"]) -> Result:
     """Run the plan for each of the stacked `samples` and each strength, from the solution at the strength before."""
     (given,) = plan.candidates
@@ -213,6 +203,7 @@ def _discrepancies(
 @Kernel
 def _information(
     estimator: Estimator, model: ModelArrays, observed: Observed, penalty: PenaltyTerms, theta: Theta
-) -> _Information:
+) -> tuple[ParameterMatrix, ParameterMatrix]:
+    """Return the information without the penalty and with it."""
     problem = pose(estimator, model, observed).anchored(theta)
-    return _Information(problem.metric(theta), replace(problem, penalty=penalty).metric(theta))
+    return problem.metric(theta), replace(problem, penalty=penalty).metric(theta)

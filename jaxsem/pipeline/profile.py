@@ -158,9 +158,8 @@ def _distances(
         outer[left[~inside]] = tried[left[~inside]]
         farthest = np.where(np.isfinite(outer), outer, 3 * inner)[left]
         tried[left] = np.where((inner[left] < newton) & (newton < farthest), newton, (inner[left] + farthest) / 2)
-        found = np.where(
-            np.isnan(found) & (np.abs(ends - inner) < 10 * _CLOSE) & (outer < inner + 20 * _CLOSE), ends, found
-        )
+        is_at_end = (np.abs(ends - inner) < 10 * _CLOSE) & (outer < inner + 20 * _CLOSE)
+        found = np.where(np.isnan(found) & is_at_end, ends, found)
     return found
 
 

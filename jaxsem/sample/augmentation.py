@@ -116,9 +116,8 @@ class Augmentation:
         mean += root @ generator.standard_normal(size) / np.sqrt(cases)
         for k, item in self._items.items():
             deviation = np.linalg.norm(root[k])
-            self._values[k], item.thresholds = (
-                (part - mean[k]) / deviation for part in (self._values[k], item.thresholds)
-            )
+            self._values[k] = (self._values[k] - mean[k]) / deviation
+            item.thresholds = (item.thresholds - mean[k]) / deviation
             mean[k], root[k] = 0.0, root[k] / deviation
         return mean, root
 

@@ -20,8 +20,6 @@ from jaxsem.batch.populations.population import PILOT_SEED, Population, freed_te
 from jaxsem.batch.populations.products import ProductMask
 from jaxsem.batch.populations.thresholds import Thresholds, moments_of_codes, thresholds_of
 from jaxsem.batch.running.chunks import drawn_sample
-from jaxsem.batch.samples import Generating
-from jaxsem.data.names import in_group
 from jaxsem.errors import JaxsemError
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.model.build import parsed
@@ -74,9 +72,8 @@ class DrawnPopulation(Population):
     @cached_property
     def thresholds(self) -> Thresholds:
         # Only their number counts here, which is the same in all classes.
-        of_outcomes = {
-            name: cuts[:: self.table.classes] for name, cuts in thresholds_of(self.table, self.values).items()
-        }
+        stated = thresholds_of(self.table, self.values)
+        of_outcomes = {name: cuts[:: self.table.classes] for name, cuts in stated.items()}
         return of_outcomes | (self.exogenous.thresholds if self.exogenous else {})
 
     @property
@@ -95,37 +92,30 @@ class DrawnPopulation(Population):
     def has_exact_moments(self) -> bool:
         return False
 
-    def drawer(self, *, cuts_responses: bool = True) -> Generating:
-        groups, places = range(len(self.labels)), tuple(range(len(self.table.observed)))
-        samplers, masks = zip(*map(self._generators, groups), strict=True)
-        return Generating(samplers, masks, self.sizes, (places,) * len(groups))
+    @cached_property
+    def _product_columns(self) -> tuple[tuple[int, int, int], ...]:
+        place = self.table.observed.index
+        products = (name for name in self.table.observed if isinstance(name, Product))
+        return tuple((place(name), place(name.factors[0]), place(name.factors[1])) for name in products)
 
-    def _generators(self, group: int) -> tuple[Sampler, Mask | None]:
+    def _sampler(self, g: int, places: list[int]) -> Sampler:
         names, likelihood, exogenous = self.table.observed, self.likelihood, self.exogenous
-        products = tuple(
-            (place, names.index(name.factors[0]), names.index(name.factors[1]))
-            for place, name in enumerate(names)
-            if isinstance(name, Product)
-        )
-        disturbed, mechanism = likelihood.model.disturbed(likelihood.table), self.mechanisms[group]
-        try:
-            standard = np.zeros(len(disturbed)), np.eye(len(disturbed)), disturbed
-            disturbances = self.distributions[group].prepare(*standard) if disturbed else None
-            mask = mechanism.prepare(self.moments.mean[group], self.moments.cov[group], names) if mechanism else None
-        except JaxsemError as error:
-            raise JaxsemError(f"Cannot generate the data{in_group(self.labels[group])}. {error}") from None
-        sampler = _FromLikelihood(
+        disturbed = likelihood.model.disturbed(likelihood.table)
+        standard = np.zeros(len(disturbed)), np.eye(len(disturbed)), disturbed
+        return _FromLikelihood(
             likelihood.model,
             likelihood.theta,
-            np.array(group),
-            exogenous.drawer().samplers[group] if exogenous else None,
-            disturbances,
-            places=tuple(map(names.index, exogenous.table.groups[group].observed)) if exogenous else (),
-            products=products,
+            np.array(g),
+            exogenous.sampler(g) if exogenous else None,
+            self.distributions[g].prepare(*standard) if disturbed else None,
+            places=tuple(map(names.index, exogenous.table.groups[g].observed)) if exogenous else (),
+            products=self._product_columns,
             modelled=len(likelihood.table.columns),
             width=len(names),
         )
-        return sampler, None if mask is None else ProductMask(mask, products)
+
+    def _mask(self, g: int, mask: Mask) -> Mask:
+        return ProductMask(mask, self._product_columns)
 
     def labelled_moments(self) -> Any:
         raise JaxsemError(NO_FORMULA)
@@ -133,9 +123,8 @@ class DrawnPopulation(Population):
     def freed(self, *, std_lv: bool, growth: bool, ordinal: bool = True) -> str | Model:
         if isinstance(self.source, Model):
             return self.source
-        text = statements(
-            parsed(self.source), self.exogenous.table.observed if self.exogenous else (), about_them=False
-        )
+        given = self.exogenous.table.observed if self.exogenous else ()
+        text = statements(parsed(self.source), given, about_them=False)
         return format_model(freed_text(text, dict.fromkeys(self.thresholds, ordinal), std_lv=std_lv, growth=growth))
 
     def with_moments(self) -> "DrawnPopulation":
@@ -188,6 +177,5 @@ def drawn_population(source: str | Model, n: Any, options: Mapping[str, Any], *s
     plan.check(table)
     unknown = MeanCov(np.zeros(0), np.zeros(0))
     population = Population(source, plan.labels, table, unknown, *plan[1:], [None] * len(plan.labels))
-    return DrawnPopulation(
-        **vars(population), likelihood=likelihood, exogenous=exogenous, options=options
-    ).with_moments()
+    drawn = DrawnPopulation(**vars(population), likelihood=likelihood, exogenous=exogenous, options=options)
+    return drawn.with_moments()

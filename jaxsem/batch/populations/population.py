@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxsem.arrays import Theta, variable_padding, widened
 from jaxsem.batch.generators import Normal
-from jaxsem.batch.generators.base import Distribution, Missingness
+from jaxsem.batch.generators.base import Distribution, Mask, Missingness, Sampler
 from jaxsem.batch.populations.products import Products, with_product_moments
 from jaxsem.batch.populations.thresholds import (
     Code,
@@ -145,9 +145,8 @@ def sampling_plan(source: str | Model, n: Any, distribution: Any, missingness: A
         labels, given = written, [n] * len(written)
     sizes = tuple(count("n", size) for size in given or [None])
     distributions = [one or Normal() for one in _per_group("distribution", distribution, labels, Distribution)]
-    return SamplingPlan(
-        labels, sizes, distributions, _per_group("missingness", missingness, labels, Missingness), column
-    )
+    mechanisms = _per_group("missingness", missingness, labels, Missingness)
+    return SamplingPlan(labels, sizes, distributions, mechanisms, column)
 
 
 @dataclass(frozen=True)
@@ -202,6 +201,10 @@ class Population:
                 moved[name][group] = code.mean + (moved[name][group] - mean) * np.sqrt(code.variance / variance)
         return moved
 
+    def sizes_with(self, least: int) -> tuple[int, ...]:
+        """Return the groups' sizes, raised in proportion if they come to fewer cases than this."""
+        return tuple(round(size * max(least / sum(self.sizes), 1.0)) for size in self.sizes)
+
     def _covariates_of(self, group: int) -> Thresholds:
         return {name: self.thresholds[name] for name in self.covariates if name in self.table.groups[group].observed}
 
@@ -224,31 +227,43 @@ class Population:
         return replace(coded, moments=MeanCov(mean, cov))
 
     def drawer(self, *, cuts_responses: bool = True) -> Generating:
-        samplers, masks, places = [], [], []
+        samplers, masks = [], []
         # Values go missing by what is observed, which for an ordinal variable is its code.
         coded = self.responses if any(self.mechanisms) else {}
-        seen = moments_of_codes(self.moments, self.thresholds, self.table.observed, coded)
-        for g, group in enumerate(self.table.groups):
-            own = [self.table.observed.index(name) for name in group.observed]
-            moments, visible = (
-                (mean[g, own], cov[g][np.ix_(own, own)], group.observed) for mean, cov in (self.moments, seen)
-            )
-            distribution, mechanism = self.distributions[g], self.mechanisms[g]
+        mean, cov = moments_of_codes(self.moments, coded, self.table.observed, coded)
+        for g, (group, mechanism) in enumerate(zip(self.table.of_samples, self.mechanisms, strict=True)):
+            places, mask = self._places(g), None
             try:
-                if (products := self.products[g]) is not None:
-                    sampler = products.sampler(distribution, group.observed)
-                elif self.covariates:
-                    model = LinearModel.of(self.table, g, self.values)
-                    sampler = acting_through_codes(distribution, model, self._covariates_of(g), g, group.observed)
-                else:
-                    sampler = distribution.prepare(*moments)
-                mask = None if mechanism is None else mechanism.prepare(*visible)
+                samplers.append(self.sampler(g, cuts_responses=cuts_responses))
+                if mechanism is not None:
+                    mask = mechanism.prepare(mean[g, places], cov[g][np.ix_(places, places)], group.observed)
             except JaxsemError as error:
                 raise JaxsemError(f"Cannot generate the data{in_group(self.labels[g])}. {error}") from None
-            samplers.append(cut(sampler, self.responses if cuts_responses else {}, g, group.observed))
-            masks.append(mask if products is None else products.mask(mask))
-            places.append(tuple(own))
-        return Generating(tuple(samplers), tuple(masks), self.sizes, tuple(places))
+            masks.append(None if mask is None else self._mask(g, mask))
+        columns = tuple(tuple(self._places(g)) for g in range(len(self.labels)))
+        return Generating(tuple(samplers), tuple(masks), self.sizes, columns)
+
+    def sampler(self, g: int, *, cuts_responses: bool = True) -> Sampler:
+        """Return what draws one group's complete rows."""
+        thresholds = self.responses if cuts_responses else {}
+        return cut(self._sampler(g, self._places(g)), thresholds, g, self.table.of_samples[g].observed)
+
+    def _places(self, g: int) -> list[int]:
+        return [self.table.observed.index(name) for name in self.table.of_samples[g].observed]
+
+    def _sampler(self, g: int, places: list[int]) -> Sampler:
+        distribution, names = self.distributions[g], self.table.groups[g].observed
+        if (products := self.products[g]) is not None:
+            return products.sampler(distribution, names)
+        if self.covariates:
+            model = LinearModel.of(self.table, g, self.values)
+            return acting_through_codes(distribution, model, self._covariates_of(g), g, names)
+        return distribution.prepare(self.moments.mean[g, places], self.moments.cov[g][np.ix_(places, places)], names)
+
+    def _mask(self, g: int, mask: Mask) -> Mask | None:
+        """Return the mask of a group's mechanism, with what ties one value's absence to another's."""
+        products = self.products[g]
+        return mask if products is None else products.mask(mask)
 
     def frame(self, drawer: Generating, seed: int, number: int) -> pd.DataFrame:
         drawn = drawn_sample(drawer, seed_words(seed), np.array(number))

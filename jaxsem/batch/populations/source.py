@@ -12,9 +12,7 @@ from jaxtyping import Float, Int
 from jaxsem.arrays import Array
 from jaxsem.batch.generators import Normal
 from jaxsem.batch.populations.population import PILOT_SEED, Population
-from jaxsem.batch.populations.thresholds import (
-    moments_of_codes,
-)
+from jaxsem.batch.populations.thresholds import moments_of_codes
 from jaxsem.batch.running.chunks import drawn_sample
 from jaxsem.batch.samples import PaddedRows
 from jaxsem.data.names import in_group
@@ -28,7 +26,7 @@ from jaxsem.moments.observed import Observed
 from jaxsem.pytree import pytree
 from jaxsem.sample.cases import GroupedCases
 from jaxsem.sample.categories import Categories, Declaration
-from jaxsem.sample.selection import GeneratedSelection, GroupRows, Selection, required_variables
+from jaxsem.sample.selection import GeneratedSelection, GroupRows, Selection, is_used, required_variables
 from jaxsem.sample.units import Conditions, Units
 
 # A model without moments is fitted to so many cases, for the start of each replication.
@@ -151,12 +149,10 @@ class PopulationSource(Source):
         return settings.family.cases(self.selection_of(least, table, settings), table)
 
     def selection_of(self, least: int, table: ParameterTable, settings: Settings) -> Selection:
-        reader, sizes, groups = self.reader(table, settings), self.population.sizes, []
-        sizes = tuple(round(size * max(least / sum(sizes), 1.0)) for size in sizes)
+        reader, sizes, groups = self.reader(table, settings), self.population.sizes_with(least), []
         drawn = drawn_sample(replace(self.drawer, sizes=sizes), PILOT_SEED, np.array(0))[..., reader.columns]
         for label, rows, required in zip(self.labels, drawn, reader.required, strict=True):
-            missing = np.isnan(rows)
-            used = np.flatnonzero(~(missing & required).any(1) & ~missing.all(1))
+            used = np.flatnonzero(is_used(~np.isnan(rows.T), required))
             groups.append(GroupRows(label, table.columns, rows[used], used))
         return Selection(pd.DataFrame(), tuple(groups), table.columns, {})
 
@@ -166,12 +162,9 @@ class PopulationSource(Source):
         mean, cov = moments_of_codes(self.population.moments, thresholds, self.population.table.observed, coded)
         both = reader.present[:, None] & reader.present[..., None]
         cov = np.where(both, cov[:, reader.columns][:, :, reader.columns], np.eye(len(reader.columns)))
-        moments = settings.family.of_cut_population(
-            table, MeanCov(mean[:, reader.columns] * reader.present, cov), thresholds
-        )
-        estimator = settings.family.estimator_for(settings.moments, table).checked(
-            self.pilot[0, : sizes[0]][:, reader.columns]
-        )
+        joint, pilot = MeanCov(mean[:, reader.columns] * reader.present, cov), self.pilot[0, : sizes[0]]
+        moments = settings.family.of_cut_population(table, joint, thresholds)
+        estimator = settings.family.estimator_for(settings.moments, table).checked(pilot[:, reader.columns])
         if not settings.has(Need.MOMENTS):
             cases, others = self.sample_of(PILOT_CASES, table, settings), len(table.columns) - len(table.observed)
             return Reduced(Observed(moments, cases.size, settings.conventions, others, estimator, cases))

@@ -15,7 +15,7 @@ from jaxsem.batch.generators.base import Mask, Sampler
 from jaxsem.batch.populations.population import Population, population_of
 from jaxsem.batch.populations.source import PILOT_CASES, PopulationSource
 from jaxsem.batch.samples import Generating, key_of_clusters, repeated_design
-from jaxsem.data.names import by_label, in_group
+from jaxsem.data.names import by_label
 from jaxsem.errors import JaxsemError, listing
 from jaxsem.families.needs import Need
 from jaxsem.inference.settings import Settings
@@ -95,21 +95,9 @@ class ClusteredPopulation(Population):
         """The number of each case's cluster, from zero in each group."""
         return [np.repeat(np.arange(len(sizes), dtype=np.int32), sizes) for sizes in self.cluster_sizes]
 
-    def drawer(self, *, cuts_responses: bool = True) -> Generating:
-        places = tuple(tuple(map(self.table.observed.index, group.observed)) for group in self.table.groups)
-        samplers, masks = zip(*map(self._generators, range(len(places)), map(list, places)), strict=True)
-        return Generating(samplers, masks, self.sizes, places)
-
-    def _generators(self, g: int, own: list[int]) -> tuple[Sampler, Mask | None]:
-        mean, cov = self.moments.mean[g, own], self.moments.cov[g][np.ix_(own, own)]
-        mechanism, sizes = self.mechanisms[g], self.cluster_sizes[g]
-        try:
-            sampler = self._sampler(g, own)
-            mask = None if mechanism is None else mechanism.prepare(mean, cov, self.table.groups[g].observed)
-        except JaxsemError as error:
-            raise JaxsemError(f"Cannot generate the data{in_group(self.labels[g])}. {error}") from None
-        first = np.repeat(np.cumsum(sizes) - sizes, sizes)
-        return sampler, None if mask is None else _ClusterMask(mask, self.present[g, WITHIN, own], first)
+    def _mask(self, g: int, mask: Mask) -> Mask:
+        sizes = self.cluster_sizes[g]
+        return _ClusterMask(mask, self.present[g, WITHIN, self._places(g)], np.repeat(np.cumsum(sizes) - sizes, sizes))
 
     def _sampler(self, g: int, own: list[int]) -> Sampler:
         mean, within, between = (np.asarray(part[g]) for part in self.parts)

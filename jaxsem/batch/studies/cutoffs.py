@@ -102,9 +102,8 @@ def omissions(fitted: Fitted, corrections: Collection[Correction] = frozenset(Co
     """Return what each level adds. An item that already has a cross-loading or a residual covariance is passed over."""
     values = _by_key(fitted, standardized_values(fitted))
     loadings = {(factor, item): value for (factor, op, item), value in values.items() if op == "=~" and value}
-    taken = {
-        name for (lhs, op, rhs), value in values.items() if op == "~~" and lhs != rhs and value for name in (lhs, rhs)
-    }
+    covarying = [(lhs, rhs) for (lhs, op, rhs), value in values.items() if op == "~~" and lhs != rhs and value]
+    taken = {name for pair in covarying for name in pair}
     items = [item for _, item in loadings]
     free = [pair for pair in loadings if pair[1] not in taken and items.count(pair[1]) == 1]
     free.sort(key=lambda pair: abs(loadings[pair]))

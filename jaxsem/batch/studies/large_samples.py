@@ -34,8 +34,7 @@ class LargeSamples:
 
     @cached_property
     def _sizes(self) -> tuple[int, ...]:
-        sizes = self.source.population.sizes
-        return tuple(round(size * max(_LEAST_CASES / sum(sizes), 1.0)) for size in sizes)
+        return self.source.population.sizes_with(_LEAST_CASES)
 
     @property
     def cases(self) -> int:
@@ -70,10 +69,8 @@ class LargeSamples:
     def multiples(self) -> np.ndarray:
         """The multiple of each group's covariance matrix that robust moments come nearest to, without outliers."""
         has_outliers = self._clean.distributions != self.source.population.distributions
-        limit, true = (
-            self._limit(self._clean.drawer()) if has_outliers else self.moments,
-            self.analysis.observed.estimated,
-        )
+        limit = self._limit(self._clean.drawer()) if has_outliers else self.moments
+        true = self.analysis.observed.estimated
         units, present = standard_deviations(true.cov), self.reader.present
         ratios = np.linalg.solve(in_units(true.cov, units), in_units(limit.cov, units)).diagonal(0, 1, 2)
         return ratios.mean(1, where=present)
@@ -106,9 +103,8 @@ class LargeSamples:
         codes: list[dict[str, Code]] = [{} for _ in self._sizes]
         for name in names:
             place = population.table.observed.index(name)
-            for group, (cuts, mean, cov) in enumerate(
-                zip(population.thresholds[name], *population.moments, strict=True)
-            ):
+            groups = zip(population.thresholds[name], *population.moments, strict=True)
+            for group, (cuts, mean, cov) in enumerate(groups):
                 if is_normal:
                     codes[group][name] = Code.of_normal(mean[place], cov[place, place], cuts)
                 else:

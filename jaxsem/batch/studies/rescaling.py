@@ -11,12 +11,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from jaxsem.batch.studies.counterparts import (
-    FittedBlock,
-    counterpart,
-    profiles,
-    residual_deviation,
-)
+from jaxsem.batch.studies.counterparts import FittedBlock, counterpart, profiles, residual_deviation
 from jaxsem.inference.statistics.standardized import formulas_with_slopes
 from jaxsem.model.formulas import compile_formulas, slack
 from jaxsem.model.linear import LinearModel

@@ -87,11 +87,8 @@ def search_sample_size(
         around = {allowed(min(guess / ratio, guess - step)), guess, allowed(max(guess * ratio, guess + step))}
         for size in sorted(around - set(points)):
             points[size] = simulate(size, replications)
-        near = {
-            size: one
-            for size, one in points.items()
-            if size in around or abs(np.log(size / guess)) < 1.5 * np.log(ratio)
-        }
+        reach = 1.5 * np.log(ratio)
+        near = {size: points[size] for size in points if size in around or abs(np.log(size / guess)) < reach}
         line = _Line.through(near, target)
         found, interval = line.crossing(guess), line.interval()
         if interval is not None and min(near) <= found <= max(near):

@@ -125,7 +125,7 @@ class Regressions(Family[LatentMoments]):
             )
 
     def starts(self, table: ParameterTable, sample: LatentMoments, requested: int) -> StartValues:
-        return OrdinalStarts(table, sample, lambda continuous, joint: Continuous().starts(continuous, joint, requested))
+        return OrdinalStarts(table, sample, requested)
 
     def row_values(self, model: ModelArrays[LatentMoments], theta: Theta, sample: LatentMoments) -> np.ndarray:
         return values_of_rows(model.without_definitions(), theta, sample)
@@ -204,7 +204,6 @@ class Ordinal(Regressions):
     corrections: frozenset[Correction] = frozenset(Correction)
 
     title = "ordinal data"
-    defaults: ClassVar[Mapping[str, str]] = {"estimator": "wlsmv"}
     difference_method = "satorra.2000"
     saved_classes: ClassVar[Mapping[str, type]] = {"OrdinalMoments": OrdinalMoments}
     stored_name = "Ordinal"
@@ -421,6 +420,6 @@ class ConditionalNormal(Continuous):
     def residual_measures(
         self, table: ParameterTable, sample: MeanCov, implied: MeanCov, shares: ByGroup
     ) -> dict[str, float]:
-        none = np.zeros((len(shares), 0))
-        own, fitted = (LatentMoments.of_joint(scales_of(table), one, none) for one in (sample, implied))
-        return _root_mean_squares(own, fitted, shares)
+        regressions = partial(LatentMoments.of_joint, scales_of(table))
+        no_thresholds = np.zeros((len(shares), 0))
+        return _root_mean_squares(regressions(sample, no_thresholds), regressions(implied, no_thresholds), shares)

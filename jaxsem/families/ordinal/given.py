@@ -82,9 +82,8 @@ class OrdinalMoments(GivenMoments, Displayed):
         if not known or any(np.ndim(levels) != 1 or len(levels) < 2 for levels in self.categories.values()):
             raise JaxsemError("categories must map some of the names to lists of two or more categories.")
         mean, cov = self.covariate_mean, self.covariate_cov
-        if (mean is not None or cov is not None) and not (
-            isinstance(mean, pd.Series) and isinstance(cov, pd.DataFrame)
-        ):
+        are_labelled = isinstance(mean, pd.Series) and isinstance(cov, pd.DataFrame)
+        if not (are_labelled or (mean is None and cov is None)):
             raise JaxsemError("covariate_mean and covariate_cov go together, as a labelled Series and DataFrame.")
         if len(set(self._variables)) < len(self._variables):
             raise JaxsemError(f"The names and covariates must be distinct; they are {listing(self._variables)}.")

@@ -80,13 +80,8 @@ class Scales:
         slopes = count + size + np.arange(size * len(self.covariates)).reshape(size, -1)
         cov = count + size + slopes.size + np.arange(size * size).reshape(size, size)
         locations = np.column_stack([self.threshold_grid, np.where(self.is_ordinal, -1, intercepts)])
-        parts = (
-            locations[locations >= 0],
-            slopes.T.ravel(),
-            cov.diagonal()[~self.is_ordinal],
-            cov[np.triu_indices(size, 1)],
-        )
-        return np.concatenate(parts).astype(np.int32)
+        variances, pairs = cov.diagonal()[~self.is_ordinal], cov[np.triu_indices(size, 1)]
+        return np.concatenate([locations[locations >= 0], slopes.T.ravel(), variances, pairs]).astype(np.int32)
 
     @cached_property
     def places(self) -> tuple[Indices, Indices, Indices, Indices]:

@@ -55,9 +55,8 @@ def posterior_modes(
             given = continuous[observed[1:]]
             slopes = np.linalg.solve(cov[np.ix_(given, given)], cov[np.ix_(given, rest)])
             centres = mean[rest] + (rows[np.ix_(cases, given)] - mean[given]) @ slopes
-            root, loadings, residual = _factored(
-                cov[np.ix_(rest, rest)] - cov[np.ix_(rest, given)] @ slopes, len(factors)
-            )
+            remaining = cov[np.ix_(rest, rest)] - cov[np.ix_(rest, given)] @ slopes
+            root, loadings, residual = _factored(remaining, len(factors))
             if exact := [table.observed[k] for k in items[residual.diagonal() <= _NONE * cov[items, items]]]:
                 raise JaxsemError(f"A factor score needs positive residual variances, which {listing(exact)} lacks.")
             deviations, dependence = np.sqrt(residual.diagonal()), correlations(residual)
@@ -72,9 +71,8 @@ def posterior_modes(
                 (limits[np.arange(len(items)), k] - centres[:, len(factors) :]) / deviations
                 for k in (np.maximum(codes - 1, 0), np.where(codes, codes, -1))
             )
-            standard, spread = modes(
-                lower, upper, loadings / deviations[:, None], np.eye(len(items)) if as_lavaan else dependence
-            )
+            dependence = np.eye(len(items)) if as_lavaan else dependence
+            standard, spread = modes(lower, upper, loadings / deviations[:, None], dependence)
             scores[cases] = centres[:, : len(factors)] + standard @ root.T
             errors[cases] = np.sqrt((root @ spread * root).sum(-1))
         found.append((pd.DataFrame(scores, columns=variables.latent), pd.DataFrame(errors, columns=variables.latent)))

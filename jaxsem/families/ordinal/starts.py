@@ -1,31 +1,27 @@
 """Start values for ordinal data: those of a continuous model for the latent responses, with thresholds added."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from jaxsem.arrays import Array, Theta
+from jaxsem.arrays import Array
 from jaxsem.families.ordinal.moments import LatentMoments, Regression
 from jaxsem.linalg.products import outer
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.model.table import ParameterTable, Row
 from jaxsem.solve.problem import Start
-from jaxsem.solve.search import StartValues
+from jaxsem.solve.starts import Starts
+from jaxsem.solve.translated_starts import TranslatedStarts
 
 _LEAST_UNEXPLAINED = 0.1
 
 
-class OrdinalStarts:
-    """The `StartValues` of an ordinal model. `of_continuous` gives those of a continuous one."""
+class OrdinalStarts(TranslatedStarts):
+    """The `StartValues` of an ordinal model, among them as many random ones as are `requested`."""
 
-    def __init__(
-        self,
-        table: ParameterTable,
-        sample: LatentMoments,
-        of_continuous: Callable[[ParameterTable, MeanCov], StartValues],
-    ) -> None:
+    def __init__(self, table: ParameterTable, sample: LatentMoments, requested: int) -> None:
         self._table, self._sample = table, sample
         self._responses = {table.observed[place]: number for number, place in enumerate(sample.scales.responses)}
         self._ordinal = {name for name, number in self._responses.items() if sample.scales.is_ordinal[number]}
@@ -33,30 +29,9 @@ class OrdinalStarts:
         unexplained = {}
         if any(row.derived and row.op == "~*~" for row in table.rows):
             # Under theta a response's scale rests on how much of it the model explains, so that is guessed first.
-            guess = of_continuous(continuous, sample.parts()[1].joint(sample.scales)).first.theta
+            guess = Starts(continuous, sample.parts()[1].joint(sample.scales), requested).first.theta
             unexplained = {(row.group, row.lhs): guess[row.index] for row in continuous.rows if self._is_residual(row)}
-        self._inner = of_continuous(continuous, self._scaled_responses(unexplained))
-        self.several_minima, self.requested = self._inner.several_minima, self._inner.requested
-        self.first = self._whole(self._inner.first)
-
-    def without_hints(self) -> Start | None:
-        start = self._inner.without_hints()
-        return None if start is None else self._whole(start)
-
-    def alternatives(self) -> Iterator[Start]:
-        return map(self._whole, self._inner.alternatives())
-
-    def plain(self) -> Start:
-        return self._whole(self._inner.plain())
-
-    def random(self, number: int) -> Start:
-        return self._whole(self._inner.random(number))
-
-    def past_infinity(self, theta: Theta) -> None:
-        """Return nothing, as for continuous data."""
-
-    def remeasured(self, theta: Theta) -> None:
-        """Return nothing, since these units come from the data and hold at any solution."""
+        super().__init__(Starts(continuous, self._scaled_responses(unexplained), requested), self._whole)
 
     def _is_residual(self, row: Row) -> bool:
         return row.is_variance and row.lhs in self._ordinal

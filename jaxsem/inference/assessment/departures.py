@@ -8,11 +8,6 @@ from jaxsem.inference.fitted import Fitted
 from jaxsem.inference.statistics.core import Errors
 
 
-def _keeps_cases_without_covariate(fitted: Fitted) -> bool:
-    """lavaan keeps them under `ml.x` alone, and then fixes the covariates' moments."""
-    return fitted.settings.lacks_covariates and not (fitted.settings.missing == "ml.x" and fitted.table.fixed_x)
-
-
 def _relates_products(fitted: Fitted) -> bool:
     """Whether a product has a covariance that the text leaves out."""
     products = {(number, name) for number, group in enumerate(fitted.table.groups) for name in group.related_products}
@@ -20,21 +15,17 @@ def _relates_products(fitted: Fitted) -> bool:
     return any((row.group, row.rhs) in products for row in unwritten)
 
 
-def _has_exact_rotation_errors(fitted: Fitted) -> bool:
-    by_formula = fitted.has_standard_errors and fitted.settings.se is not Errors.BOOTSTRAP
-    differ = any(block.differ_from_lavaans for block in fitted.model.outline.blocks)
-    return by_formula and differ and "rotation_se" not in fitted.analysis.call.options
-
-
 def _changing(fitted: Fitted) -> Iterator[Correction]:
     """Yield each correction that changes a fit, if it is in force."""
-    if _keeps_cases_without_covariate(fitted):
+    # lavaan keeps cases that lack a covariate under `ml.x` alone, and then fixes the covariates' moments.
+    if fitted.settings.lacks_covariates and not (fitted.settings.missing == "ml.x" and fitted.table.fixed_x):
         yield Correction.INCOMPLETE_COVARIATES
     if _relates_products(fitted):
         yield Correction.PRODUCT_COVARIANCES
     if fitted.table.products:
         yield Correction.STANDARDIZED_PRODUCTS
-    if _has_exact_rotation_errors(fitted):
+    conditions_differ = any(block.differ_from_lavaans for block in fitted.model.outline.blocks)
+    if conditions_differ and fitted.has_errors_by_formula and "rotation_se" not in fitted.analysis.call.options:
         yield Correction.ROTATION_ERRORS
     stage, reference = fitted.analysis.stage, fitted.reference_misfit
     estimators = stage.estimator if stage else None, reference.estimator if reference else None

@@ -91,9 +91,8 @@ def fit_measures(fitted: Fitted, baseline: Fitted, inflations: tuple[float, floa
 def likelihood_measures(fitted: Fitted) -> dict[str, float]:
     """Return the measures of a model that has no saturated model."""
     logl, parameters, cases = float(fitted[loglikelihood]), fitted.parameter_count, fitted.basis.cases
-    measures = {"npar": parameters, "ntotal": cases, "logl": logl} | indices.information_criteria(
-        logl, parameters, cases
-    )
+    measures = {"npar": parameters, "ntotal": cases, "logl": logl}
+    measures |= indices.information_criteria(logl, parameters, cases)
     if fitted.settings.method.is_robust:
         measures["scaling_factor_h0"] = float(fitted[score_trace]) / parameters
     if isinstance(fitted.model, ClassModel):
@@ -116,9 +115,8 @@ def _complete_data_misfit(fitted: Fitted, inflation: float) -> tuple[float, floa
     """Both numbers are NaN where the data do not determine all the moments of the saturated model."""
     if not (fitted.converged and fitted.analysis.has_saturated) or fitted.analysis.unobserved:
         return nan, nan
-    statistic, mean = fitted[
-        misfit.complete_data_misfit if fitted.settings.scaled_test else misfit.normal_complete_data_misfit
-    ]
+    is_scaled = fitted.settings.scaled_test is not None
+    statistic, mean = fitted[misfit.complete_data_misfit if is_scaled else misfit.normal_complete_data_misfit]
     return float(statistic), float(mean) * inflation
 
 
@@ -137,11 +135,8 @@ def _referred(
     null, null_reference = model._replace(statistic=np.array(nan)), baseline.reference_misfit
     if baseline.converged and null_reference is not None:
         null = baseline[null_reference]
-    statistic, expected, null_statistic = (
-        float(model.statistic),
-        float(model.expected) * inflations[0],
-        float(null.statistic),
-    )
+    statistic, null_statistic = float(model.statistic), float(null.statistic)
+    expected = float(model.expected) * inflations[0]
     if Correction.ORDINAL_ROBUST_INDICES in fitted.settings.corrections:
         return indices.robust_measures(
             (statistic, expected, df - float(np.round(model.unseen_df))),

@@ -37,11 +37,8 @@ def _ratio(numerator: float, denominator: float) -> float:
 def cfi_tli(excess: float, df: float, baseline_excess: float, baseline_df: float) -> dict[str, float]:
     if np.isnan(excess + baseline_excess):
         return {"cfi": nan, "tli": nan}
-    worst = max(excess, baseline_excess, 0.0)
-    return {
-        "cfi": 1 - max(excess, 0.0) / worst if worst else 1.0,
-        "tli": 1 - _ratio(excess * baseline_df, baseline_excess * df) if df > 0 else 1.0,
-    }
+    tli = 1 - _ratio(excess * baseline_df, baseline_excess * df) if df > 0 else 1.0
+    return {"cfi": float(cfi_values(excess, baseline_excess)), "tli": tli}
 
 
 def rmsea(statistic: float, df: float, size: float, groups: int, scale: float = 1.0) -> dict[str, float]:
@@ -62,7 +59,7 @@ def rmsea(statistic: float, df: float, size: float, groups: int, scale: float = 
     }
 
 
-def cfi_values(excess: np.ndarray, baseline_excess: np.ndarray) -> np.ndarray:
+def cfi_values(excess: np.ndarray | float, baseline_excess: np.ndarray | float) -> np.ndarray:
     """The CFI of many fits, from each statistic less its df."""
     worst = np.maximum(np.maximum(excess, baseline_excess), 0.0)
     return 1 - np.maximum(excess, 0.0) / np.where(worst == 0, 1.0, worst)

@@ -26,15 +26,17 @@ class Scoring(NamedTuple):
     weights: Callable[[np.ndarray], np.ndarray]
 
 
-def factor_scores(
-    fitted: Fitted, method: Callable[[Fitted, int], Scoring], selection: Selection, level: int
-) -> pd.DataFrame:
+#: Gives the `Scoring` of one group.
+ScoringMethod = Callable[[Fitted, int], Scoring]
+
+
+def factor_scores(fitted: Fitted, method: ScoringMethod, selection: Selection, level: int) -> pd.DataFrame:
     """Return the scores of the cases in `selection`, or at level 2 of their clusters. `method` is one of `METHODS`."""
     layout = fitted.analysis.path_specification(_SUBJECT).layout
     if not fitted.table.latent:
         raise JaxsemError("The model has no latent variables to score.")
     if fitted.settings.has(Need.MEAN_COV):
-        parts = list(map(pd.DataFrame, linear_scores(fitted, method, selection)))
+        parts = linear_scores(fitted, method, selection)
     elif method is regression:
         parts = fitted.family.factor_scores(layout, fitted.theta, fitted.observed, selection, level)
     else:
@@ -45,9 +47,7 @@ def factor_scores(
     return parts[0] if fitted.labels == [None] else pd.concat(parts, keys=fitted.labels, names=["group"])
 
 
-def with_errors(
-    fitted: Fitted, method: Callable[[Fitted, int], Scoring], scores: pd.DataFrame, selection: Selection
-) -> pd.DataFrame:
+def with_errors(fitted: Fitted, method: ScoringMethod, scores: pd.DataFrame, selection: Selection) -> pd.DataFrame:
     """Return the scores of the cases in `selection`, followed by their standard errors given the estimates."""
     layout = fitted.analysis.path_specification(_SUBJECT).layout
     if fitted.settings.has(Need.MEAN_COV):
@@ -71,9 +71,7 @@ def _linear_errors(fitted: Fitted, group: int, scoring: Scoring, rows: np.ndarra
     return pd.DataFrame(errors, columns=scoring.factors)
 
 
-def linear_scores(
-    fitted: Fitted, method: Callable[[Fitted, int], Scoring], selection: Selection
-) -> list[dict[str, np.ndarray]]:
+def linear_scores(fitted: Fitted, method: ScoringMethod, selection: Selection) -> list[pd.DataFrame]:
     """Return each group's scores by factor, where the moments are means and covariances."""
     size = len(fitted.table.observed)
     found = []
@@ -83,7 +81,7 @@ def linear_scores(
         for observed, cases in rows_by_pattern(rows[:, :size]):
             if observed.any():
                 scores[cases] = origin + (rows[cases, :size] - centre)[:, observed] @ weights(observed).T
-        found.append(dict(zip(factors, scores.T, strict=True)))
+        found.append(pd.DataFrame(scores, columns=factors))
     return found
 
 
@@ -135,10 +133,8 @@ def bentler_yuan(fitted: Fitted, group: int) -> Scoring:
     found, nodes = fitted[MeanStructure()], layout.sizes[1] + layout.width
     factors = [name for name in fitted.table.groups[group].latent if layout.model.origins[group, layout.node(name)]]
     own, places = slice(group * layout.width, group * layout.width + size), [layout.node(name) for name in factors]
-    design, upsilon = (
-        np.asarray(found.design[own, group * nodes : (group + 1) * nodes]),
-        np.asarray(found.upsilon[own, own]),
-    )
+    design = np.asarray(found.design[own, group * nodes : (group + 1) * nodes])
+    upsilon = np.asarray(found.upsilon[own, own])
     return Scoring(factors, 0.0, 0.0, lambda seen: _unbiased_weights(design[seen], upsilon[seen][:, seen])[places])
 
 

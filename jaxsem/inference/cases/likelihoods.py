@@ -23,9 +23,8 @@ from jaxsem.status import Status
 def of_units(name: str, likelihood: Likelihood, model: ModelArrays, observed: Observed, theta: Theta) -> list[Array]:
     """Return the likelihood's `loglik` or `scores` for each stack of groups, with any padding."""
     model, method = model.given(observed.moments(model.outline.present)), getattr(likelihood, name)
-    return observed.rows.by_stack(
-        lambda units, group: method(model, theta, group, units), np.arange(observed.size.size)
-    )
+    groups = np.arange(observed.size.size)
+    return observed.rows.by_stack(lambda units, group: method(model, theta, group, units), groups)
 
 
 @Kernel

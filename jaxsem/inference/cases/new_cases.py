@@ -27,15 +27,10 @@ def new_cases(fitted: Fitted, frame: pd.DataFrame) -> Selection:
     frame = with_products(frame, table.observed)
     if fitted.analysis.stage is not None:
         frame = with_real_values_of(frame, fitted.analysis.stage.selection.frame)
-    codes = _codes(fitted)
-    if codes:
+    if codes := _codes(fitted):
         frame = with_columns(frame, list(codes), np.column_stack([_coded(frame, *own) for own in codes.items()]))
-    selection = rows_to_score(
-        frame,
-        [dict.fromkeys([*own.observed, *table.moderators]) for own in table.groups[:: table.classes]],
-        group,
-        fitted.labels,
-    )
+    names = [dict.fromkeys([*variables.observed, *table.moderators]) for variables in table.of_samples]
+    selection = rows_to_score(frame, names, group, fitted.labels)
     if selection.dropped:
         counts = ", ".join(f"{count} ({reason})" for reason, count in selection.dropped.items())
         warn(f"Some rows of newdata have no score and are left out: {counts}.")

@@ -76,9 +76,8 @@ def standard_deviations_of(draws: np.ndarray, noise: np.ndarray) -> np.ndarray:
 def _natural_sizes(fitted: Fitted) -> np.ndarray:
     """Return the natural size of each free row and defined parameter, in the variables' units."""
     scale, slopes = fitted.outcome.start.scale, fitted.defined[1]
-    return np.concatenate(
-        [scale[fitted.specification.places], scale @ np.abs(np.where(np.isfinite(slopes), slopes, 0))]
-    )
+    of_defined = scale @ np.abs(np.where(np.isfinite(slopes), slopes, 0))
+    return np.concatenate([scale[fitted.specification.places], of_defined])
 
 
 def bootstrap_test(fitted: Fitted, name: str, statistics: np.ndarray) -> Verdict:

@@ -7,11 +7,10 @@ import numpy as np
 
 from jaxsem.arrays import Array
 from jaxsem.families.specification import PathSpecification
-from jaxsem.inference.fitted import Fitted, compute
+from jaxsem.inference.fitted import Fitted
 from jaxsem.inference.statistics.core import Inference
 from jaxsem.inference.statistics.standard_errors import score_parts
 from jaxsem.model.table import ParameterTable, Row
-from jaxsem.pytree import Static
 from jaxsem.syntax import COLUMN, Call, Definition, Expression, Name, Number
 
 # At the solver's tolerance, a parameter that is not identified keeps less than this share of its information.
@@ -23,10 +22,9 @@ def added_parameter_tests(fitted: Fitted, table: ParameterTable) -> dict[str, np
 
     `plain` rests on the observed information and `robust` on the scores, and `change` is one step of Newton's method.
     """
-    size, model = len(fitted.table.free_rows), PathSpecification(fitted.family, table).padded.without_definitions()
+    size, model = len(fitted.table.free_rows), PathSpecification(fitted.family, table).padded
     theta = np.pad(fitted.theta[:size], (0, len(model.outline.free) - size))
-    arguments = fitted.settings.method, model, fitted.observed, theta, fitted.active
-    ((score, information, _, covariance, _),) = compute(Static((score_parts,)), *arguments)
+    score, information, _, covariance, _ = fitted.of_model(score_parts, model, theta, fitted.observed)
     own, added = slice(size), slice(size, len(table.free_rows))
     # Each column is an added parameter, with the others moved to make up for it as well as they can.
     directions = np.vstack([-fitted[_inverse][own, own] @ information[own, added], np.eye(len(score))[added, added]])
@@ -58,9 +56,10 @@ def moderation_tests(fitted: Fitted, columns: Sequence[str]) -> Iterator[tuple[R
     rows, definitions, new = list(table.rows), list(table.definitions), list[Row]()
     indices = iter(range(len(table.free_rows), len(table.free_rows) + len(numbers) * len(columns)))
 
-    def parameter(row: Row) -> Name:
+    def new_slope() -> Name:
         """Names with a space in them cannot be the user's."""
-        new.append(replace(row, label=(label := f"added {len(new)}"), lhs=label, op="new", rhs="", group=0))
+        label = f"added {len(new)}"
+        new.append(Row(label, "new", "", label=label, index=next(indices)))
         return Name(label)
 
     for number in numbers:
@@ -71,9 +70,7 @@ def moderation_tests(fitted: Fitted, columns: Sequence[str]) -> Iterator[tuple[R
         else:
             # Constraints and formulas that name the row's label keep its value at the moderators' means.
             new.append(replace(row, lhs=f"before {number}", op="new", rhs="", group=0))
-        terms = [
-            Call("*", (parameter(Row("", "", "", index=next(indices))), _centred(table, name))) for name in columns
-        ]
+        terms = [Call("*", (new_slope(), _centred(table, name))) for name in columns]
         definitions.append(Definition(f"row {number}", Call("+", (base, *terms))))
         rows[number] = replace(row, label=f"row {number}", value=1.0, index=-1, computed=True, derived=True)
     tests = added_parameter_tests(fitted, replace(table, rows=[*rows, *new], definitions=tuple(definitions)))

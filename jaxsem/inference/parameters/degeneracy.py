@@ -8,6 +8,7 @@ import numpy as np
 from jaxsem.data.names import in_group
 from jaxsem.errors import listing
 from jaxsem.inference.fitted import Fitted
+from jaxsem.linalg.units import correlations
 from jaxsem.model.likelihood import LikelihoodModel
 from jaxsem.status import Status
 
@@ -44,8 +45,7 @@ def _boundaries(fitted: Fitted) -> Iterator[str]:
             first, second = map(table.latent.index, row.ends)
             cov[first, second] = cov[second, first] = value
         varying = np.flatnonzero(cov.diagonal() > 0)
-        deviations = np.sqrt(cov.diagonal()[varying])
-        values, vectors = np.linalg.eigh(cov[np.ix_(varying, varying)] / np.outer(deviations, deviations))
+        values, vectors = np.linalg.eigh(correlations(cov[np.ix_(varying, varying)]))
         if len(values) and values[0] < _ZERO:
             names = listing(table.latent[place] for place in varying[np.abs(vectors[:, 0]) > 0.05])
             yield (
@@ -62,12 +62,8 @@ def _separations(fitted: Fitted) -> Iterator[str]:
     for row in table.free_rows if fitted.settings.penalty is None else ():
         outcome, cause = row.ends
         is_count = outcome in categorical.counts
-        if (
-            row.is_path
-            and uses[row.index] == 1
-            and cause in table.observed
-            and (is_count or outcome in categorical.ordinal)
-        ):
+        is_categorical = is_count or outcome in categorical.ordinal
+        if row.is_path and uses[row.index] == 1 and cause in table.observed and is_categorical:
             both = groups[row.group][:, [table.observed.index(outcome), table.observed.index(cause)]]
             responses, values = both[~np.isnan(both).any(1)].T
             if any(_is_separated(responses, sign * values, is_count=is_count) for sign in (1, -1)):

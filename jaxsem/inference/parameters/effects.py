@@ -21,9 +21,8 @@ class _GroupEffects:
         paths = {k: row for k, row in enumerate(table.rows) if row.group == group and row.is_path}
         names = list(dict.fromkeys(name for row in paths.values() for name in row.ends))
         self.size, self.numbers = len(names), list(paths)
-        self.targets, self.causes = (
-            np.array([[*map(names.index, row.ends)] for row in paths.values()], int).reshape(-1, 2).T
-        )
+        ends = [names.index(name) for row in paths.values() for name in row.ends]
+        self.targets, self.causes = np.array(ends, int).reshape(-1, 2).T
         direct = np.zeros((self.size, self.size), bool)
         direct[self.targets, self.causes] = [row.value != 0 for row in paths.values()]
         total = direct
@@ -115,11 +114,6 @@ class Effects:
         self, draws: Float[np.ndarray, "draws effects"], kind: str, level: float, accelerations: np.ndarray
     ) -> dict[str, np.ndarray]:
         """Return the effects with the standard errors, p-values and intervals of their draws."""
-        sizes = (
-            np.ones(len(self.listed))
-            if self._standardized
-            else np.abs(self._slopes()) @ self._fitted.outcome.start.scale
-        )
-        return bootstrap_intervals.interval_columns(
-            self._fitted, self._at(self._rows), draws, kind, level, accelerations, sizes
-        )
+        fitted, values = self._fitted, self._at(self._rows)
+        sizes = np.ones(len(values)) if self._standardized else np.abs(self._slopes()) @ fitted.outcome.start.scale
+        return bootstrap_intervals.interval_columns(fitted, values, draws, kind, level, accelerations, sizes)

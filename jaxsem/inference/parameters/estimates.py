@@ -76,9 +76,8 @@ def values_and_variances(fitted: Fitted, observed_too: bool = True) -> tuple[np.
     """Return the rows' values with the parts of any products centred, and the variances that standardize them."""
     if not standardized_products(fitted.table, observed_too):
         return fitted.values, np.asarray(fitted.structure.variances)
-    model = with_standardizing(
-        fitted.analysis.path_specification("A product").layout, observed_too
-    ).without_definitions()
+    layout = fitted.analysis.path_specification("A product").layout
+    model = with_standardizing(layout, observed_too).without_definitions()
     values, variances = map(np.asarray, unscaled_rows(model, fitted.padded_sample, fitted.theta))
     return values[: len(fitted.values)], variances
 
@@ -98,9 +97,8 @@ def standardized_slopes(fitted: Fitted, observed_too: bool = True) -> tuple[np.n
     layout = fitted.analysis.path_specification("The standardized solution").layout
     shifts = _errors_of_means(fitted) if observed_too and fitted.table.products and not fitted.table.has_means else None
     fitted.analysis.require_variances("The standardized solution")
-    found = standardized_with_slopes(
-        with_standardizing(layout, observed_too), fitted.padded_sample, fitted.theta, shifts
-    )
+    model = with_standardizing(layout, observed_too)
+    found = standardized_with_slopes(model, fitted.padded_sample, fitted.theta, shifts)
     values, slopes = (np.delete(part, slice(len(fitted.table.rows), layout.sizes[2]), -1) for part in found)
     return values, slopes
 
@@ -134,9 +132,8 @@ def r_squared(fitted: Fitted) -> list[dict[str, float]]:
     """Return, for each group, the explained share of each dependent variable's variance."""
     layout, table, found = fitted.analysis.path_specification("R²").layout, fitted.table, []
     fitted.analysis.require_variances("R²")
-    for (total, residual), group, rows in zip(
-        fitted.structure.variances, table.groups, table.rows_by_group, strict=True
-    ):
+    variances = fitted.structure.variances
+    for (total, residual), group, rows in zip(variances, table.groups, table.rows_by_group, strict=True):
         dependent = {row.ends[0] for row in rows if row.is_path}
         names = [name for name in (*group.observed, *group.latent) if name in dependent]
         nodes = [layout.node(name) for name in names]

@@ -40,6 +40,5 @@ def pattern(fitted: Fitted, group: int, factors: Sequence[str]) -> Pattern:
     indicators = list(dict.fromkeys(rhs for lhs, op, rhs in values if op == "=~" and lhs in factors))
     loadings = [[values.get((factor, "=~", name), 0.0) for factor in factors] for name in indicators]
     correlations = [[values.get(key_of(first, "~~", second), 0.0) for second in factors] for first in factors]
-    return Pattern(
-        indicators, list(factors), np.reshape(loadings, (len(indicators), len(factors))), np.array(correlations)
-    )
+    matrix = np.reshape(loadings, (len(indicators), len(factors)))
+    return Pattern(indicators, list(factors), matrix, np.array(correlations))

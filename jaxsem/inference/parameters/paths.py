@@ -1,6 +1,5 @@
 """A fitted model as matrices over all its variables: LISREL's matrices, implied moments, and predicted indicators."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -9,11 +8,11 @@ import pandas as pd
 
 from jaxsem.errors import JaxsemError
 from jaxsem.families.needs import Need
-from jaxsem.inference.cases.factor_scores import Scoring, linear_scores
+from jaxsem.inference.cases.factor_scores import ScoringMethod, linear_scores
 from jaxsem.inference.fitted import Fitted
 from jaxsem.model.equalities import Partition
 from jaxsem.model.linear import LinearModel
-from jaxsem.model.table import ParameterTable, Row
+from jaxsem.model.table import ParameterTable
 from jaxsem.sample.selection import Selection
 
 
@@ -56,18 +55,14 @@ class PathMatrices:
     def lisrel(self, copied: float = 1.0) -> dict[str, pd.DataFrame | pd.Series]:
         """Return the matrices under lavaan's names. An observed variable loads on its own copy in η by `copied`."""
         observed, inner = self.names[: len(self.variables.observed)], self.structural
-        paths, cov = (
-            pd.DataFrame(matrix, self.names, self.names) for matrix in (self.linear.paths, self.linear.residual_cov)
-        )
+        paths = pd.DataFrame(self.linear.paths, self.names, self.names)
+        cov = pd.DataFrame(self.linear.residual_cov, self.names, self.names)
         intercepts, copies = pd.Series(self.linear.intercepts, self.names), [name for name in observed if name in inner]
         if copied and (products := list(map(str, self.variables.latent_products))):
             # A product's moments are no parameters, and are not zero either.
             cov.loc[products], cov[products], intercepts[products] = np.nan, np.nan, np.nan
-        loadings, theta, nu = (
-            paths.loc[observed, inner].copy(),
-            cov.loc[observed, observed].copy(),
-            intercepts[observed].copy(),
-        )
+        loadings, theta = paths.loc[observed, inner].copy(), cov.loc[observed, observed].copy()
+        nu = intercepts[observed].copy()
         loadings.loc[copies], theta.loc[copies], theta[copies], nu[copies] = 0.0, 0.0, 0.0, 0.0
         for name in copies:
             loadings.loc[name, name] = copied
@@ -76,13 +71,10 @@ class PathMatrices:
             found["beta"] = paths.loc[inner, inner]
         if self.has_means:
             found |= {"nu": nu, "alpha": intercepts[inner]}
-        namings: dict[str, tuple[str, Callable[[Row], str]]] = {
-            "tau": ("|", lambda row: row.text),
-            "delta": ("~*~", lambda row: row.lhs),
-        }
-        for matrix, (op, naming) in namings.items():
-            if own := {naming(row): value for row, value in self.rows if row.op == op}:
-                found[matrix] = pd.Series(own)
+        if thresholds := {row.text: value for row, value in self.rows if row.op == "|"}:
+            found["tau"] = pd.Series(thresholds)
+        if scale_factors := {row.lhs: value for row, value in self.rows if row.op == "~*~"}:
+            found["delta"] = pd.Series(scale_factors)
         return found
 
 
@@ -101,9 +93,7 @@ def implied_moments(fitted: Fitted, variables: str) -> list[tuple[pd.Series | No
     return [own.moments(list(own.variables.latent) if variables == "latent" else own.names) for own in matrices]
 
 
-def predicted_indicators(
-    fitted: Fitted, method: Callable[[Fitted, int], Scoring], selection: Selection
-) -> list[pd.DataFrame]:
+def predicted_indicators(fitted: Fitted, method: ScoringMethod, selection: Selection) -> list[pd.DataFrame]:
     """Predict each group's observed variables from the factor scores and the observed values of their causes.
 
     A variable that has no cause keeps its own value.
@@ -114,7 +104,7 @@ def predicted_indicators(
     for g, (matrices, rows, scores) in enumerate(zip(*groups, strict=True)):
         places = [fitted.table.observed.index(name) for name in matrices.variables.observed]
         mean, slopes = fitted.implied.mean[g, places], matrices.linear.paths[: len(places)].copy()
-        centred = np.hstack([rows[:, places] - mean, np.column_stack(list(scores.values())) - method(fitted, g).origin])
+        centred = np.hstack([rows[:, places] - mean, scores.to_numpy() - method(fitted, g).origin])
         uncaused = np.flatnonzero(~slopes.any(1))
         slopes[uncaused, uncaused] = 1.0
         # A score or value that is missing matters only to the variables that depend on it.

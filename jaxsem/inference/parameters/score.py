@@ -16,7 +16,7 @@ from jaxsem.estimators.base import Likelihood
 from jaxsem.estimators.loss import pooled
 from jaxsem.families.needs import Need
 from jaxsem.inference.calibration import has_units, inflation_of
-from jaxsem.inference.fitted import Fitted, compute
+from jaxsem.inference.fitted import Fitted
 from jaxsem.inference.parameters.candidates import added_parameter_tests, with_rows_freed
 from jaxsem.inference.parameters.estimates import values_and_variances
 from jaxsem.inference.parameters.multipliers import IDENTIFIED, Multipliers, unit_scores
@@ -34,7 +34,6 @@ from jaxsem.model.formulas import constraint_text
 from jaxsem.model.table import ParameterTable, Row
 from jaxsem.model.variants import untied_table
 from jaxsem.moments.observed import Observed
-from jaxsem.pytree import Static
 
 _CANDIDATES_AT_ONCE = 128
 
@@ -58,10 +57,8 @@ def modification_indices(fitted: Fitted) -> tuple[list[Row], dict[str, np.ndarra
         numbers = [number for number in numbers if table.rows[number].value == 0 and not table.rows[number].is_variance]
         found = Modifications(**added_parameter_tests(fitted, with_rows_freed(table, numbers)))
     usable = np.flatnonzero(np.isfinite(found.plain[: len(numbers)]))
-    rows, (plain, robust, change) = (
-        [table.rows[numbers[k]] for k in usable],
-        (np.asarray(part)[usable] for part in found),
-    )
+    rows = [table.rows[numbers[k]] for k in usable]
+    plain, robust, change = (np.asarray(part)[usable] for part in found)
     factors = standardizing_factors(values_and_variances(fitted)[1], standardizing_index(own, rows=rows))[: len(rows)]
     columns = {"mi": plain, "epc": change, "sepc_all": change * (np.nan if table.slopes else factors)}
     return rows, columns | {"mi_robust": robust} if method.is_robust else columns
@@ -82,16 +79,13 @@ def score_tests(fitted: Fitted) -> tuple[list[str], dict[str, Verdict]]:
     if not ties and not binding[: len(binding) - conditions].any():
         raise JaxsemError("The model has no equality or active constraint to release.")
     parts = _score_parts if fitted.settings.has(Need.MOMENTS) else score_parts
-    ((*padded, slopes),) = compute(
-        Static((parts,)), method, model.without_definitions(), fitted.for_errors, theta, fitted.active
-    )
+    *padded, slopes = fitted.of_model(parts, model, theta, fitted.for_errors)
     size = len(table.free_rows)
     score, information, *covariances = (part[(slice(size),) * part.ndim] for part in padded)
     identity = np.eye(size)
     normals = np.vstack([*(identity[a.index] - identity[b.index] for a, b in ties), slopes[binding, :size]])
-    written = [constraint_text(c) for c in table.constraints] or [
-        f"constraint {k + 1}" for k in range(len(binding) - conditions)
-    ]
+    numbered = [f"constraint {k + 1}" for k in range(len(binding) - conditions)]
+    written = list(map(constraint_text, table.constraints)) or numbered
     names = [f"{table.name(a)} == {table.name(b)}" for a, b in ties]
     names += [text for text, binds in zip(written, binding, strict=False) if binds]
     multipliers, cases = Multipliers.of(information, normals, len(names)), fitted.observed.informative_sizes.sum()
@@ -103,9 +97,7 @@ def score_tests(fitted: Fitted) -> tuple[list[str], dict[str, Verdict]]:
             statistics[-1] = np.nan
         verdicts["_robust"] = chi_square(statistics, multipliers.df)
     if fitted.settings.calibrates and has_units(fitted.analysis, size):
-        ((scores, information),) = compute(
-            Static((unit_scores,)), method, model.without_definitions(), fitted.with_cases, theta, fitted.active
-        )
+        scores, information = fitted.of_model(unit_scores, model, theta, fitted.with_cases)
         multipliers = Multipliers.of(information[:size, :size], normals, len(names))
         verdicts["_calibrated"] = multipliers.calibrated(scores, inflation_of(fitted.analysis))
     return [*names, "total"], verdicts

@@ -54,10 +54,8 @@ def monte_carlo_bounds(
     if not definitions:
         return wald
     thetas, vcovs = np.array([one.theta[:size] for one in fits]), np.array([one.vcov[:size, :size] for one in fits])
-    vcov, bounds = (
-        rubin_covariance(thetas, vcovs) if len(fits) > 1 else vcovs[0],
-        np.full((len(definitions), 2), np.nan),
-    )
+    vcov = rubin_covariance(thetas, vcovs) if len(fits) > 1 else vcovs[0]
+    bounds = np.full((len(definitions), 2), np.nan)
     if np.isfinite(vcov).all():
         values = defined_draws(fitted.model, fitted.padded_sample, thetas.mean(0), vcov, draws, seed)
         finite = np.isfinite(values).all(0)

@@ -16,9 +16,8 @@ class _Measurement:
 
     def __init__(self, fitted: Fitted, copy: Copy) -> None:
         table, self.cases = fitted.table, fitted.observed.size[copy.group]
-        values = {
-            row.key: value for row, value in zip(table.rows, fitted.values, strict=True) if row.group == copy.group
-        }
+        rows = zip(table.rows, fitted.values, strict=True)
+        values = {row.key: value for row, value in rows if row.group == copy.group}
         self.loadings, self.thresholds, (self.intercept,), (self.residual,) = (
             np.array([values[key] for key in copy.keys(kind, table)])
             for kind in ("loadings", "thresholds", "intercepts", "residuals")
@@ -57,8 +56,7 @@ def dmacs(fitted: Fitted, item: Item) -> Float[np.ndarray, "later 2"]:
         common = (loadings @ focal.factor_mean)[:, None] + axes * np.sqrt(np.maximum(variances, 0.0)) @ grid
         with np.errstate(invalid="ignore"):
             difference = focal.expected(common[1]) - reference.expected(common[0])
-        deviation = np.average(
-            [reference.deviation(), focal.deviation()], weights=[reference.cases - 1, focal.cases - 1]
-        )
+        degrees = [reference.cases - 1, focal.cases - 1]
+        deviation = np.average([reference.deviation(), focal.deviation()], weights=degrees)
         sizes.append(np.array([np.sqrt(weights @ difference**2), weights @ difference]) / deviation)
     return np.array(sizes)

@@ -65,10 +65,5 @@ def at_waves(relations: Iterable[Relation | Row], waves: Waves) -> list[Item]:
             if len(set(names)) < len(names):
                 raise JaxsemError(f"The waves {listing(factors)} share an indicator, so they are no repeated measures.")
             constructs.setdefault(names, []).append(factors)
-    return [
-        tuple(
-            Copy(loads_on[0], 0, name, loads_on)
-            for name, loads_on in zip(names, zip(*factors, strict=True), strict=True)
-        )
-        for names, factors in constructs.items()
-    ]
+    items = (zip(names, zip(*factors, strict=True), strict=True) for names, factors in constructs.items())
+    return [tuple(Copy(loads_on[0], 0, name, loads_on) for name, loads_on in copies) for copies in items]

@@ -91,13 +91,8 @@ def item_tests(
                 current, freed = trials[worst][0], freed | parameters[worst]
         for item in (item for item in items if parameters[item]):
             test = {"statistic": tests[item].statistic, "df": tests[item].df, "pvalue": tests[item].pvalue}
-            yield {
-                "model": step,
-                "item": item[0].name,
-                **test,
-                "at_fault": item in at_fault,
-                "parameters": parameters[item],
-            }
+            finding = {"at_fault": item in at_fault, "parameters": parameters[item]}
+            yield {"model": step, "item": item[0].name, **test, **finding}
 
 
 def _are_alike(first: Any, second: Any) -> bool:

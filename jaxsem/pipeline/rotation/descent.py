@@ -120,9 +120,8 @@ def _descend(block: BlockArrays, loadings: Loadings, start: Square, wanted: Flag
     def one_step(search: _Search) -> _Search:
         old, step, opening = search.point, search.step, search.steps == 0
         new = stepped(old.turn, step.reshape(size, size))
-        accepted = opening | (
-            new.value <= old.value + 1e-4 * (old.slopes * step).sum() + _ROUNDING * jnp.abs(old.value)
-        )
+        highest = old.value + 1e-4 * (old.slopes * step).sum() + _ROUNDING * jnp.abs(old.value)
+        accepted = opening | (new.value <= highest)
         change = new.slopes - old.slopes
         curvature, carried = (step * change).sum(), matvec(search.metric, change)
         along = (1 + (change * carried).sum() / curvature) * step - carried

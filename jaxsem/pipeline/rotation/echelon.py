@@ -54,9 +54,8 @@ def _triangle(
 def _held(model: ModelArrays) -> Bool[Array, " q"]:
     """Mark the elements of θ that are zero in the echelon form."""
     blocks, xp = blocks_of(model), namespace(model.outline.free, blocks_of(model)[0].echelon)
-    places = [xp.where(block.echelon, block.loadings, -1) for block in blocks] + [
-        block.correlations for block in blocks
-    ]
+    places = [xp.where(block.echelon, block.loadings, -1) for block in blocks]
+    places += [block.correlations for block in blocks]
     return (xp.arange(len(model.outline.free))[:, None] == xp.concatenate([part.ravel() for part in places])).any(1)
 
 

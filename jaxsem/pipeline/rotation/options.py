@@ -238,9 +238,8 @@ def _rotation(method: Any, arguments: Any, uncorrelated: bool, as_mplus: bool) -
         raise JaxsemError(f"{cause} makes the factors uncorrelated, so rotation_args cannot have orthogonal=False.")
     if name in _TARGETS and "target" not in given:
         raise JaxsemError(f"rotation='{name}' needs rotation_args={{'target': matrix}}, with a row for each indicator.")
-    weights = choice(
-        "row_weights", given.get("row_weights", "default"), ("default", "none", "kaiser"), {}, ("cureton.mulaik", "cm")
-    )
+    weights = given.get("row_weights", "default")
+    weights = choice("row_weights", weights, ("default", "none", "kaiser"), lacking=("cureton.mulaik", "cm"))
     if (starts := count("rstarts", given.get("rstarts", 30), 0)) > _MOST_STARTS:
         raise JaxsemError(f"A rotation can have at most {_MOST_STARTS:,} random starts; got {starts:,}.")
     return Rotation(

@@ -97,8 +97,7 @@ def check_rotatable(layout: Layout) -> None:
             "The factors of an exploratory block must be treated alike: a path, covariance or mean is free for all "
             "of them or for none, and an equality holds for all of them or for none."
         )
-    moved = constrained_parameters(table) & set(np.flatnonzero(np.abs(after - theta) > 1e-8).tolist())
-    if moved:
+    if moved := constrained_parameters(table) & set(np.flatnonzero(np.abs(after - theta) > 1e-8).tolist()):
         names = listing(table.name(table.free_rows[index]) for index in sorted(moved))
         raise JaxsemError(
             f"A constraint or bound names {names}, which a rotation would change. Test it with fit.wald()."

@@ -79,9 +79,8 @@ class TwoStepInference(MomentInference):
         steps = self.steps
         latent = self.observed.exactly(steps.latent_moments(self.first.theta, self.sample, self.observed.size))
         theta = pick(self.theta, steps.second_source) * steps.second.outline.free
-        return MomentInference.at(
-            Method(ML()), steps.second, latent, theta, pick(self.active, steps.second_constraints)
-        )
+        active = pick(self.active, steps.second_constraints)
+        return MomentInference.at(Method(ML()), steps.second, latent, theta, active)
 
     def _structural_inverse(self, information: ParameterMatrix) -> Bordered:
         """Invert the whole model's information in the structural parameters alone."""
@@ -148,10 +147,8 @@ class TwoStepInference(MomentInference):
         late = self._structural_inverse(information).inverse
         carry = jnp.eye(len(late)) - late @ information * steps.measured
         # The first step responds to a structural parameter only where it has fixed a factor's total variance or mean.
-        response = pooled(
-            self._in_whole(self._first_sensitivity, 1, steps.measured), self.jacobian, self.observed.shares
-        )
-        cross = carry @ response @ late
+        sensitivity = self._in_whole(self._first_sensitivity, 1, steps.measured)
+        cross = carry @ pooled(sensitivity, self.jacobian, self.observed.shares) @ late
         matrix = late + carry @ early @ carry.T + cross + cross.T
         if not steps.alpha_correction:
             return matrix

@@ -58,11 +58,10 @@ def steps_for(options: Mapping[str, Any], family: Family) -> StepOptions | None:
     blocks = options.get("mm_list", ())
     if isinstance(blocks, str) or not isinstance(blocks, Iterable):
         raise JaxsemError(f"mm_list takes a list of blocks, each a list of factors; got {blocks!r}.")
+    blocks = blocks.values() if isinstance(blocks, Mapping) else blocks
     return StepOptions(
         local=local,
-        together=tuple(
-            texts("mm_list", block) for block in (blocks.values() if isinstance(blocks, Mapping) else blocks)
-        ),
+        together=tuple(texts("mm_list", block) for block in blocks),
         bounded=choice("bounds in mm_args", bounds, ("wide.zerovar", "none")) != "none",
         mapping=choice("m_method", chosen.get("m_method", "uls" if of_items else "ml"), ("ml", "gls", "uls")),
         lambda_correction=flag("lambda_correction", chosen.get("lambda_correction", True)),

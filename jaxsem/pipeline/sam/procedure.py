@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsem.arrays import ByGroup, Flag, Theta
+from jaxsem.arrays import Flag
 from jaxsem.compilation.kernel import Kernel
 from jaxsem.estimators.base import Estimator
 from jaxsem.estimators.likelihood import ML
@@ -17,7 +17,6 @@ from jaxsem.inference.fitted import Fitted
 from jaxsem.inference.settings import Settings
 from jaxsem.inference.statistics.core import Method
 from jaxsem.linalg.products import pick
-from jaxsem.linalg.vech import MeanCov, MomentArrays
 from jaxsem.model.base import ModelArrays
 from jaxsem.moments.observed import Observed
 from jaxsem.pipeline.procedure import Procedure, start_at_solution
@@ -30,6 +29,8 @@ from jaxsem.solve.problem import Problem, Start, pose
 from jaxsem.solve.search import Outcome, padded
 from jaxsem.solve.solver import Solution
 from jaxsem.status import Status
+
+_latent_moments = Kernel(StepArrays.latent_moments)
 
 
 class _Step(NamedTuple):
@@ -127,11 +128,6 @@ def _joined(whole: Problem, first: Solution, second: Solution) -> Solution:
         admissible=whole.model.admissible(theta),
         penalty=jnp.array(0.0),
     )
-
-
-@Kernel
-def _latent_moments(steps: StepArrays, first: Theta, sample: MomentArrays, sizes: ByGroup) -> MeanCov:
-    return steps.latent_moments(first, sample, sizes)
 
 
 @Kernel

@@ -85,10 +85,8 @@ class TwoStepTable(ParameterTable):
     def measurement_blocks(self) -> list[tuple[str, ...]]:
         """Factors share a block if they share an indicator or a residual covariance, or if `mm_list` says so."""
         linked: Partition[str] = Partition()
-        for names in (
-            *self.options.together,
-            *(r.ends for r in self.rows if self.measures(r) and r.ends[1] and not r.is_ordinal and r.value != 0),
-        ):
+        links = [row.ends for row in self.rows if self.measures(row) and not row.is_ordinal and row.value != 0]
+        for names in (*self.options.together, *(ends for ends in links if ends[1])):
             linked.join(names)
         roots = dict.fromkeys(map(linked.find, self.factors))
         return [tuple(name for name in self.factors if linked.find(name) == root) for root in roots]
@@ -159,15 +157,11 @@ class TwoStepTable(ParameterTable):
         return {self.measures(row) for row in rows}
 
     def _part(self, rows: list[Row], variables: Variables, *, first: bool) -> Part:
-        parameters: list[int] = []
-        copies, places = [replace(row) for row in rows], {}
+        copies, places = [replace(row) for row in rows], dict[int, int]()
         for number, row in enumerate(copies):
             if row.value is None:
-                key = row.index if row.index >= 0 else -1 - number
-                if key not in places:
-                    places[key] = len(parameters)
-                    parameters.append(row.index)
-                row.index = places[key]
+                # A parameter that the whole model lacks gets a negative key of its own.
+                row.index = places.setdefault(row.index if row.index >= 0 else -1 - number, len(places))
         constraints = [k for k, rule in enumerate(self.constraints) if (self._steps_of(slack(rule)) == {True}) == first]
         table = self._plain(
             rows=copies,
@@ -182,7 +176,7 @@ class TwoStepTable(ParameterTable):
         numbers = [number for number, row in enumerate(self.rows) if self.measures(row) == first]
         place = {number: position for position, number in enumerate(numbers)}
         table.labelled = {name: place[number] for name, number in self.labelled.items() if number in place}
-        return Part(table, parameters, constraints)
+        return Part(table, [max(index, -1) for index in places], constraints)
 
     def steps(self, layout: Layout) -> StepArrays | None:
         """The baseline model has no factors, and stays an ordinary one."""
@@ -245,17 +239,14 @@ class TwoStepTable(ParameterTable):
                 hint = suggestion(name, self.factors) if times == 1 else ""
                 raise JaxsemError(f"mm_list names '{name}', but takes factors with indicators, each once.{hint}")
         counts = [(row, sum(name in self.indicators for name in row.ends)) for row in self.rows]
-        if across := [
-            row for row, count in counts if (count == 1 if row.op == "~~" else row.op in ("~", "<~") and count)
-        ]:
+        across = [row for row, count in counts if (count == 1 if row.op == "~~" else row.op in ("~", "<~") and count)]
+        if across:
             raise JaxsemError(
                 f"sam cannot place {listing(map(self.name, across))} in either step: an indicator may only load on "
                 "factors and covary with other indicators. Fit this model with sem."
             )
-        early = {row.index for row in self.rows if self.measures(row)}
-        mixed = [
-            self.name(row) for row in self.rows if row.index >= 0 and row.index in early and not self.measures(row)
-        ]
+        early = {row.index for row in self.rows if self.measures(row)} - {-1}
+        mixed = [self.name(row) for row in self.rows if row.index in early and not self.measures(row)]
         mixed += [constraint_text(rule) for rule in self.constraints if len(self._steps_of(slack(rule))) > 1]
         if mixed:
             raise JaxsemError(f"sam cannot tie a measurement parameter to a structural one, as in {listing(mixed)}.")
@@ -315,9 +306,7 @@ def in_two_steps(
         for row in rows:
             if row.lhs not in table.factors or row.value is None or not (row.is_variance or row.op == "~1"):
                 continue
-            loadings = [
-                path for path in rows if path.op == "=~" and path.lhs == row.lhs and path.rhs in table.indicators
-            ]
+            loadings = [path for path in table.loadings if (path.group, path.lhs) == (row.group, row.lhs)]
             if any(path.value if row.is_variance else path.rhs in fixed_intercepts for path in loadings):
                 continue
             anchors[whole.name(row)] = row.value
