@@ -59,11 +59,11 @@ DEPARTURES = {
 def in_force(stored: Iterable[str] | None, *, as_lavaan: bool) -> frozenset[Correction]:
     """Return the corrections of a call, which are the `stored` ones if it comes from a file."""
     if stored is None:
-        return frozenset(one for one in Correction if not (as_lavaan and one in DEPARTURES))
+        return frozenset(default for default in Correction if not (as_lavaan and default in DEPARTURES))
     if unknown := sorted(set(stored) - set(Correction)):
         raise JaxsemError(f"It was made with defaults that this jaxsem does not know ({listing(unknown)}); upgrade it.")
     return frozenset(map(Correction, stored))
 
 
 def as_stored(corrections: Iterable[Correction]) -> list[str]:
-    return sorted(one.value for one in corrections)
+    return sorted(correction.value for correction in corrections)

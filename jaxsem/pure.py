@@ -112,16 +112,16 @@ def moments(rows: Array, method: Any = None, counts: Array | None = None) -> Mea
 
     `method` is a value of `moments=`. `counts` says how often each row occurs.
     """
-    found, status = differentiable_moments(*_cases(rows, method, counts))
-    return _unless_failed(status, MeanCov(found.mean[0], found.cov[0]))
+    estimated, status = differentiable_moments(*_cases(rows, method, counts))
+    return _unless_failed(status, MeanCov(estimated.mean[0], estimated.cov[0]))
 
 
 @with_standard_promotion
 def gamma(rows: Array, method: Any = None, counts: Array | None = None) -> Array:
     """Γ of `moments`, ordered as in `Moments`."""
     estimator, cases = _cases(rows, method, counts)
-    found, status = differentiable_moments(estimator, cases)
-    return _unless_failed(status, estimator.asymptotic_covariance(cases, found).dense()[0])
+    estimated, status = differentiable_moments(estimator, cases)
+    return _unless_failed(status, estimator.asymptotic_covariance(cases, estimated).dense()[0])
 
 
 @pytree
@@ -256,8 +256,8 @@ def _run(
 def estimate(solver: Solver, mean: Array, cov: Array, gamma: Array | None = None, n: Array | None = None) -> Estimate:
     """Fit the model to moments with divisor n. WLS and DWLS need `gamma`; `n` is by default the fit's."""
     observed = _observed(solver, mean, cov, gamma, n)
-    solution, found = _run(solver, observed, solver._method, defined, discrepancy)
-    theta, values, value = _unless_failed(solution.status, (solution.theta, found[defined], found[discrepancy]))
+    solution, results = _run(solver, observed, solver._method, defined, discrepancy)
+    theta, values, value = _unless_failed(solution.status, (solution.theta, results[defined], results[discrepancy]))
     return Estimate(theta[: len(solver.names)], values, value, observed.multiplier * value, solution.status)
 
 
@@ -271,8 +271,8 @@ def implied(solver: Solver, theta: Array) -> MeanCov:
     model = member.model.given(solver._observed.moments(member.model.outline.present))
     theta = jnp.pad(theta, (0, len(member.start.theta) - len(theta)))
     _refuse_batched_lapack(model.implied, theta, theta)
-    found = model.implied(theta)
-    return found if solver._grouped else MeanCov(found.mean[0], found.cov[0])
+    by_group = model.implied(theta)
+    return by_group if solver._grouped else take(by_group, 0)
 
 
 def _inference_method(solver: Solver, gamma: Any) -> Method:
@@ -290,8 +290,8 @@ def covariance(
     solver: Solver, mean: Array, cov: Array, gamma: Array | None = None, n: Array | None = None
 ) -> ParameterMatrix:
     """The covariance matrix of θ̂: the sandwich with `gamma`, and without it that of normal theory."""
-    solution, found = _run(solver, _observed(solver, mean, cov, gamma, n), _inference_method(solver, gamma), vcov)
-    return _unless_failed(solution.status, found[vcov][: len(solver.names), : len(solver.names)])
+    solution, results = _run(solver, _observed(solver, mean, cov, gamma, n), _inference_method(solver, gamma), vcov)
+    return _unless_failed(solution.status, results[vcov][: len(solver.names), : len(solver.names)])
 
 
 @with_standard_promotion
@@ -303,6 +303,6 @@ def statistic(
     if gamma is None and Need.GAMMA in TESTS[name].requires:
         raise JaxsemError(f"The statistic '{name}' needs gamma.")
     observed, recipe = _observed(solver, mean, cov, gamma, n), TESTS[name]
-    solution, found = _run(solver, observed, _inference_method(solver, gamma), discrepancy, *recipe.needs)
-    basis = Basis(found[discrepancy], solver.df, observed.multiplier, observed.size.sum(), len(observed.size))
-    return _unless_failed(solution.status, recipe(basis, found).statistic)
+    solution, results = _run(solver, observed, _inference_method(solver, gamma), discrepancy, *recipe.needs)
+    basis = Basis(results[discrepancy], solver.df, observed.multiplier, observed.size.sum(), len(observed.size))
+    return _unless_failed(solution.status, recipe(basis, results).statistic)

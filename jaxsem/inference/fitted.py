@@ -114,17 +114,17 @@ class Fitted:
 
     def need(self, *statistics: Statistic) -> dict[Statistic, Any]:
         """Compute those of the statistics that are not yet known, and return all that are."""
-        missing = tuple(one for one in dict.fromkeys(statistics) if one not in self.known)
+        missing = tuple(wanted for wanted in dict.fromkeys(statistics) if wanted not in self.known)
         if not missing:
             return self.known
         usual = tuple(_usual(self))
-        others = tuple(one for one in missing if one not in usual)
+        others = tuple(wanted for wanted in missing if wanted not in usual)
         if others != missing:
             self._compute(usual, self.padded if self.settings.scaled_test else self.for_errors)
         if of_units := tuple(filter(is_of_units, others)):
             # These owe nothing to the kind of standard errors, so one program serves all kinds.
             self._compute(of_units, self.with_cases, Method(self.settings.estimator))
-        if rest := tuple(one for one in others if one not in of_units):
+        if rest := tuple(wanted for wanted in others if wanted not in of_units):
             self._compute(rest, self.padded)
         return self.known
 
@@ -229,8 +229,8 @@ class Fitted:
         if self.settings.se is Errors.BOOTSTRAP and self.identified:
             results, first = self.requested["cases"].results, np.unique(self.specification.places, return_index=True)[1]
             draws = results["estimates"][results["status"] == Status.CONVERGED][:, first]
-            found = np.atleast_2d(np.cov(draws.T)) if len(draws) > 1 else np.full((len(first),) * 2, np.nan)
-            return np.pad(found, (0, size - len(first)))
+            cov = np.atleast_2d(np.cov(draws.T)) if len(draws) > 1 else np.full((len(first),) * 2, np.nan)
+            return np.pad(cov, (0, size - len(first)))
         return np.asarray(self[errors.vcov])
 
     @cached_property
@@ -268,9 +268,9 @@ class Fitted:
         """Return a test in floats. A model that is not identified has no known df, and so no p-value."""
         if not self.analysis.has_saturated:
             return Verdict(np.nan, float(self.basis.df), np.nan)
-        found = recipe(self.basis, self.need(*recipe.needs))
-        found = found if self.identified else found._replace(pvalue=np.nan)
-        return Verdict(*(None if value is None else float(value) for value in found))
+        verdict = recipe(self.basis, self.need(*recipe.needs))
+        verdict = verdict if self.identified else verdict._replace(pvalue=np.nan)
+        return Verdict(*(None if value is None else float(value) for value in verdict))
 
     # What the solution allows.
 

@@ -319,4 +319,4 @@ class Settings:
 def has_information_gamma(moments: MomentEstimator) -> bool:
     """Tell whether any group's Γ is the inverse information, and not the sandwich."""
     estimators = moments.estimators if isinstance(moments, Groupwise) else (moments,)
-    return any(isinstance(one, NormalEM | StudentT) and one.gamma == "information" for one in estimators)
+    return any(isinstance(kind, NormalEM | StudentT) and kind.gamma == "information" for kind in estimators)

@@ -51,8 +51,8 @@ def written_bounds(table: ParameterTable, kind: str) -> tuple[Constraint, ...]:
 def with_sample_bounds(table: ParameterTable, kind: str, variances: Float[ndarray, "groups p"]) -> ParameterTable:
     """Add the bounds of De Jonckere and Rosseel (2022), which follow from the sample's variances."""
     natural = [
-        _natural_bounds(rows, group, dict(zip(table.observed, own.tolist(), strict=True)), FROM_SAMPLE[kind])
-        for rows, group, own in zip(table.rows_by_group, table.groups, variances, strict=True)
+        _natural_bounds(rows, group, dict(zip(table.observed, sample.tolist(), strict=True)), FROM_SAMPLE[kind])
+        for rows, group, sample in zip(table.rows_by_group, table.groups, variances, strict=True)
     ]
     intervals: dict[int, Interval] = {}
     first: dict[int, int] = {}
@@ -86,18 +86,18 @@ def _natural_bounds(
             # The least disturbance is in lavaan's absolute units, which a variable on a small scale cannot reach.
             least = min(least, _LEAST_DISTURBANCE) if name in dependent else least
             ranges[name] = least, most + widening.factor_above * (most - least)
-    found = {}
+    bounds = {}
     for row in rows:
         if row.is_variance:
-            found[row.text] = ranges[row.lhs]
+            bounds[row.text] = ranges[row.lhs]
         elif row.op == "~~":
             first, second = (fixed.get(name, ranges[name][1]) for name in row.ends)
             largest = widening.correlation * sqrt(abs(first * second))
-            found[row.text] = (-largest, largest) if largest > 0 else (-inf, inf)
+            bounds[row.text] = (-largest, largest) if largest > 0 else (-inf, inf)
         elif row.op == "=~" and row.rhs in variances and row.lhs in least_total:
             largest = (1 + 2 * widening.loading) * sqrt(variances[row.rhs] / least_total[row.lhs])
-            found[row.text] = -largest, largest
-    return found
+            bounds[row.text] = -largest, largest
+    return bounds
 
 
 def _inequalities(table: ParameterTable, intervals: Mapping[int, Interval]) -> Iterator[Constraint]:

@@ -117,7 +117,7 @@ def written_rows(relations: Sequence[Relation], group: int, shared: int) -> list
 
 def _merged(relations: Sequence[Relation]) -> list[tuple[Relation, Modifiers]]:
     """List each parameter once, with the modifiers of all its mentions."""
-    found: dict[Key, tuple[Relation, Modifiers]] = {}
+    merged: dict[Key, tuple[Relation, Modifiers]] = {}
     paths: dict[tuple[str, str], Relation] = {}
     for relation in relations:
         lhs, op, rhs = relation.lhs, relation.op, relation.rhs
@@ -133,11 +133,11 @@ def _merged(relations: Sequence[Relation]) -> list[tuple[Relation, Modifiers]]:
                     f"'{other.lhs} {other.op} {other.rhs}' at {other.position}. Keep one of them."
                 )
         key = key_of(lhs, op, rhs)
-        if key in found:
-            found[key] = found[key][0], found[key][1].merged(relation.modifiers, relation.position)
+        if key in merged:
+            merged[key] = merged[key][0], merged[key][1].merged(relation.modifiers, relation.position)
         else:
-            found[key] = relation, relation.modifiers
-    return list(found.values())
+            merged[key] = relation, relation.modifiers
+    return list(merged.values())
 
 
 def _row(relation: Relation, modifiers: Modifiers, group: int, shared: int) -> tuple[Row, str | None]:

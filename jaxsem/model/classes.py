@@ -27,10 +27,10 @@ def with_logits(text: ModelText, predictors: Sequence[str] = ()) -> ModelText:
     def is_logit(relation: Relation) -> bool:
         return relation.lhs == CLASS and relation.op in ("~", "~1")
 
-    logits = [one for block in text.blocks for one in block.relations if is_logit(one)]
+    logits = [logit for block in text.blocks for logit in block.relations if is_logit(logit)]
     logits += [Relation(CLASS, "~", name) for name in predictors]
     blocks = tuple(replace(block, relations=tuple(filterfalse(is_logit, block.relations))) for block in text.blocks)
-    columns = tuple(dict.fromkeys([*(one.rhs for one in logits if one.rhs), *(text.columns or ())]))
+    columns = tuple(dict.fromkeys([*(logit.rhs for logit in logits if logit.rhs), *(text.columns or ())]))
     return replace(text, blocks=blocks, logits=tuple(logits), columns=columns)
 
 
@@ -110,5 +110,5 @@ def leaning(
     """Return, for each class, a mean of the cases' `terms` in which two random cases weigh much."""
     chosen = chosen_cases(shares, uniform[:, :2])
     weight = 0.3 + 0.6 * uniform[:, 2:]
-    of_chosen = jnp.stack([pick(own, places) for own, places in zip(terms, chosen, strict=True)])
+    of_chosen = jnp.stack([pick(rows, places) for rows, places in zip(terms, chosen, strict=True)])
     return weight * (of_chosen @ jnp.array([0.75, 0.25])) + (1 - weight) * (terms @ shares) / shares.sum()

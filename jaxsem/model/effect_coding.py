@@ -35,13 +35,13 @@ def _code_block(table: ParameterTable, rows: list[Row], options: ModelOptions) -
                 yield _sum(table, loadings, len(loadings))
     pending = dict(factors) if "intercepts" in options.effect_coding and intercepts else {}
     # A higher-order factor is ready once the means of its indicators have been freed.
-    while ready := [name for name, own in pending.items() if all(intercepts[row.rhs].value is None for row in own)]:
+    while ready := [name for name, paths in pending.items() if all(intercepts[row.rhs].value is None for row in paths)]:
         for name in ready:
-            own = [intercepts[row.rhs] for row in pending.pop(name)]
+            means = [intercepts[row.rhs] for row in pending.pop(name)]
             if not intercepts[name].stated:
                 intercepts[name].value = None
-            if "intercepts" not in carried or own[0].lhs in factors:
-                yield _sum(table, own, 0)
+            if "intercepts" not in carried or means[0].lhs in factors:
+                yield _sum(table, means, 0)
 
 
 def _sum(table: ParameterTable, rows: list[Row], total: float) -> Constraint:

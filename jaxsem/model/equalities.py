@@ -145,12 +145,12 @@ def _tied_across_groups(table: ParameterTable, options: ModelOptions) -> Iterato
     for number, group in enumerate(table.groups):
         covariates[number % table.levels + 1].update(group.covariates, group.related_products)
     by_key: dict[tuple[Key | None, int], list[int]] = defaultdict(list)
-    found = set()
+    present = set()
     for number, row in enumerate(table.rows):
         if (kind := _kind(row, latent, table.slopes, covariates[table.level_of(row)])) in options.group_equal:
             by_key[row.key, table.level_of(row)].append(number)
-            found.add(kind)
-    if (absent := sorted(options.group_equal - found)) and "all" not in absent:
+            present.add(kind)
+    if (absent := sorted(options.group_equal - present)) and "all" not in absent:
         warn(f"group_equal asks for equal {listing(absent)}, but the model has none.")
     keys = {row.key for row in table.rows}
     exempt = set()

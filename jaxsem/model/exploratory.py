@@ -26,7 +26,7 @@ def declared_blocks(relations: Iterable[Relation]) -> Declared:
                 f"At {relation.position}: '{relation.lhs}' must have the same efa() in each of its =~ formulas."
             )
     names = dict.fromkeys(name for name in block_of.values() if name)
-    return {name: tuple(factor for factor, own in block_of.items() if own == name) for name in names}
+    return {name: tuple(factor for factor, block in block_of.items() if block == name) for name in names}
 
 
 def with_blocks_free(rows: list[Row], blocks: Declared) -> list[Row]:
@@ -55,20 +55,21 @@ def identify_blocks(table: ParameterTable, declared: Sequence[Declared], rotatio
         for name, factors in blocks.items():
             columns = _columns(table, group, name, factors)
             by_loadings.setdefault(frozenset(columns), []).append((name, group, columns))
-    found = []
+    identified = []
     for (name, group, columns), *others in by_loadings.values():
         factors = tuple(columns.values())
         indicators = tuple(row.rhs for row in table.rows_by_group[group] if row.op == "=~" and row.lhs == factors[0])
-        copies = ((group, factors), *((number, tuple(own[key] for key in columns)) for _, number, own in others))
-        found.append(FactorBlock(name, indicators, copies, rotation.for_block(name, indicators, factors)))
-        _fix_scale(table, found[-1])
-    table.blocks = tuple(found)
+        copies = ((group, factors), *((number, tuple(twin[key] for key in columns)) for _, number, twin in others))
+        identified.append(FactorBlock(name, indicators, copies, rotation.for_block(name, indicators, factors)))
+        _fix_scale(table, identified[-1])
+    table.blocks = tuple(identified)
     table.renumber()
 
 
 def _columns(table: ParameterTable, group: int, name: str, factors: tuple[str, ...]) -> dict[frozenset[int], str]:
     """Return a block's factors by the places of their loadings in θ, after checking that it can be rotated."""
-    loadings = [[row for row in table.rows_by_group[group] if row.op == "=~" and row.lhs == own] for own in factors]
+    of_group = [row for row in table.rows_by_group[group] if row.op == "=~"]
+    loadings = [[row for row in of_group if row.lhs == factor] for factor in factors]
     indicators = [{row.rhs for row in rows} for rows in loadings]
     subject, every = f"The exploratory block '{name}'", [row for rows in loadings for row in rows]
     if differing := set.union(*indicators) - set.intersection(*indicators):

@@ -100,8 +100,8 @@ NO_FORMULAS = Formulas(np.zeros(0, np.int32), np.zeros(0))
 
 def _apply(function: str, varying: tuple[bool, ...], arguments: Sequence[Array] | Array) -> Array:
     # A number must have no derivative at all: that of a^2 in its exponent is NaN for a negative a, even times zero.
-    own = [arguments[k] if varies else lax.stop_gradient(arguments[k]) for k, varies in enumerate(varying)]
-    return _FUNCTIONS[function](*own)
+    operands = [arguments[k] if varies else lax.stop_gradient(arguments[k]) for k, varies in enumerate(varying)]
+    return _FUNCTIONS[function](*operands)
 
 
 def _run_in_a_loop(steps: Sequence[Step], first: Float[Array, " inputs"]) -> Float[Array, " slots"]:
@@ -115,7 +115,7 @@ def _run_in_a_loop(steps: Sequence[Step], first: Float[Array, " inputs"]) -> Flo
             part = step.arguments[start : start + width]
             # A short turn repeats its last operation, and the next turn overwrites the spare results.
             padded = (*part, *part[-1:] * (width - len(part)))
-            turns.append((kinds[step[:2]], filled, [[own[0] for own in padded], [own[-1] for own in padded]]))
+            turns.append((kinds[step[:2]], filled, [[pair[0] for pair in padded], [pair[-1] for pair in padded]]))
             filled += len(part)
     branches = [partial(_apply, *kind) for kind in kinds]
 
@@ -164,14 +164,14 @@ class _Graph:
         return self._call(expression.function, tuple(terms))
 
     def _call(self, function: str, arguments: tuple[int, ...]) -> int:
-        own = [self.nodes[argument] for argument in arguments]
-        depth = 1 + max(node.depth for node in own)
+        operands = [self.nodes[argument] for argument in arguments]
+        depth = 1 + max(node.depth for node in operands)
         if depth > MAX_CHAIN:
             raise JaxsemError(
                 f"The definitions build on one another in a chain of more than {MAX_CHAIN:,} operations, "
                 "which is the limit."
             )
-        return self._place(_Node(function, arguments, any(node.varying for node in own), depth))
+        return self._place(_Node(function, arguments, any(node.varying for node in operands), depth))
 
     def _place(self, node: _Node) -> int:
         if node not in self._places:

@@ -106,15 +106,15 @@ class Model:
         names = () if isinstance(variables, str) else tuple(map(str, variables))
         if not names or len(set(names)) < len(names):
             raise JaxsemError("variables must be a list of distinct column names.")
-        found, tree = jax.tree.flatten_with_path(parameters, is_leaf=_is_numeric_list)
+        named, tree = jax.tree.flatten_with_path(parameters, is_leaf=_is_numeric_list)
         try:
-            leaves = [np.asarray(leaf, float) for _, leaf in found]
+            leaves = [np.asarray(leaf, float) for _, leaf in named]
         except (TypeError, ValueError) as error:
             raise JaxsemError(f"The start values in parameters must be numbers or arrays: {error}") from error
         start = [float(value) for leaf in leaves for value in leaf.ravel()]
         if not start or not np.isfinite(start).all():
             raise JaxsemError("parameters must hold at least one start value, and all must be finite.")
-        elements = _element_names([(path, leaf) for (path, _), leaf in zip(found, leaves, strict=True)])
+        elements = _element_names([(path, leaf) for (path, _), leaf in zip(named, leaves, strict=True)])
         shapes = tuple(leaf.shape for leaf in leaves)
         return cls(tuple(given.values()), tree, shapes, names, elements, tuple(start))
 
@@ -145,11 +145,11 @@ def _is_numeric_list(node: Any) -> bool:
     return isinstance(node, list) and all(np.isscalar(item) or _is_numeric_list(item) for item in node)
 
 
-def _element_names(found: list[tuple[Any, Any]]) -> tuple[str, ...]:
+def _element_names(leaves: list[tuple[Any, Any]]) -> tuple[str, ...]:
     return tuple(
         (jax.tree_util.keystr(path, simple=True, separator=".") or "theta")
         + (str(list(index)) if index else "").replace(" ", "")
-        for path, leaf in found
+        for path, leaf in leaves
         for index in np.ndindex(leaf.shape)
     )
 

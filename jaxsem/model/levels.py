@@ -68,7 +68,7 @@ def place_means(table: ParameterTable) -> None:
 
 def affected(rows: list[Row], causes: Collection[str]) -> set[str]:
     """Return the variables to which a chain of paths leads from one of the `causes`."""
-    paths, found = [row.ends for row in rows if row.is_path], set(causes)
-    while new := {target for target, cause in paths if cause in found} - found:
-        found |= new
-    return found - set(causes)
+    paths, reached = [row.ends for row in rows if row.is_path], set(causes)
+    while new := {target for target, cause in paths if cause in reached} - reached:
+        reached |= new
+    return reached - set(causes)

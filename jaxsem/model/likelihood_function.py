@@ -43,4 +43,4 @@ class LikelihoodFunction(BoundFunctions, LikelihoodModel):
         self, key: RandomKey, theta: Theta, group: Count, values: Float[Array, "p n"], shocks: Array | None = None
     ) -> Float[Array, "p n"]:
         keys = jax.vmap(lambda number: jax.random.fold_in(key, number))(jnp.arange(values.shape[1]))
-        return map_safely(lambda own: self._of_group(DRAW, group, theta, own), keys)[:, self.order].T
+        return map_safely(lambda of_case: self._of_group(DRAW, group, theta, of_case), keys)[:, self.order].T

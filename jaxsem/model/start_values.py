@@ -23,14 +23,14 @@ def with_named_starts(table: ParameterTable, labels: Sequence[Any], given: pd.Da
         raise JaxsemError("A table of start values needs the columns lhs, op and rhs, and est or start.")
     given = given[given["op"].isin({row.op for row in table.rows})]
     given = given.assign(rhs=given["rhs"].fillna(""), **{column: pd.to_numeric(given[column], errors="coerce")})
-    groups = [own for _, own in given.groupby("group", sort=False, dropna=False)] if "group" in given else [given]
-    by_label = {str(own["group"].iloc[0]): own for own in groups} if len(groups) > 1 else {}
+    groups = [part for _, part in given.groupby("group", sort=False, dropna=False)] if "group" in given else [given]
+    by_label = {str(part["group"].iloc[0]): part for part in groups} if len(groups) > 1 else {}
     if set(map(str, labels)) <= set(by_label):
         groups = [by_label[str(label)] for label in labels]
     values = {
         (group, row.get("level", row.get("class", 1)), key_of(str(row["lhs"]), row["op"], str(row["rhs"]))): row[column]
-        for group, own in enumerate(groups * len(labels) if len(groups) == 1 else groups)
-        for row in own.to_dict("records")
+        for group, part in enumerate(groups * len(labels) if len(groups) == 1 else groups)
+        for row in part.to_dict("records")
     }
     starts = {}
     for row in reversed(table.rows):

@@ -221,7 +221,7 @@ class ParameterTable:
     @cached_property
     def names_used(self) -> dict[str, list[str]]:
         """The names in each definition, and the label of a computed row for each of its other names."""
-        uses = {one.name: [name.name for name in names_in(one.expression)] for one in self.definitions}
+        uses = {defined.name: [name.name for name in names_in(defined.expression)] for defined in self.definitions}
         return uses | {name: [label] for name, label in self.computed_labels.items() if name != label}
 
     def has(self, variables: Callable[[Variables], tuple[str, ...]]) -> Bool[np.ndarray, "groups p"]:

@@ -106,9 +106,9 @@ def _as_one_batch(leading: Fitted, analyses: Sequence[Analysis]) -> list[Fitted 
     """
     settings, specification = leading.settings, leading.specification
     samples = [specification.pad(settings.estimator.needed(analysis.observed)) for analysis in analyses]
-    outlines = {(jax.tree.structure(one), *map(np.shape, jax.tree.leaves(one))) for one in samples}
+    outlines = {(jax.tree.structure(sample), *map(np.shape, jax.tree.leaves(sample))) for sample in samples}
     # Bounds may be taken from each data set's own variances.
-    constraints = {tuple(map(constraint_text, one.table.constraints)) for one in (leading.analysis, *analyses)}
+    constraints = {tuple(map(constraint_text, each.table.constraints)) for each in (leading.analysis, *analyses)}
     usual_starts = 1 if isinstance(settings.estimator, Likelihood) else 2
     if leading.outcome.tried > usual_starts or len(outlines) + len(constraints) > 2:
         return [None] * len(analyses)
@@ -139,18 +139,19 @@ class Imputed:
 
     def parameters(self, level: float, standardized: bool) -> dict[str, np.ndarray]:
         """Return the columns of the parameter table, by Rubin's rules."""
-        columns = rubin_columns([(one.estimates, estimates.row_errors(one)) for one in self.fits], level)
+        columns = rubin_columns([(fitted.estimates, estimates.row_errors(fitted)) for fitted in self.fits], level)
         for name in ("std_lv", "std_all") * standardized:
-            columns[name] = np.mean([estimates.standardized_values(one, name == "std_all") for one in self.fits], 0)
+            values = [estimates.standardized_values(fitted, name == "std_all") for fitted in self.fits]
+            columns[name] = np.mean(values, 0)
         return columns
 
     def standardized(self, level: float, observed_too: bool) -> dict[str, np.ndarray]:
         """Return the same columns of the standardized solution."""
-        return rubin_columns([estimates.standardized_estimates(one, observed_too) for one in self.fits], level)
+        return rubin_columns([estimates.standardized_estimates(fitted, observed_too) for fitted in self.fits], level)
 
     def vcov(self) -> np.ndarray:
         """Return the total covariance matrix of the free rows' pooled estimates."""
-        thetas = np.stack([one.theta[one.specification.places] for one in self.fits])
+        thetas = np.stack([fitted.theta[fitted.specification.places] for fitted in self.fits])
         return rubin_covariance(thetas, np.stack(list(map(estimates.row_covariances, self.fits))))
 
     @cached_property
@@ -218,11 +219,11 @@ class ImputedByD2(Imputed):
     def fit_measures(self) -> dict[str, float]:
         scaled, basis = self.first.settings.scaled_test, self.first.basis
         recipe, suffix = recipe_for(scaled or "standard"), "_scaled" if scaled else ""
-        test, null = (self._test(recipe, one)[1] for one in (self.statistics, self.statistics.baseline()))
+        test, null = (self._test(recipe, pooled)[1] for pooled in (self.statistics, self.statistics.baseline()))
         statistic, of_baseline = float(test.statistic * test.df), float(null.statistic * null.df)
-        found = {"chisq": statistic, "df": test.df, "pvalue": test.pvalue}
-        found |= {"baseline_chisq": of_baseline, "baseline_df": null.df, "baseline_pvalue": null.pvalue}
-        found |= indices.cfi_tli(statistic - test.df, test.df, of_baseline - null.df, null.df)
-        found |= indices.rmsea(statistic, test.df, basis.multiplier, basis.groups)
+        measures = {"chisq": statistic, "df": test.df, "pvalue": test.pvalue}
+        measures |= {"baseline_chisq": of_baseline, "baseline_df": null.df, "baseline_pvalue": null.pvalue}
+        measures |= indices.cfi_tli(statistic - test.df, test.df, of_baseline - null.df, null.df)
+        measures |= indices.rmsea(statistic, test.df, basis.multiplier, basis.groups)
         counts = {"npar": self.first.parameter_count, "ntotal": basis.cases}
-        return counts | {name + suffix: float(value) for name, value in found.items()}
+        return counts | {name + suffix: float(value) for name, value in measures.items()}

@@ -42,7 +42,7 @@ def fit_with_joint_weight(fits: Sequence[Fitted], joint: Fitted) -> Sequence[Fit
     """
     if not joint.settings.estimator.weighs_by_gamma:
         return fits
-    samples = (replace(joint.observed, estimated=one.observed.unscaled) for one in fits)
+    samples = (replace(joint.observed, estimated=fitted.observed.unscaled) for fitted in fits)
     return [_from_estimates_of(joint, replace(joint.analysis, observed=sample)) for sample in samples]
 
 
@@ -52,8 +52,8 @@ def _from_estimates_of(fitted: Fitted, analysis: Analysis) -> Fitted:
 
 def _with_mean_moments(fits: Sequence[Fitted]) -> Analysis:
     """Stacked rows would give the same means and covariances, but count m times in a divisor or an empty cell."""
-    samples = [one.observed for one in fits]
-    sizes, moments, variances = stack([(one.size, one.unscaled, one.kept_variances) for one in samples])
+    samples = [fitted.observed for fitted in fits]
+    sizes, moments, variances = stack([(part.size, part.unscaled, part.kept_variances) for part in samples])
 
     def mean(values: Float[Array, "imputations groups ..."]) -> np.ndarray:
         return np.einsum("ig,ig...->g...", sizes / sizes.sum(0), values)
@@ -75,13 +75,13 @@ def with_mean_gamma(joint: Analysis, fits: Sequence[Fitted]) -> Analysis:
     groups, moments = joint.observed.estimated.vector().shape
     check_dense(int(moments * np.sqrt(groups)), "Pooling this test")
     exogenous = joint.specification.compact.outline.exogenous
-    total = sum(np.asarray(_gamma(one.observed, exogenous)) for one in fits)
+    total = sum(np.asarray(_gamma(fitted.observed, exogenous)) for fitted in fits)
     return replace(joint, observed=replace(joint.observed, given_gamma=np.divide(total, len(fits))))
 
 
 def _with_all_rows(fits: Sequence[Fitted]) -> Analysis:
     first, stage = fits[0], fits[0].analysis.rows("Pooling")
-    selection = _stacked([one.analysis.rows("Pooling").selection for one in fits])
+    selection = _stacked([fitted.analysis.rows("Pooling").selection for fitted in fits])
     # Each imputation has already had its warnings.
     with collected_warnings():
         cases = first.family.cases(selection, first.table)
@@ -98,26 +98,26 @@ def _stacked(selections: Sequence[Selection]) -> Selection:
             values=np.concatenate([rows.values for rows in copies]),
             positions=np.concatenate([rows.positions for rows in copies]),
         )
-        for copies in zip(*(one.groups for one in selections), strict=True)
+        for copies in zip(*(selection.groups for selection in selections), strict=True)
     )
-    surveys = [one.survey for one in selections if one.survey is not None]
+    surveys = [selection.survey for selection in selections if selection.survey is not None]
     return replace(selections[0], groups=groups, survey=_side_by_side(surveys) if surveys else None)
 
 
 def _side_by_side(surveys: Sequence[Survey]) -> Survey:
     """Give each imputation clusters and strata of its own."""
     first = surveys[0]
-    clusters_before = np.cumsum([0, *(len(one.strata) for one in surveys)])
-    strata_before = np.cumsum([0, *(len(one.stratum_sizes) for one in surveys)])
+    clusters_before = np.cumsum([0, *(len(part.strata) for part in surveys)])
+    strata_before = np.cumsum([0, *(len(part.stratum_sizes) for part in surveys)])
     clusters = [
-        [numbers + before for numbers in one.clusters] for one, before in zip(surveys, clusters_before, strict=False)
+        [numbers + before for numbers in part.clusters] for part, before in zip(surveys, clusters_before, strict=False)
     ]
-    weights = [one.weights for one in surveys if one.weights is not None]
+    weights = [part.weights for part in surveys if part.weights is not None]
     return replace(
         first,
         clusters=[np.concatenate(group) for group in zip(*clusters, strict=True)],
-        strata=np.concatenate([one.strata + before for one, before in zip(surveys, strata_before, strict=False)]),
+        strata=np.concatenate([part.strata + before for part, before in zip(surveys, strata_before, strict=False)]),
         weights=[np.concatenate(group) for group in zip(*weights, strict=True)] or None,
-        cluster_labels=first.cluster_labels and [label for one in surveys for label in one.cluster_labels or ()],
-        stratum_labels=first.stratum_labels and [label for one in surveys for label in one.stratum_labels or ()],
+        cluster_labels=first.cluster_labels and [label for part in surveys for label in part.cluster_labels or ()],
+        stratum_labels=first.stratum_labels and [label for part in surveys for label in part.stratum_labels or ()],
     )

@@ -60,7 +60,7 @@ class Path:
     def criteria(self) -> dict[str, np.ndarray]:
         """Return the statistic, the effective number of parameters, the number of zeros, and BIC."""
         observed = self._observed
-        npar = np.array([self._effective_parameters(k) if found else np.nan for k, found in enumerate(self.converged)])
+        npar = np.array([self._effective_parameters(k) if done else np.nan for k, done in enumerate(self.converged)])
         chisq = np.where(self.converged, observed.multiplier * self._solutions.discrepancy, np.nan)
         bic = chisq + np.log(observed.size.sum()) * npar
         name = "chisq" if self._analysis.settings.has(Need.MOMENTS) else "deviance"
@@ -74,17 +74,17 @@ class Path:
         if observed.cases is None:
             raise JaxsemError("Cross-validation needs raw data; use criterion='bic'.")
         fold_of = np.full((len(present), observed.cases.longest), -1)
-        for own, drawn in zip(fold_of, self._folds(folds, seed), strict=True):
-            own[: len(drawn)] = drawn
+        for of_group, drawn in zip(fold_of, self._folds(folds, seed), strict=True):
+            of_group[: len(drawn)] = drawn
         training, held_out = [], []
         for fold in range(folds):
             cases = _counted(observed.cases, 1.0 * ((fold_of >= 0) & (fold_of != fold)))
-            found = fit_moments(observed.estimator, cases)
-            if found.status.any() and settings.needs_saturated(self._analysis.table):
+            stage = fit_moments(observed.estimator, cases)
+            if stage.status.any() and settings.needs_saturated(self._analysis.table):
                 raise JaxsemError(
                     "Without one fold, the moments cannot be estimated. Use more folds, or criterion='bic'."
                 )
-            training.append(observed.of_cases(cases, found.moments))
+            training.append(observed.of_cases(cases, stage.moments))
             held_out.append(_counted(cases, 1.0 * (fold_of == fold)))
         (solution,) = self._solve(training, self.strengths).solutions
         model = self._model.without_definitions()
@@ -102,8 +102,8 @@ class Path:
         """Return each case's fold. Folds are drawn within groups, or by whole clusters within strata."""
         sizes, survey = self._analysis.observed.size.astype(int), self._analysis.survey
         if survey and survey.has_clusters:
-            drawn = [survey.shuffled_clusters(seed)[own] % folds for own in survey.clusters]
-            if min(len(np.unique(own)) for own in drawn) < folds:
+            drawn = [survey.shuffled_clusters(seed)[numbers] % folds for numbers in survey.clusters]
+            if min(len(np.unique(numbers)) for numbers in drawn) < folds:
                 raise JaxsemError(f"There are too few clusters for each of {folds} folds to have some of every group.")
             return drawn
         if folds > sizes.min():
@@ -126,8 +126,8 @@ class Path:
         # The zeros' multipliers say how strong the lasso must be. A whole path of one strength compiles nothing new.
         (overwhelming,) = self._solve([self._observed], np.full(_STRENGTHS, 1e2 / unit)).solutions
         largest = np.abs(overwhelming.multipliers[0, -1, -len(terms) :]).max()
-        found = overwhelming.status[0, -1] == Status.CONVERGED and largest > 0
-        return np.geomspace(1.001, 1e-3, _STRENGTHS) * (largest if found else 1 / unit)
+        is_known = overwhelming.status[0, -1] == Status.CONVERGED and largest > 0
+        return np.geomspace(1.001, 1e-3, _STRENGTHS) * (largest if is_known else 1 / unit)
 
     def _effective_parameters(self, place: int) -> float:
         """A lasso's zeros count as constraints (Zou et al., 2007). A ridge counts the trace of its shrinkage."""
@@ -140,8 +140,8 @@ class Path:
         if self._terms.lasso:
             return basis.shape[1]
         basis, terms = basis * scale[free, None], replace(self._terms, strength=np.array(self.strengths[place]))
-        found = _information(self._analysis.settings.estimator, self._model, self._observed, terms, solution.theta)
-        plain, penalized = (basis.T @ matrix[free][:, free] @ basis for matrix in found)
+        both = _information(self._analysis.settings.estimator, self._model, self._observed, terms, solution.theta)
+        plain, penalized = (basis.T @ matrix[free][:, free] @ basis for matrix in both)
         return float(np.trace(np.linalg.lstsq(penalized, plain)[0]))
 
 

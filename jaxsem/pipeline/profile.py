@@ -75,14 +75,14 @@ class _Points(NamedTuple):
 def _fit_held(estimator: Estimator, model: ModelArrays, observed: Observed, scale: Theta, trials: _Trials) -> _Points:
     free = pose(estimator, model, observed)
 
-    def one(trial: _Trials) -> _Points:
+    def point(trial: _Trials) -> _Points:
         problem = _Held(**vars(free), place=trial.place, value=trial.value)
         # No reference for the signs, since reflecting a factor would undo the constraint.
-        found = minimize(problem, Start(trial.theta, scale, jnp.zeros_like(scale), trial.rounds))  # type: ignore[arg-type]
-        value, converged = problem.quantity(found.theta), found.status == Status.CONVERGED
-        return _Points(found.theta, value, found.discrepancy, found.multipliers[-1], converged)
+        solution = minimize(problem, Start(trial.theta, scale, jnp.zeros_like(scale), trial.rounds))  # type: ignore[arg-type]
+        value, converged = problem.quantity(solution.theta), solution.status == Status.CONVERGED
+        return _Points(solution.theta, value, solution.discrepancy, solution.multipliers[-1], converged)
 
-    return lax.map(one, trials)
+    return lax.map(point, trials)
 
 
 def _check(fitted: Fitted) -> None:
@@ -142,9 +142,9 @@ def _distances(
     count = len(places)
     # Each root lies between `inner`, where the fit is `thetas`, and `outer`, where the test rejects or the fit failed.
     inner, outer, thetas = np.zeros(count), np.full(count, np.inf), np.tile(fitted.theta, (count, 1))
-    tried, found = np.full(count, z), np.full(count, np.nan)
+    tried, roots = np.full(count, z), np.full(count, np.nan)
     for _ in range(_MOST_FITS):
-        if not len(left := np.flatnonzero(np.isnan(found))):
+        if not len(left := np.flatnonzero(np.isnan(roots))):
             break
         trials = _Trials(places, centres + tried * steps, thetas, np.full(count, _MOST_ROUNDS))
         points = _in_blocks(fitted, take(trials, left))
@@ -152,15 +152,15 @@ def _distances(
             root = np.where(points.converged, np.sqrt(multiplier * (points.discrepancy - lowest)), np.nan)
             slope = multiplier * points.slope * steps[left] / (2 * root)
             newton = (points.value - centres[left]) / steps[left] + (z - root) / slope
-        found[left] = np.where((np.abs(root - z) < _CLOSE) & (slope > 0), newton, np.nan)
+        roots[left] = np.where((np.abs(root - z) < _CLOSE) & (slope > 0), newton, np.nan)
         inside = root < z
         inner[left[inside]], thetas[left[inside]] = tried[left[inside]], points.theta[inside]
         outer[left[~inside]] = tried[left[~inside]]
         farthest = np.where(np.isfinite(outer), outer, 3 * inner)[left]
         tried[left] = np.where((inner[left] < newton) & (newton < farthest), newton, (inner[left] + farthest) / 2)
         is_at_end = (np.abs(ends - inner) < 10 * _CLOSE) & (outer < inner + 20 * _CLOSE)
-        found = np.where(np.isnan(found) & is_at_end, ends, found)
-    return found
+        roots = np.where(np.isnan(roots) & is_at_end, ends, roots)
+    return roots
 
 
 def _in_blocks(fitted: Fitted, trials: _Trials) -> _Points:

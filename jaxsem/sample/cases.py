@@ -212,9 +212,9 @@ class GroupedCases:
     def with_values(self, rows: Float[Array, "groups n p"]) -> Self:
         """Return other values with the same missing-value patterns."""
 
-        def filled(stack: Cases, own: Array) -> Cases:
+        def filled(stack: Cases, given: Array) -> Cases:
             kept, length = jax.vmap(lambda cases: cases.observed)(stack), stack.count.shape[1]
-            values = jnp.pad(own[:, :length], ((0, 0), (0, max(length - own.shape[1], 0)), (0, 0))).swapaxes(1, 2)
+            values = jnp.pad(given[:, :length], ((0, 0), (0, max(length - given.shape[1], 0)), (0, 0))).swapaxes(1, 2)
             return replace(stack, values=jnp.where(kept & (stack.count > 0)[:, None], values, 0.0))
 
         return replace(self, stacks=tuple(starmap(filled, self._split((rows,)))))
@@ -239,7 +239,7 @@ class GroupedCases:
 
     def locate(self, group: int) -> tuple[int, int]:
         """Return the number of a group's stack, and its place in that."""
-        return next(((k, own.index(group)) for k, own in enumerate(self.members) if group in own), (0, group))
+        return next(((k, groups.index(group)) for k, groups in enumerate(self.members) if group in groups), (0, group))
 
     def _split(self, by_group: tuple[Any, ...]) -> list[tuple[Any, ...]]:
         """Return each stack, followed by its groups' part of each of `by_group`."""

@@ -53,9 +53,9 @@ def check_codes(frame: pd.DataFrame, groups: Sequence[tuple[Sequence[str], np.nd
 
 def refuse_totals(frame: pd.DataFrame, values: np.ndarray, names: Sequence[str], rows: np.ndarray) -> None:
     """Refuse a row that holds the sums or the means of the others, unless one of its values is said to be real."""
-    if (found := summary_row(values)) is None:
+    if (summary := summary_row(values)) is None:
         return
-    (row, kind), index = found, NameIndex(frame.columns)
+    (row, kind), index = summary, NameIndex(frame.columns)
     cells = {frame.columns[index.position(name)]: cell for name, cell in zip(names, values[row].tolist(), strict=True)}
     if not any(real_values_of(frame, name).allow(cell) for name, cell in cells.items()):
         name = next(name for name, cell in cells.items() if not np.isnan(cell))

@@ -178,7 +178,7 @@ class Spanning(Clustered, traced=True):
     def recounted(self, count: Float[Array, "groups n"], stacks: Sequence[tuple[Self, Array]]) -> Self:
         places = self.places
         parts = [(*design._tally(counts), design.places.cluster, design.places.stratum) for design, counts in stacks]
-        counted, cases, cluster, stratum = jax.tree.map(lambda *own: jnp.concatenate(own, axis=None), *parts)
+        counted, cases, cluster, stratum = jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis=None), *parts)
         # Each group's part in how often a cluster occurs.
         occurring = counted / jnp.maximum(jax.ops.segment_sum(cases, cluster, places.clusters), 1.0)[cluster]
         occurrences = jax.ops.segment_sum(occurring, cluster, places.clusters)[places.cluster]

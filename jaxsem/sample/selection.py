@@ -148,7 +148,7 @@ def select_rows(
     if len(frame) == 0:
         raise JaxsemError("The data have no rows.")
     dropped: Counter[str] = Counter()
-    names = [tuple(dict.fromkeys([*own, *auxiliary, *moderators])) for own in variables]
+    names = [tuple(dict.fromkeys([*listed, *auxiliary, *moderators])) for listed in variables]
     checked = Correction.CHECKED_COLUMNS in corrections
     rows = _rows_by_group(frame, group, labels, names, dropped, checked=checked)
     columns = _Columns(frame)
@@ -180,7 +180,7 @@ def select_rows(
     columns.index.warn_of_letter_case()
     if checked:
         check_codes(frame, [(rows.names, rows.values, rows.positions) for rows in groups])
-    every = tuple(dict.fromkeys([*(name for own in variables for name in own), *auxiliary, *moderators]))
+    every = tuple(dict.fromkeys([*(name for listed in variables for name in listed), *auxiliary, *moderators]))
     keep_sampled = Correction.SAMPLED_CLUSTERS in corrections
     survey = reader.survey([rows.positions for rows in groups], labels, keep_sampled=keep_sampled) if reader else None
     counts = {reason: int(count) for reason, count in dropped.items() if count}
@@ -207,11 +207,11 @@ def rows_to_score(
         used = is_used(~np.isnan(values.T), np.zeros(len(names), bool))
         dropped["empty"] += int((~used).sum())
         groups.append(GroupRows(label, names, values[used], rows[used]))
-    if not any(len(own.values) for own in groups):
+    if not any(len(part.values) for part in groups):
         raise JaxsemError("No row has a value of the model's variables.")
     columns.index.warn_of_letter_case()
     check_codes(frame, [(rows.names, rows.values, rows.positions) for rows in groups])
-    every = tuple(dict.fromkeys(name for own in variables for name in own))
+    every = tuple(dict.fromkeys(name for listed in variables for name in listed))
     return Selection(frame, tuple(groups), every, dict(+dropped))
 
 
@@ -247,14 +247,14 @@ class GeneratedSelection:
 
     def padded(self, variables: int) -> "GeneratedSelection":
         """Return it with absent variables up to this number."""
-        columns, present, required = (widened(one, variables) for one in (self.columns, self.present, self.required))
+        columns, present, required = (widened(part, variables) for part in (self.columns, self.present, self.required))
         return GeneratedSelection(columns, present, required, self.incomplete)
 
     def packed(self, drawn: np.ndarray) -> GroupedCases:
         """Return the same cases grouped by pattern, in NumPy."""
         rows = np.where(self.present[:, None], drawn[..., self.columns], np.nan)
         used = is_used(~np.isnan(rows.swapaxes(1, 2)), self.required)
-        return pack_cases([own[kept] for own, kept in zip(rows, used, strict=True)], incomplete=self.incomplete)
+        return pack_cases([group[kept] for group, kept in zip(rows, used, strict=True)], incomplete=self.incomplete)
 
 
 def with_columns(frame: pd.DataFrame, names: Sequence[str], values: np.ndarray) -> pd.DataFrame:
@@ -329,7 +329,7 @@ def _rows_by_group(
             raise JaxsemError(f"{len(labels)} groups need group, the name of the column that holds their labels.")
         return [np.arange(len(frame))]
     column = GroupColumn(frame, group)
-    if normalized(group) in {normalized(name) for own in set(names) for name in own}:
+    if normalized(group) in {normalized(name) for listed in set(names) for name in listed}:
         raise JaxsemError(
             f"The group column '{group}' is also a variable of the model, but is constant within each group."
         )

@@ -78,7 +78,7 @@ class Survey:
     @cached_property
     def clusters_by_group(self) -> list[Int[np.ndarray, " clusters"]]:
         """The clusters that each group has cases of, in ascending order."""
-        return [np.unique(own) for own in self.clusters]
+        return [np.unique(numbers) for numbers in self.clusters]
 
     @cached_property
     def used_clusters(self) -> Int[np.ndarray, " clusters"]:
@@ -93,15 +93,15 @@ class Survey:
     @cached_property
     def coupled(self) -> bool:
         """Whether a cluster or a stratum reaches beyond a group: into another, or into rows that are not used."""
-        strata_by_group = sum(len(np.unique(self.strata[own])) for own in self.clusters_by_group)
+        strata_by_group = sum(len(np.unique(self.strata[used])) for used in self.clusters_by_group)
         return strata_by_group > len(self.stratum_sizes) or len(self.used_clusters) < len(self.strata)
 
     def degrees_of_freedom(self, group: int | None = None) -> int:
         """Return the clusters with cases less the strata, of one group or of all."""
         if group is None:
             return len(self.used_clusters) - len(self.stratum_sizes)
-        own = np.bincount(self.strata[self.clusters_by_group[group]], minlength=len(self.stratum_sizes))
-        return int(min(own.sum() - 1, np.minimum(own, self.stratum_sizes - 1).sum()))
+        counts = np.bincount(self.strata[self.clusters_by_group[group]], minlength=len(self.stratum_sizes))
+        return int(min(counts.sum() - 1, np.minimum(counts, self.stratum_sizes - 1).sum()))
 
     def facts(self) -> list[tuple[str, int | str]]:
         """Return the design's lines in a summary."""
@@ -115,7 +115,7 @@ class Survey:
             lines.append(("Degrees of freedom of the design", self.degrees_of_freedom()))
         if self.weights is not None:
             lines.append(("Sampling weights", str(columns.sampling_weights)))
-            effective = sum(own.sum() ** 2 / (own**2).sum() for own in self.weights)
+            effective = sum(weights.sum() ** 2 / (weights**2).sum() for weights in self.weights)
             lines.append(("  effective number of cases (Kish)", round(effective)))
         return lines
 
@@ -147,21 +147,22 @@ class Survey:
             return Weighted(weight)
         members = [self.clusters_by_group[g] for g in groups]
         size = padded_size(max(map(len, members)), 64)
-        numbers = [np.searchsorted(own, self.clusters[g]) for g, own in zip(groups, members, strict=True)]
-        cluster, occurrences = _padded(numbers, length, np.int32), _padded([np.ones(len(own)) for own in members], size)
+        numbers = [np.searchsorted(used, self.clusters[g]) for g, used in zip(groups, members, strict=True)]
+        cluster = _padded(numbers, length, np.int32)
+        occurrences = _padded([np.ones(len(used)) for used in members], size)
         if self.coupled:
             return Spanning(cluster, occurrences, weight=weight, places=self._places(members, size))
-        stratum = _padded([np.unique(self.strata[own], return_inverse=True)[1] for own in members], size, np.int32)
+        stratum = _padded([np.unique(self.strata[used], return_inverse=True)[1] for used in members], size, np.int32)
         return Clustered(cluster, occurrences, None if self.stratum_labels is None else stratum, weight)
 
     def _places(self, members: Sequence[np.ndarray], size: int) -> Places:
-        strata, sampled = [self.strata[own] for own in members], self.stratum_sizes
+        strata, sampled = [self.strata[used] for used in members], self.stratum_sizes
         unused = sampled - np.bincount(self.strata[self.used_clusters])
         return Places(
-            _padded([np.searchsorted(self.used_clusters, own) + 1 for own in members], size, np.int32),
+            _padded([np.searchsorted(self.used_clusters, used) + 1 for used in members], size, np.int32),
             _padded(strata, size, np.int32),
-            _padded([sampled[own] for own in strata], size),
-            _padded([unused[own] for own in strata], size),
+            _padded([sampled[numbers] for numbers in strata], size),
+            _padded([unused[numbers] for numbers in strata], size),
             padded_size(len(self.used_clusters) + 1, 64),
             padded_size(len(sampled), 64),
             self.stratum_labels is not None,
@@ -174,15 +175,15 @@ class DesignReader:
     def __init__(self, frame: pd.DataFrame, columns: DesignColumns, index: NameIndex) -> None:
         self._frame, self._columns = frame, columns
         roles = {"cluster": "cluster", "strata": "stratum", "sampling_weights": "weight"}
-        found = {key: index.position(name, f"The {roles[key]} column") for key, name in columns.named.items()}
-        if len(set(found.values())) < len(found):
-            raise JaxsemError(f"The options {quoted(found)} must name different columns.")
+        positions = {key: index.position(name, f"The {roles[key]} column") for key, name in columns.named.items()}
+        if len(set(positions.values())) < len(positions):
+            raise JaxsemError(f"The options {quoted(positions)} must name different columns.")
         self._cluster = None if columns.cluster is None else GroupColumn(frame, columns.cluster, "cluster")
         self._stratum = None if columns.strata is None else GroupColumn(frame, columns.strata, "stratum")
         self._weights = None
         if columns.sampling_weights is not None:
-            self._weight_name = frame.columns[found["sampling_weights"]]
-            self._weights = _weights(frame.iloc[:, found["sampling_weights"]], columns.sampling_weights)
+            self._weight_name = frame.columns[positions["sampling_weights"]]
+            self._weights = _weights(frame.iloc[:, positions["sampling_weights"]], columns.sampling_weights)
 
     def placed(self, rows: Sequence[np.ndarray], dropped: Counter[str]) -> list[np.ndarray]:
         """Return those of each group's rows that have their labels and a positive weight, and count the others."""
@@ -196,8 +197,8 @@ class DesignReader:
             lacking |= {"missing weight": (name, np.isnan(self._weights)), "zero weight": (name, self._weights == 0)}
         kept = list(rows)
         for reason, (name, lacks) in lacking.items():
-            dropped[reason] = sum(int(lacks[own].sum()) for own in kept)
-            kept = [own[~lacks[own]] for own in kept]
+            dropped[reason] = sum(int(lacks[part].sum()) for part in kept)
+            kept = [part[~lacks[part]] for part in kept]
             if dropped[reason] and not all(map(len, kept)):
                 where = " of a group" * (len(kept) > 1)
                 raise JaxsemError(f"No row{where} is left, since the column '{name}' has a {reason} in all of them.")
@@ -218,7 +219,7 @@ class DesignReader:
 
         With `keep_sampled`, a stratum keeps the clusters whose rows are all left out, since their number is chance.
         """
-        every, sizes = np.concatenate(rows), [len(own) for own in rows]
+        every, sizes = np.concatenate(rows), [len(part) for part in rows]
         if keep_sampled and self._stratum is not None:
             is_left_out = np.isin(self._stratum.codes, self._stratum.codes[every])
             is_left_out[every] = False
@@ -236,12 +237,12 @@ class DesignReader:
         keys = stratum_codes * (cluster_codes.max() + 1) + cluster_codes
         _, first, clusters = np.unique(keys, return_index=True, return_inverse=True)
         codes, strata = np.unique(stratum_codes[first], return_inverse=True)
-        scaled = None if self._weights is None else [self._weights[own] / self._weights[own].max() for own in rows]
+        scaled = None if self._weights is None else [self._weights[part] / self._weights[part].max() for part in rows]
         survey = Survey(
             self._columns,
             np.split(clusters, np.cumsum(sizes))[:-1],
             strata,
-            None if scaled is None else [own / own.mean() for own in scaled],
+            None if scaled is None else [part / part.mean() for part in scaled],
             None if self._cluster is None else [self._cluster.labels[code] for code in cluster_codes[first]],
             None if self._stratum is None else [self._stratum.labels[code] for code in codes],
         )

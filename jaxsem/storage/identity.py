@@ -99,7 +99,7 @@ def model_digest(table: ParameterTable) -> str:
         (row.lhs + row.op + row.rhs, row.group, row.value, row.start, row.index, row.label or row.slope)
         for row in table.rows
     ]
-    definitions = [(one.name, format_expression(one.expression)) for one in table.definitions]
+    definitions = [(named.name, format_expression(named.expression)) for named in table.definitions]
     return digest(rows, [*definitions, *map(constraint_text, table.constraints)], table.observed, "")
 
 
@@ -159,7 +159,7 @@ def bootstrap_identity(kind: str, analysis: Analysis) -> Identity:
 
 def study_identity(design: StudyDesign) -> Identity:
     """Return the identity of a study: what it records, its population and its analysis."""
-    tests = digest(list(map(canonical, design.test_names)), [own.traced for own in design.own.values()])
+    tests = digest(list(map(canonical, design.test_names)), [test.traced for test in design.own.values()])
     # The fit's scaled test chooses the method of a comparison.
     against = design.wider and digest(model_digest(design.wider.table), design.analysis.settings.scaled_test)
     recorded: Identity = {"kind": "monte_carlo", "tests": tests, "against": against}
@@ -192,8 +192,9 @@ def _population_identity(source: PopulationSource) -> Identity:
 
 def power_identity(kind: str, design: StudyDesign, test: str, draws: int) -> tuple[Identity, Identity]:
     """Return the identity of a power analysis over all its sample sizes, and that of this one's study."""
-    own = study_identity(design) | {"kind": kind, "test": test, "draws": draws}
-    return {part: value for part, value in own.items() if part not in ("sizes", "samples", "cluster_sizes")}, own
+    of_size = study_identity(design) | {"kind": kind, "test": test, "draws": draws}
+    of_all = {part: value for part, value in of_size.items() if part not in ("sizes", "samples", "cluster_sizes")}
+    return of_all, of_size
 
 
 def grid_identity(cells: Sequence[Identity]) -> Identity:

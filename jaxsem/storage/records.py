@@ -43,7 +43,7 @@ def fit_record(fitted: Fitted, encoder: Encoder) -> Record:
     call = fitted.analysis.call
     return {
         **encoder.arguments({"model": call.model, "growth": call.growth}),
-        "options": encoder.arguments({name: one for name, one in call.options.items() if name not in READ_OPTIONS}),
+        "options": encoder.arguments({name: value for name, value in call.options.items() if name not in READ_OPTIONS}),
         "read_options": {name: repr(value) for name, value in call.options.items() if name in READ_OPTIONS},
         "solution": _solution_record(fitted, encoder),
         "bootstraps": [draws_record(draws, fitted, encoder) for draws in fitted.requested.values()],
@@ -54,7 +54,7 @@ def fit_record(fitted: Fitted, encoder: Encoder) -> Record:
 def _without_functions(data: Any) -> Any:
     """A fit needs the moments alone, and not a user's function that once estimated them."""
     if isinstance(data, dict):
-        return {label: _without_functions(one) for label, one in data.items()}
+        return {label: _without_functions(group) for label, group in data.items()}
     return replace(data, method=None) if isinstance(data, Moments) and not is_listed(data.method) else data
 
 
@@ -87,9 +87,9 @@ def fit_from(record: Record, analysis: Analysis, decoder: Decoder) -> Fitted:
         analysis = replace(analysis, specification=PathSpecification(analysis.settings.family, as_fitted))
     fitted = Fitted(analysis, _outcome_from(stored, analysis.specification))
     # Standard errors and tests are computed anew, so the problem must be the one that the estimates solve.
-    if fitted.converged and not np.isclose(found := fitted[discrepancy], stored["discrepancy"], 1e-6, 1e-8):
+    if fitted.converged and not np.isclose(anew := fitted[discrepancy], stored["discrepancy"], 1e-6, 1e-8):
         _report_mismatch(
-            f"At the stored estimates the discrepancy is {found:.8g}, but it was {stored['discrepancy']:.8g}.",
+            f"At the stored estimates the discrepancy is {anew:.8g}, but it was {stored['discrepancy']:.8g}.",
             "The estimates are the stored ones, but standard errors and tests may differ from those in its tables.",
             decoder,
         )
@@ -115,7 +115,7 @@ def _outcome_from(stored: Record, specification: Specification) -> Outcome:
         admissible=np.array(stored["admissible"]),
     )
     minima, tried, undercut = stored.get("search", ((), 1, False))
-    return Outcome(solution, start, tuple(Minimum(*one) for one in minima), tried, undercut)
+    return Outcome(solution, start, tuple(Minimum(*minimum) for minimum in minima), tried, undercut)
 
 
 def draws_record(draws: Draws, fitted: Fitted, encoder: Encoder) -> Record:
@@ -176,8 +176,8 @@ def study_from(record: Record, design: StudyDesign, decoder: Decoder) -> Results
     if "reference" in true_values:
         design.reference_values = true_values["reference"][order]
     results = _results_from(record["results"], specification, design.columns, decoder)
-    found, stored = _first_sample(design, record["seed"]), decoder.value(record["first_sample"])
-    if found.shape != stored.shape or not np.allclose(found, stored, rtol=1e-6, atol=0):
+    drawn, stored = _first_sample(design, record["seed"]), decoder.value(record["first_sample"])
+    if drawn.shape != stored.shape or not np.allclose(drawn, stored, rtol=1e-6, atol=0):
         _report_mismatch(
             "The study's first sample comes out differently now.",
             "The results are the stored ones, but .data(i) is not the sample behind them.",

@@ -66,7 +66,7 @@ class Encoder:
         try:
             return self.value(value)
         except _UnstorableError as error:
-            earlier = [(other, keyword) for own, other, keyword in self._left_out if own == name]
+            earlier = [(other, keyword) for known, other, keyword in self._left_out if known == name]
             keyword = next((keyword for other, keyword in earlier if _same(other, value)), None)
             if keyword is None:
                 keyword = f"{name}_{len(earlier) + 1}" if earlier else name

@@ -51,8 +51,8 @@ class _FromLikelihood:
         keys, rows = random.split(key, 3), jnp.zeros((n, self.width))
         if self.exogenous is not None:
             rows = rows.at[:, np.array(self.places)].set(self.exogenous.draw(keys[0], n))
-        for own, first, second in self.products:
-            rows = rows.at[:, own].set(rows[:, first] * rows[:, second])
+        for product, first, second in self.products:
+            rows = rows.at[:, product].set(rows[:, first] * rows[:, second])
         shocks: Array | None = None if self.disturbances is None else self.disturbances.draw(keys[1], n).T
         # XLA would otherwise copy the making of the random numbers into each of their uses, and compile for seconds.
         rows, shocks = lax.optimization_barrier((rows, shocks))
@@ -138,15 +138,15 @@ class DrawnPopulation(Population):
             )
         mean, cov = rows.mean(1), np.stack([np.atleast_2d(np.cov(part.T)) for part in rows])
         if exogenous := self.exogenous:
-            own, cuts = exogenous.table.observed, exogenous.thresholds
-            mean[:, list(map(names.index, own))] = moments_of_codes(exogenous.moments, cuts, own, cuts).mean
+            given, cuts = exogenous.table.observed, exogenous.thresholds
+            mean[:, list(map(names.index, given))] = moments_of_codes(exogenous.moments, cuts, given, cuts).mean
         centres = np.average(mean, 0, self.sizes)
         moderators = {name: float(centres[names.index(name)]) for name in self.table.moderators}
         return replace(self, table=replace(self.table, moderators=moderators), moments=MeanCov(mean, cov))
 
 
 def require_shapes(distributions: Sequence[Distribution]) -> None:
-    if any(isinstance(one, Categorized) or one.clean != one for one in distributions):
+    if any(isinstance(shape, Categorized) or shape.clean != shape for shape in distributions):
         raise JaxsemError(
             "In this population distribution= gives the shape of the disturbances, so it cannot be Categorized or "
             "Outliers. Thresholds in the text make a variable ordinal."
@@ -163,9 +163,9 @@ def drawn_population(source: str | Model, n: Any, options: Mapping[str, Any], *s
         given = exogenous_variables(text)
         likelihood = PopulationLikelihood.of_text(statements(text, given, about_them=False), plan.labels, options)
         if given:
-            own, variances = statements(text, given, about_them=True), [Relation(name, "~~", name) for name in given]
-            blocks = tuple(replace(block, relations=(*variances, *block.relations)) for block in own.blocks)
-            exogenous = population_of(format_model(replace(own, blocks=blocks)), dict.fromkeys(plan.labels, 1))
+            stated, variances = statements(text, given, about_them=True), [Relation(name, "~~", name) for name in given]
+            blocks = tuple(replace(block, relations=(*variances, *block.relations)) for block in stated.blocks)
+            exogenous = population_of(format_model(replace(stated, blocks=blocks)), dict.fromkeys(plan.labels, 1))
     table, given = likelihood.table, list(exogenous.table.observed if exogenous else ())
     names = tuple(dict.fromkeys([*table.columns, *given]))
     for name in (name for name in names if isinstance(name, Product) and not set(name.factors) <= set(given)):

@@ -111,7 +111,7 @@ def _per_group(name: str, value: Any, labels: list[Any], kind: type) -> list[Any
         values = [value[label] for label in labels]
     else:
         values = list(value) if isinstance(value, list | tuple) else [value] * len(labels)
-    if len(values) != len(labels) or not all(one is None or isinstance(one, kind) for one in values):
+    if len(values) != len(labels) or not all(item is None or isinstance(item, kind) for item in values):
         raise JaxsemError(f"{name} takes an object from js.generators, or one for each group; got {value!r}.")
     return values
 
@@ -144,7 +144,7 @@ def sampling_plan(source: str | Model, n: Any, distribution: Any, missingness: A
     else:
         labels, given = written, [n] * len(written)
     sizes = tuple(count("n", size) for size in given or [None])
-    distributions = [one or Normal() for one in _per_group("distribution", distribution, labels, Distribution)]
+    distributions = [shape or Normal() for shape in _per_group("distribution", distribution, labels, Distribution)]
     mechanisms = _per_group("missingness", missingness, labels, Missingness)
     return SamplingPlan(labels, sizes, distributions, mechanisms, column)
 
@@ -317,20 +317,20 @@ def freed_text(text: ModelText, is_ordinal: Mapping[str, bool], *, std_lv: bool,
 
     def of_block(relations: Sequence[Relation]) -> Iterator[Relation]:
         slopes = Roles(relations).slopes
-        markers = {one.lhs: one for one in reversed(relations) if one.op == "=~" and one.lhs not in slopes}
-        weights = {one.lhs: one for one in reversed(relations) if one.op == "<~" and one.lhs not in markers}
-        for one in relations:
-            marker = markers.get(one.lhs)
-            is_marker = one is marker and not (std_lv or one.block)
-            is_variance = one.op == "~~" and one.lhs == one.rhs
+        markers = {r.lhs: r for r in reversed(relations) if r.op == "=~" and r.lhs not in slopes}
+        weights = {r.lhs: r for r in reversed(relations) if r.op == "<~" and r.lhs not in markers}
+        for relation in relations:
+            marker = markers.get(relation.lhs)
+            is_marker = relation is marker and not (std_lv or relation.block)
+            is_variance = relation.op == "~~" and relation.lhs == relation.rhs
             sets_scale = is_variance and marker is not None and is_computed(marker) and not growth
-            if one is weights.get(one.lhs) or (one.op == "=~" and (growth or is_marker)) or sets_scale:
-                yield one
-            elif is_computed(one) or (
-                not (one.op == "~1" and (marker is not None) != growth)
-                and (one.lhs not in is_ordinal or _is_estimable(one, is_ordinal[one.lhs]))
+            if relation is weights.get(relation.lhs) or (relation.op == "=~" and (growth or is_marker)) or sets_scale:
+                yield relation
+            elif is_computed(relation) or (
+                not (relation.op == "~1" and (marker is not None) != growth)
+                and (relation.lhs not in is_ordinal or _is_estimable(relation, is_ordinal[relation.lhs]))
             ):
-                yield freed(one)
+                yield freed(relation)
 
     blocks = tuple(replace(block, relations=tuple(of_block(block.relations))) for block in text.blocks)
     return replace(text, blocks=blocks, parameters=tuple(map(freed, text.parameters)))

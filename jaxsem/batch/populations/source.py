@@ -69,7 +69,7 @@ class PopulationSource(Source):
         self.contents, self.wants_means = ROWS, len(self.labels) > 1
         #: The same samples for a short study, if the generators allow padding.
         self.padded_drawer = None
-        if population.has_exact_moments and all(one.appends_rows for one in population.distributions):
+        if population.has_exact_moments and all(shape.appends_rows for shape in population.distributions):
             self.padded_drawer = PaddedRows.of(self.drawer)
         pilot = drawn_sample(self.padded_drawer or self.drawer, PILOT_SEED, np.array(0))
         self.pilot = pilot[:, : max(population.sizes), : len(population.table.observed)]

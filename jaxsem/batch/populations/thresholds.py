@@ -40,20 +40,20 @@ def thresholds_of(table: ParameterTable, values: Sequence[float]) -> Thresholds:
     for row, value in zip(table.rows, values, strict=True):
         if row.op == "|":
             stated[row.lhs][row.group, row.rhs] = value
-    found = {}
-    for name, own in stated.items():
+    thresholds = {}
+    for name, cuts in stated.items():
         if name in table.latent:
             raise JaxsemError(f"'{name}' is a latent variable, and so has no thresholds.")
-        count = max(len(own) // len(table.groups), 1)
+        count = max(len(cuts) // len(table.groups), 1)
         keys = [(group, f"t{number + 1}") for group in range(len(table.groups)) for number in range(count)]
-        if set(keys) != set(own):
+        if set(keys) != set(cuts):
             raise JaxsemError(
                 f"The population must give '{name}' the thresholds t1, t2, ... without a gap in each group."
             )
-        found[name] = np.reshape([own[key] for key in keys], (-1, count))
-        if (np.diff(found[name]) <= 0).any():
+        thresholds[name] = np.reshape([cuts[key] for key in keys], (-1, count))
+        if (np.diff(thresholds[name]) <= 0).any():
             raise JaxsemError(f"The population's thresholds of '{name}' must increase from each to the next.")
-    return found
+    return thresholds
 
 
 def cut_covariates(table: ParameterTable) -> tuple[str, ...]:
@@ -137,7 +137,7 @@ def cut(latent: Sampler, thresholds: Thresholds, group: int, names: Sequence[str
     """Return the sampler that cuts one group's latent responses, whatever their distribution."""
     if not thresholds:
         return latent
-    padded = np.full((max(own.shape[1] for own in thresholds.values()), len(names)), np.inf)
+    padded = np.full((max(cuts.shape[1] for cuts in thresholds.values()), len(names)), np.inf)
     for place, name in enumerate(names):
         if name in thresholds:
             padded[: thresholds[name].shape[1], place] = thresholds[name][group]

@@ -99,13 +99,13 @@ class ClusteredPopulation(Population):
         sizes = self.cluster_sizes[g]
         return _ClusterMask(mask, self.present[g, WITHIN, self._places(g)], np.repeat(np.cumsum(sizes) - sizes, sizes))
 
-    def _sampler(self, g: int, own: list[int]) -> Sampler:
+    def _sampler(self, g: int, places: list[int]) -> Sampler:
         mean, within, between = (np.asarray(part[g]) for part in self.parts)
-        mean, within, between = mean[own], within[np.ix_(own, own)], between[np.ix_(own, own)]
-        names, varying, sizes = self.table.groups[g].observed, self.present[g, WITHIN, own], self.cluster_sizes[g]
+        mean, within, between = mean[places], within[np.ix_(places, places)], between[np.ix_(places, places)]
+        names, varying, sizes = self.table.groups[g].observed, self.present[g, WITHIN, places], self.cluster_sizes[g]
         of_cases = tuple(name for name, varies in zip(names, varying, strict=True) if varies)
         of_level_one = self.distributions[g].prepare(mean[varying], within[np.ix_(varying, varying)], of_cases)
-        embedding, mixing = np.eye(len(own))[varying], _mixing(between, within + between)
+        embedding, mixing = np.eye(len(places))[varying], _mixing(between, within + between)
         return _ClusterSampler(of_level_one, embedding, mean * ~varying, mixing, self.clusters[g], len(sizes))
 
     def frame(self, drawer: Generating, seed: int, number: int) -> pd.DataFrame:
@@ -148,7 +148,7 @@ def _mixing(between: np.ndarray, total: np.ndarray) -> np.ndarray:
 def clustered_population(source: str | Model, n: Any, clusters: Any, *others: Any) -> ClusteredPopulation:
     """Return the population of a text with two levels. The `others` are arguments of `population_of`."""
     if n is None:
-        sizes = {label: int(_sizes(own, None).sum()) for label, own in _by_label(clusters, [None]).items()}
+        sizes = {label: int(_sizes(stated, None).sum()) for label, stated in _by_label(clusters, [None]).items()}
         n = sizes.get(None, sizes)
     levels = population_of(source, n, *others)
     table, given = levels.table, _by_label(clusters, levels.labels)
@@ -156,7 +156,8 @@ def clustered_population(source: str | Model, n: Any, clusters: Any, *others: An
         raise JaxsemError(f"clusters needs an entry for each of the groups {listing(levels.labels)}, or one for all.")
     if COLUMN in (*table.observed, levels.column):
         raise JaxsemError(f"The clusters' labels go in the column '{COLUMN}', so nothing else can have that name.")
-    if any(row.is_ordinal for row in table.rows) or any(isinstance(one, Categorized) for one in levels.distributions):
+    is_categorized = any(isinstance(distribution, Categorized) for distribution in levels.distributions)
+    if is_categorized or any(row.is_ordinal for row in table.rows):
         raise JaxsemError("Ordinal two-level data are not available: leave out thresholds and Categorized.")
     if table.latent_products or any(products is not None for products in levels.products):
         raise JaxsemError("A population with 'level:' blocks cannot have a product such as 'x:z'.")

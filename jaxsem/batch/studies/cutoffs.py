@@ -67,8 +67,8 @@ def check_factor_model(fitted: Fitted) -> None:
     subject, settings, table = "Simulating cutoffs", fitted.settings, fitted.table
     fitted.analysis.path_specification(subject)
     fitted.require_identified(subject)
-    own = settings.conventions
-    plain = not (own.lisrel or own.augmented or own.mplus)
+    conventions = settings.conventions
+    plain = not (conventions.lisrel or conventions.augmented or conventions.mplus)
     if is_ordinal(fitted):
         plain &= isinstance(settings.estimator, DWLS | ULS) and settings.scaled_test == "scaled.shifted"
         if not plain or settings.design or len(fitted.labels) > 1 or settings.missing == "pairwise":
@@ -79,7 +79,7 @@ def check_factor_model(fitted: Fitted) -> None:
     else:
         fitted.settings.require(subject, Need.MEAN_COV)
         plain &= settings.has(Need.LIKELIHOOD) and isinstance(settings.estimator, ML) and not settings.scaled_test
-        if not plain or own.unbiased or own.unbiased_matrix:
+        if not plain or conventions.unbiased or conventions.unbiased_matrix:
             raise JaxsemError(
                 f"{subject} draws complete normal data, and so needs a fit by ML with its default options."
             )
@@ -122,8 +122,8 @@ def _residual_correlations(loadings: dict[str, float]) -> list[list[Omission]]:
     items = list(loadings)
     pairs = [
         # With the sign of what the two already share, reversing an item changes nothing.
-        Omission(key_of(one, "~~", other), float(np.copysign(_RESIDUAL_CORRELATION, loadings[one] * loadings[other])))
-        for one, other in zip(items[::2], items[1::2], strict=False)
+        Omission(key_of(item, "~~", other), float(np.copysign(_RESIDUAL_CORRELATION, loadings[item] * loadings[other])))
+        for item, other in zip(items[::2], items[1::2], strict=False)
     ]
     # Among four items, a second pair is the same misfit as the first.
     pairs = pairs[:1] if len(items) == 4 else pairs
@@ -143,9 +143,9 @@ def _cross_loadings(
     Each takes another factor's weakest item, and gives it an equal loading on the most reliable of the other factors
     that no earlier level has paired with its own.
     """
-    of_factor = {factor: [value for (own, _), value in loadings.items() if own == factor] for factor in factors}
+    of_factor = {factor: [value for (owner, _), value in loadings.items() if owner == factor] for factor in factors}
     # Hancock's H, the reliability of the best weighted sum, rises with this.
-    strength = {name: sum(one**2 / max(1 - one**2, 1e-12) for one in own) for name, own in of_factor.items()}
+    strength = {name: sum(value**2 / max(1 - value**2, 1e-12) for value in of_factor[name]) for name in factors}
     weakest: dict[str, str] = {}
     for factor, item in sorted(free, key=lambda pair: len(of_factor[pair[0]]) < 3):
         if len(of_factor[factor]) > 1:
@@ -155,10 +155,10 @@ def _cross_loadings(
         other = max(unpaired[factor], key=strength.__getitem__)
         if pairs_once:
             unpaired[other].remove(factor)
-        own = loadings[factor, item]
-        shared = own * values.get(key_of(factor, "~~", other), 0.0)
+        loading = loadings[factor, item]
+        shared = loading * values.get(key_of(factor, "~~", other), 0.0)
         # With the sign of what the item already shares with that factor, reversing an item or a factor changes nothing.
-        size = min(abs(own), _MOST_OF_LIMIT * (np.sqrt(shared**2 + 1 - own**2) - abs(shared)))
+        size = min(abs(loading), _MOST_OF_LIMIT * (np.sqrt(shared**2 + 1 - loading**2) - abs(shared)))
         yield Omission((other, "=~", item), float(np.copysign(size, shared)), float(size**2 + 2 * size * abs(shared)))
 
 
@@ -254,12 +254,12 @@ def cutoff_table(levels: list[list[Omission]], indices: pd.DataFrame) -> pd.Data
     for level, added in enumerate(levels, 1):
         row: dict[str, object] = dict.fromkeys(INDICES)
         for name in INDICES:
-            row |= _cutoff(name, *(indices.loc[one, name].to_numpy() for one in (0, level)))
-        rows.append(row | {"omitted": ", ".join("".join(one.key) for one in added), "size": added[0].size})
+            row |= _cutoff(name, *(indices.loc[model, name].to_numpy() for model in (0, level)))
+        rows.append(row | {"omitted": ", ".join("".join(omission.key) for omission in added), "size": added[0].size})
     return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="level"))
 
 
 def observed_indices(fitted: Fitted) -> pd.Series:
     """Return the fit's own values of the indices that are simulated."""
-    found = fit_measures(fitted, fit_baseline(fitted))
-    return pd.Series({name: found[name + "_scaled" * (is_ordinal(fitted) and name != "srmr")] for name in INDICES})
+    measures = fit_measures(fitted, fit_baseline(fitted))
+    return pd.Series({name: measures[name + "_scaled" * (is_ordinal(fitted) and name != "srmr")] for name in INDICES})

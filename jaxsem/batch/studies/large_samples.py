@@ -96,7 +96,7 @@ class LargeSamples:
         """The codes, in each group and without outliers, of the latent responses that the model takes for numbers."""
         population, table = self._clean, self.analysis.table
         names = [name for name in self.source.coded(table) if name in table.observed]
-        is_normal = not population.covariates and all(one == Normal() for one in population.distributions)
+        is_normal = not population.covariates and all(shape == Normal() for shape in population.distributions)
         if names and not is_normal:
             complete = replace(population, mechanisms=[None] * len(self._sizes))
             responses = np.stack(list(self._samples(complete.drawer(cuts_responses=False))))

@@ -52,9 +52,9 @@ class _WithNormalDraws(Job):
             theta[places] = results["estimates"][row, : len(places)]
             own_seed = child_seed(seed, int(numbers[row]))
             draws = defined_draws(specification.padded, self.sample, theta, matrices[row], self.draws, own_seed)
-            found = percentile_pvalues(draws, self.noise[len(places) :])
+            of_defined = percentile_pvalues(draws, self.noise[len(places) :])
             # As in a single fit, a parameter that has no value at some draws has no interval.
-            pvalues[row, len(places) :] = np.where(np.isfinite(draws).all(0), found, np.nan)
+            pvalues[row, len(places) :] = np.where(np.isfinite(draws).all(0), of_defined, np.nan)
         return results | {AGAINST_ZERO: pvalues}
 
 

@@ -82,14 +82,14 @@ class Rescaling:
             self.node_units[number, name] = np.sqrt(np.abs(variances).sum())
             if name in ordinal:
                 ratios[name] = self.node_units[number, name] / np.sqrt(true.moments([name])[1].item())
-        estimated, generating = (profiles(one, block.latent, block.observed).T for one in (model, true))
+        estimated, generating = (profiles(version, block.latent, block.observed).T for version in (model, true))
         for name, profile, true_profile in zip(block.latent, estimated, generating, strict=True):
             self.node_units[number, name] = 1 / (np.linalg.norm(profile) or 1.0)
             ratios[name] = true_profile @ profile * self.node_units[number, name] ** 2 or 1.0
         for name, ratio in ratios.items():
             self.scales[number, name] = self._new_change(np.log(abs(ratio)), np.sign(ratio))
         # Only the sum of a variable's means at two levels matters.
-        shared = [name for name in block.observed if levels > 1 and all(name in one.observed for one in all_levels)]
+        shared = [name for name in block.observed if levels > 1 and all(name in level.observed for level in all_levels)]
         for name in (*ratios, *shared) if self.table.has_means else ():
             if name in shared and number % levels:
                 below = self.origins[number - 1, name]
@@ -163,7 +163,8 @@ class Rescaling:
         order = np.argsort(~(np.abs(self._restrictions(np.zeros_like(self.start))[0]) < TOLERANCE), kind="stable")
 
         def conditions(changes: np.ndarray) -> Conditions:
-            parts = [[part[order] for part in self._restrictions(changes)], *(one(changes) for one in relations)]
+            restrictions = [part[order] for part in self._restrictions(changes)]
+            parts = [restrictions, *(relation(changes) for relation in relations)]
             gaps, slopes = map(np.concatenate, zip(*parts, strict=True))
             return gaps, slopes
 
@@ -188,7 +189,7 @@ class Rescaling:
             if row.index < 0 and not row.derived and (row.value or row.op in ("~1", "|"))
         ]
         gaps, units, derivatives = (values - self.fitted)[fixed], self.units[fixed], slopes[fixed]
-        if equations := [slack(one) for one in table.constraints if one.op == "==" and not _tie_of(table, one)]:
+        if equations := [slack(rule) for rule in table.constraints if rule.op == "==" and not _tie_of(table, rule)]:
             formulas = compile_formulas(table, equations)
             slacks, weights = map(np.asarray, formulas_with_slopes(formulas, values))
             gaps, units = np.append(gaps, slacks), np.append(units, self.units[formulas.rows] @ np.abs(weights))

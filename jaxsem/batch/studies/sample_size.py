@@ -90,17 +90,17 @@ def search_sample_size(
         reach = 1.5 * np.log(ratio)
         near = {size: points[size] for size in points if size in around or abs(np.log(size / guess)) < reach}
         line = _Line.through(near, target)
-        found, interval = line.crossing(guess), line.interval()
-        if interval is not None and min(near) <= found <= max(near):
-            return step * ceil(found / step), (step * floor(interval[0] / step), step * ceil(interval[1] / step))
+        crossing, interval = line.crossing(guess), line.interval()
+        if interval is not None and min(near) <= crossing <= max(near):
+            return step * ceil(crossing / step), (step * floor(interval[0] / step), step * ceil(interval[1] / step))
         if smallest in points and points[smallest].rate >= target:
             raise JaxsemError(
                 f"The power is already {points[smallest].rate:.3f} at {smallest} cases, the fewest tried."
             )
         if largest in points and points[largest].rate < target:
             raise JaxsemError(f"The power is only {points[largest].rate:.3f} at max_n, which is {largest:,} cases.")
-        guess = allowed(min(max(found, guess / 2), 2 * guess))
-    tried = ", ".join(f"{one.rate:.3f} at {size}" for size, one in sorted(points.items()))
+        guess = allowed(min(max(crossing, guess / 2), 2 * guess))
+    tried = ", ".join(f"{point.rate:.3f} at {size}" for size, point in sorted(points.items()))
     raise JaxsemError(f"The search did not settle; give it more replications. The power was {tried}.")
 
 

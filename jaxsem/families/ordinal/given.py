@@ -44,10 +44,10 @@ def labelled_parts(variables: Sequence[str], moments: LatentMoments, variance: f
         LabelledLatentMoments(
             pd.Series(mean, names),
             pd.DataFrame(cov, names, names),
-            pd.Series(own, cuts),
+            pd.Series(values, cuts),
             pd.DataFrame(slopes, names, covariates),
         )
-        for own, mean, slopes, cov in zip(thresholds, given.intercepts, given.slopes, given.cov, strict=True)
+        for values, mean, slopes, cov in zip(thresholds, given.intercepts, given.slopes, given.cov, strict=True)
     ]
 
 
@@ -151,18 +151,18 @@ class OrdinalMoments(GivenMoments, Displayed):
     def categories_for(self, declaration: Declaration, groups: Sequence[Self]) -> Categories:
         index = NameIndex(self._variables, "the moments")
         spelt = {name: self._variables[index.position(name)] for name in declaration.observed}
-        found = {name: tuple(self.categories[known]) for name, known in spelt.items() if known in self.categories}
-        if any(tuple(group.categories.get(spelt[name], ())) != found[name] for group in groups for name in found):
+        ordinal = {name: tuple(self.categories[known]) for name, known in spelt.items() if known in self.categories}
+        if any(tuple(group.categories.get(spelt[name], ())) != ordinal[name] for group in groups for name in ordinal):
             raise JaxsemError("The groups' moments differ in their categories. Estimate them together, with group=.")
-        if not found or declaration.ordered is False:
+        if not ordinal or declaration.ordered is False:
             raise JaxsemError(
                 "These are the moments of ordinal data, so the model needs an ordinal variable of theirs."
             )
-        if continuous := [name for name in declaration.declared(self._variables) if name not in found]:
+        if continuous := [name for name in declaration.declared(self._variables) if name not in ordinal]:
             raise JaxsemError(f"These moments have no thresholds for {listing(continuous)}.")
-        if covariates := [name for name in declaration.covariates if name in found]:
+        if covariates := [name for name in declaration.covariates if name in ordinal]:
             raise JaxsemError(f"{listing(covariates)} is ordinal in these moments, but a covariate in the model.")
-        return found
+        return ordinal
 
     def for_model(self, table: ParameterTable, label: Any) -> tuple[LatentMoments, np.ndarray]:
         scales = scales_of(table)
@@ -175,8 +175,8 @@ class OrdinalMoments(GivenMoments, Displayed):
             )
         index = NameIndex(self._variables, "the moments")
         variables = tuple(self._variables[index.position(name)] for name in table.observed)
-        for name, own in zip(variables, scales.categories, strict=True):
-            if own != len(self.categories.get(name, ())):
+        for name, expected in zip(variables, scales.categories, strict=True):
+            if expected != len(self.categories.get(name, ())):
                 raise JaxsemError(
                     f"The groups' moments, or the model and its moments, differ in the categories of '{name}'."
                 )

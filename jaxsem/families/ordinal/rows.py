@@ -105,9 +105,9 @@ def warn_of_zero_means(table: ParameterTable, options: ModelOptions) -> None:
 
 
 def _why_derived(delta: bool) -> str:
-    own, what, other = ("delta", "residual variance", "theta") if delta else ("theta", "scale factor", "delta")
+    chosen, what, other = ("delta", "residual variance", "theta") if delta else ("theta", "scale factor", "delta")
     return (
-        f"Under the {own} parameterization an ordinal variable's {what} follows from the other parameters. "
+        f"Under the {chosen} parameterization an ordinal variable's {what} follows from the other parameters. "
         f"Use parameterization='{other}' to make it a parameter."
     )
 

@@ -27,9 +27,10 @@ _NONE = 1e-9
 def _joint(model: OrdinalModel, sample: LatentMoments, theta: Theta) -> tuple[MeanCov, Float[Array, "groups k"]]:
     """Return the moments of the observed variables followed by η, and the thresholds."""
     model = model.given(sample)
-    own, inner = model.mean_cov(theta), model.structural_moments(theta)
+    outer, inner = model.mean_cov(theta), model.structural_moments(theta)
     across = matmul(model.matrices(theta).loadings, inner.cov)
-    joint = MeanCov(jnp.hstack([own.mean, inner.mean]), jnp.block([[own.cov, across], [transpose(across), inner.cov]]))
+    cov = jnp.block([[outer.cov, across], [transpose(across), inner.cov]])
+    joint = MeanCov(jnp.hstack([outer.mean, inner.mean]), cov)
     return joint, jnp.concatenate([theta, model.outline.constants])[model.thresholds]
 
 
@@ -40,12 +41,12 @@ def posterior_modes(
 
     `as_lavaan` ignores the covariances of the items' residuals.
     """
-    table, scales, found = layout.table, sample.scales, []
+    table, scales, results = layout.table, sample.scales, []
     joint, thresholds = _joint(layout.model.without_definitions(), sample.resized(layout.width), theta)
     is_ordinal = np.array(scales.categories) > 0
     items, continuous = np.flatnonzero(is_ordinal), np.flatnonzero(~is_ordinal)
-    own, padded = scales.threshold_grid, cast(OrdinalModel, layout.model).scales.threshold_grid
-    grid, ignored = np.where(own >= 0, padded[: len(own), : own.shape[1]], -1)[scales.is_ordinal], set()
+    plain, padded = scales.threshold_grid, cast(OrdinalModel, layout.model).scales.threshold_grid
+    grid, ignored = np.where(plain >= 0, padded[: len(plain), : plain.shape[1]], -1)[scales.is_ordinal], set()
     for variables, rows, mean, cov, cuts in zip(table.groups, groups, *joint, thresholds, strict=True):
         factors = np.array([layout.width + layout.structural[name] for name in variables.latent])
         limits = np.pad(np.where(grid >= 0, cuts[grid], np.inf), ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
@@ -75,10 +76,10 @@ def posterior_modes(
             standard, spread = modes(lower, upper, loadings / deviations[:, None], dependence)
             scores[cases] = centres[:, : len(factors)] + standard @ root.T
             errors[cases] = np.sqrt((root @ spread * root).sum(-1))
-        found.append((pd.DataFrame(scores, columns=variables.latent), pd.DataFrame(errors, columns=variables.latent)))
+        results.append((pd.DataFrame(scores, columns=variables.latent), pd.DataFrame(errors, columns=variables.latent)))
     if ignored:
         warn(f"As in lavaan, these scores ignore the residual covariances of {'; '.join(sorted(ignored))}.")
-    return found
+    return results
 
 
 def _factored(cov: np.ndarray, factors: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -43,8 +43,8 @@ def constraints_contradict(fitted: Fitted) -> bool:
         units = np.where(units > 0, units, 1.0)
 
         def slopes_at(steps: np.ndarray) -> np.ndarray:
-            found, slopes = violations(steps)
-            return slopes * ((~inequality | (found < 0)) / units)[:, None]
+            slack, slopes = violations(steps)
+            return slopes * ((~inequality | (slack < 0)) / units)[:, None]
 
         with np.errstate(all="ignore"):
             end = least_squares(lambda steps: violations(steps)[0] / units, steps, slopes_at, gtol=1e-14, max_nfev=300)

@@ -35,26 +35,26 @@ def fit_measures(fitted: Fitted, baseline: Fitted, inflations: tuple[float, floa
     if not baseline.converged:
         warn("The baseline model did not converge, so the comparative fit measures are missing.")
     test, null = fitted.verdict(), baseline.verdict() if baseline.converged else _UNKNOWN
-    found = {"npar": fitted.parameter_count, "ntotal": basis.cases}
-    found["fmin"] = float(basis.discrepancy) / 2 if saturated else nan
+    measures = {"npar": fitted.parameter_count, "ntotal": basis.cases}
+    measures["fmin"] = float(basis.discrepancy) / 2 if saturated else nan
     if settings.as_lavaan and isinstance(settings.estimator, LeastSquares):
-        found["fmin"] *= basis.multiplier / basis.cases
-    found |= {"chisq": test.statistic, "df": test.df, "pvalue": test.pvalue}
-    found |= {"baseline_chisq": null.statistic, "baseline_df": null.df, "baseline_pvalue": null.pvalue}
+        measures["fmin"] *= basis.multiplier / basis.cases
+    measures |= {"chisq": test.statistic, "df": test.df, "pvalue": test.pvalue}
+    measures |= {"baseline_chisq": null.statistic, "baseline_df": null.df, "baseline_pvalue": null.pvalue}
     # Without identification the df are not known.
     df = test.df if fitted.identified and saturated else nan
-    found |= indices.comparative(test.statistic, df, null.statistic, null.df)
-    found |= indices.rmsea(test.statistic, df, basis.multiplier, basis.groups, inflations[0])
+    measures |= indices.comparative(test.statistic, df, null.statistic, null.df)
+    measures |= indices.rmsea(test.statistic, df, basis.multiplier, basis.groups, inflations[0])
     # On incomplete rows the statistic does not estimate the complete-data misfit that the robust measures need.
     completed = settings.estimator == FIML() and fitted.settings.has(Need.MEAN_COV)
     if settings.scaled_test:
-        own, null_scaled = map(partial(_scaled, settings.scaled_test), (fitted, baseline), inflations)
+        scaled, null_scaled = map(partial(_scaled, settings.scaled_test), (fitted, baseline), inflations)
         stage = fitted.analysis.stage
         has_missing_values = settings.estimator.is_full_information and stage is not None and stage.selection.incomplete
         own_misfit = fitted.family.misfit_reference(table, settings.estimator) is settings.estimator
-        found |= indices.scaled_measures(
+        measures |= indices.scaled_measures(
             test._replace(df=df),
-            own,
+            scaled,
             null,
             null_scaled,
             basis.multiplier,
@@ -63,29 +63,29 @@ def fit_measures(fitted: Fitted, baseline: Fitted, inflations: tuple[float, floa
             mplus=settings.conventions.mplus,
         )
         if fitted.reference_misfit is not None:
-            found |= _referred(fitted, baseline, fitted.reference_misfit, df, inflations)
+            measures |= _referred(fitted, baseline, fitted.reference_misfit, df, inflations)
     if completed:
         models = (
             (*_complete_data_misfit(fitted, inflations[0]), df),
             (*_complete_data_misfit(baseline, inflations[1]), null.df),
         )
-        found |= indices.robust_measures(*models, basis.multiplier, basis.groups)
+        measures |= indices.robust_measures(*models, basis.multiplier, basis.groups)
     shares = fitted.observed.size / basis.cases
     residual = fitted.family.residual_measures(table, fitted.sample, fitted.implied, shares)
     if settings.conventions.mplus and isinstance(fitted.sample, MeanCov) and settings.method.information != "expected":
         residual["srmr"] = _mplus_srmr(fitted, shares)
-    found |= residual if saturated and not fitted.analysis.unobserved else dict.fromkeys(residual, nan)
+    measures |= residual if saturated and not fitted.analysis.unobserved else dict.fromkeys(residual, nan)
     has_gfi = "gfi" not in fitted.family.omitted_measures
-    found["gfi"] = float(shares @ fitted[misfit.explained_share]) if saturated and has_gfi else nan
+    measures["gfi"] = float(shares @ fitted[misfit.explained_share]) if saturated and has_gfi else nan
     # The fixed covariates' moments count too.
     moments = fitted.specification.moment_counts.sum() + sum(row.given for row in table.rows)
-    found["agfi"] = 1 - moments / df * (1 - found["gfi"]) if test.df > 0 or not saturated else 1.0
-    found["ecvi"] = (test.statistic + 2 * fitted.parameter_count) / basis.multiplier
+    measures["agfi"] = 1 - moments / df * (1 - measures["gfi"]) if test.df > 0 or not saturated else 1.0
+    measures["ecvi"] = (test.statistic + 2 * fitted.parameter_count) / basis.multiplier
     if settings.has(Need.LIKELIHOOD):
         own_likelihood, unrestricted = float(fitted[loglikelihood]), fitted[misfit.saturated_loglikelihood]
-        found |= {"logl": own_likelihood, "unrestricted_logl": unrestricted if saturated else nan}
-        found |= indices.information_criteria(own_likelihood, fitted.parameter_count, basis.cases)
-    return {name: value for name, value in found.items() if name not in fitted.family.omitted_measures}
+        measures |= {"logl": own_likelihood, "unrestricted_logl": unrestricted if saturated else nan}
+        measures |= indices.information_criteria(own_likelihood, fitted.parameter_count, basis.cases)
+    return {name: value for name, value in measures.items() if name not in fitted.family.omitted_measures}
 
 
 def likelihood_measures(fitted: Fitted) -> dict[str, float]:
@@ -150,6 +150,6 @@ def _referred(
     rmsea_df = int(model.moments.sum()) - fitted.parameter_count + locations
     scale = expected / rmsea_df if rmsea_df > 0 and df > 0 else 1.0 if df == 0 else nan
     null_excess = null_statistic - float(model.variances @ (1 / fitted.observed.shares)) * inflations[1]
-    found = indices.cfi_tli(statistic - scale * df, df, null_excess, baseline.basis.df)
-    found |= indices.rmsea(statistic / scale, rmsea_df if df > 0 else df, basis.cases, basis.groups, scale)
-    return {f"{name}_robust": value for name, value in found.items()}
+    measures = indices.cfi_tli(statistic - scale * df, df, null_excess, baseline.basis.df)
+    measures |= indices.rmsea(statistic / scale, rmsea_df if df > 0 else df, basis.cases, basis.groups, scale)
+    return {f"{name}_robust": value for name, value in measures.items()}

@@ -80,7 +80,7 @@ def rmsea_power(df: int, cases: float, null: float, alternative: float, alpha: f
 
 def scaled_measures(
     plain: Verdict,
-    own: Scaled,
+    model: Scaled,
     plain_baseline: Verdict,
     baseline: Scaled,
     size: float,
@@ -94,7 +94,7 @@ def scaled_measures(
     The `_robust` ones estimate the same population values as the plain ones (Brosseau-Liard and Savalei, 2014).
     `mplus` refers the rescaled statistic to its own df for the RMSEA's interval, and not the plain one to tr UΓ.
     """
-    test, null = own.verdict, baseline.verdict
+    test, null = model.verdict, baseline.verdict
     measures = {
         "chisq_scaled": test.statistic,
         "df_scaled": test.df,
@@ -105,35 +105,35 @@ def scaled_measures(
         "baseline_pvalue_scaled": null.pvalue,
         "baseline_chisq_scaling_factor": null.scale,
     }
-    trace = own.trace if plain.df > 0 else 0.0
+    trace = model.trace if plain.df > 0 else 0.0
     statistic, df = (test.statistic, test.df) if test.shift or mplus else (plain.statistic, trace)
     scaled = cfi_tli(test.statistic - test.df, test.df, null.statistic - null.df, null.df)
-    scaled |= rmsea(statistic, df, size, groups, own.inflation)
+    scaled |= rmsea(statistic, df, size, groups, model.inflation)
     measures |= {f"{name}_scaled": value for name, value in scaled.items()}
     if robust:
-        found = robust_measures(
-            (plain.statistic * own.inflation, trace * own.inflation, plain.df),
+        corrected = robust_measures(
+            (plain.statistic * model.inflation, trace * model.inflation, plain.df),
             (plain_baseline.statistic * baseline.inflation, baseline.trace * baseline.inflation, plain_baseline.df),
             size,
             groups,
         )
         if test.shift:
             # The estimate is the same, but the interval follows the test's variance too.
-            shifted = rmsea(test.statistic, plain.df, size, groups, test.scale * own.inflation)
-            found |= {f"{name}_robust": value for name, value in shifted.items()}
-        measures |= found
+            shifted = rmsea(test.statistic, plain.df, size, groups, test.scale * model.inflation)
+            corrected |= {f"{name}_robust": value for name, value in shifted.items()}
+        measures |= corrected
     return measures
 
 
 def robust_measures(
-    own: tuple[float, float, float], baseline: tuple[float, float, float], size: float, groups: int
+    model: tuple[float, float, float], baseline: tuple[float, float, float], size: float, groups: int
 ) -> dict[str, float]:
     """Return the `_robust` measures. Each model is given by its statistic, the mean of that if it holds, and its df."""
-    (statistic, mean, df), (null_statistic, null_mean, null_df) = own, baseline
+    (statistic, mean, df), (null_statistic, null_mean, null_df) = model, baseline
     mean, scale = (mean, mean / df) if df > 0 else (0.0, 1.0)
-    found = cfi_tli(statistic - mean, df, null_statistic - null_mean, null_df)
-    found |= rmsea(statistic / scale if scale > 0 else nan, df, size, groups, scale)
-    return {f"{name}_robust": value for name, value in found.items()}
+    measures = cfi_tli(statistic - mean, df, null_statistic - null_mean, null_df)
+    measures |= rmsea(statistic / scale if scale > 0 else nan, df, size, groups, scale)
+    return {f"{name}_robust": value for name, value in measures.items()}
 
 
 def information_criteria(loglikelihood: float, parameters: int, cases: float) -> dict[str, float]:

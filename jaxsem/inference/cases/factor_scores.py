@@ -74,15 +74,15 @@ def _linear_errors(fitted: Fitted, group: int, scoring: Scoring, rows: np.ndarra
 def linear_scores(fitted: Fitted, method: ScoringMethod, selection: Selection) -> list[pd.DataFrame]:
     """Return each group's scores by factor, where the moments are means and covariances."""
     size = len(fitted.table.observed)
-    found = []
+    frames = []
     for g, rows in enumerate(selection.rows):
         factors, centre, origin, weights = method(fitted, g)
         scores = np.full((len(rows), len(factors)), np.nan)
         for observed, cases in rows_by_pattern(rows[:, :size]):
             if observed.any():
                 scores[cases] = origin + (rows[cases, :size] - centre)[:, observed] @ weights(observed).T
-        found.append(pd.DataFrame(scores, columns=factors))
-    return found
+        frames.append(pd.DataFrame(scores, columns=factors))
+    return frames
 
 
 def regression(fitted: Fitted, group: int) -> Scoring:
@@ -116,10 +116,10 @@ def bartlett(fitted: Fitted, group: int) -> Scoring:
     mean, cov = (part[group] for part in fitted.implied)
 
     def weights(seen: np.ndarray) -> np.ndarray:
-        found = np.full((len(factors), seen.sum()), np.nan)
+        matrix = np.full((len(factors), seen.sum()), np.nan)
         for design, columns, places in designs:
-            found[places] = _unbiased_weights(design[seen], cov[seen][:, seen])[columns]
-        return found
+            matrix[places] = _unbiased_weights(design[seen], cov[seen][:, seen])[columns]
+        return matrix
 
     return Scoring(factors, mean, _factor_means(fitted, group), weights)
 
@@ -130,11 +130,11 @@ def bentler_yuan(fitted: Fitted, group: int) -> Scoring:
     fitted.require_saturated("The Upsilon-weighted factor score")
     fitted.analysis.check_free_means()
     layout, size = fitted.analysis.path_specification(_SUBJECT).layout, len(fitted.table.observed)
-    found, nodes = fitted[MeanStructure()], layout.sizes[1] + layout.width
+    parts, nodes = fitted[MeanStructure()], layout.sizes[1] + layout.width
     factors = [name for name in fitted.table.groups[group].latent if layout.model.origins[group, layout.node(name)]]
-    own, places = slice(group * layout.width, group * layout.width + size), [layout.node(name) for name in factors]
-    design = np.asarray(found.design[own, group * nodes : (group + 1) * nodes])
-    upsilon = np.asarray(found.upsilon[own, own])
+    rows, places = slice(group * layout.width, group * layout.width + size), [layout.node(name) for name in factors]
+    design = np.asarray(parts.design[rows, group * nodes : (group + 1) * nodes])
+    upsilon = np.asarray(parts.upsilon[rows, rows])
     return Scoring(factors, 0.0, 0.0, lambda seen: _unbiased_weights(design[seen], upsilon[seen][:, seen])[places])
 
 

@@ -28,7 +28,7 @@ def new_cases(fitted: Fitted, frame: pd.DataFrame) -> Selection:
     if fitted.analysis.stage is not None:
         frame = with_real_values_of(frame, fitted.analysis.stage.selection.frame)
     if codes := _codes(fitted):
-        frame = with_columns(frame, list(codes), np.column_stack([_coded(frame, *own) for own in codes.items()]))
+        frame = with_columns(frame, list(codes), np.column_stack([_coded(frame, *pair) for pair in codes.items()]))
     names = [dict.fromkeys([*variables.observed, *table.moderators]) for variables in table.of_samples]
     selection = rows_to_score(frame, names, group, fitted.labels)
     if selection.dropped:

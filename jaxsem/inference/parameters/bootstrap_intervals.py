@@ -39,15 +39,15 @@ def interval_columns(
 ) -> dict[str, np.ndarray]:
     """Return the same columns for any estimates. Those at `places`, by default all, have draws and natural `sizes`."""
     places, noise = np.arange(len(estimates)) if places is None else places, _SOLVER_NOISE * sizes
-    found = np.column_stack([np.zeros_like(estimates), estimates * np.nan, estimates, estimates])
+    results = np.column_stack([np.zeros_like(estimates), estimates * np.nan, estimates, estimates])
     counts = np.full(len(estimates), len(draws))
     for column, place in enumerate(places):
         finite = draws[np.isfinite(draws[:, column]), column]
         counts[place] = len(finite)
-        found[place] = interval(kind, estimates[place], finite, level, accelerations[column], noise[column])
+        results[place] = interval(kind, estimates[place], finite, level, accelerations[column], noise[column])
     if not fitted.identified or fitted.settings.penalty is not None:
-        found[:] = np.nan
-    errors, pvalues, lower, upper = found.T
+        results[:] = np.nan
+    errors, pvalues, lower, upper = results.T
     columns = {"est": estimates, "se": errors, "z": estimates / np.where(errors > 0, errors, np.nan)}
     return columns | {"pvalue": pvalues, "ci_lower": lower, "ci_upper": upper, "draws": counts}
 
@@ -82,9 +82,9 @@ def _natural_sizes(fitted: Fitted) -> np.ndarray:
 
 def bootstrap_test(fitted: Fitted, name: str, statistics: np.ndarray) -> Verdict:
     """Return the share of the draws whose statistic reaches the fit's."""
-    own, statistics = fitted.verdict(fitted.recipe(name)), statistics[np.isfinite(statistics)]
-    tested = len(statistics) and own.df > 0 and np.isfinite(own.statistic)
-    return Verdict(own.statistic, own.df, (statistics >= own.statistic).mean() if tested else np.nan)
+    test, statistics = fitted.verdict(fitted.recipe(name)), statistics[np.isfinite(statistics)]
+    tested = len(statistics) and test.df > 0 and np.isfinite(test.statistic)
+    return Verdict(test.statistic, test.df, (statistics >= test.statistic).mean() if tested else np.nan)
 
 
 def interval(
@@ -134,7 +134,7 @@ def jackknife_acceleration(values: np.ndarray, groups: np.ndarray) -> np.ndarray
     """Return Efron's acceleration of each column, from fits that each leave out one block of a group."""
     effects = np.zeros_like(values)
     for group in np.unique(groups):
-        own, finite = values[groups == group], np.isfinite(values[groups == group])
-        centre = np.where(finite, own, 0.0).sum(0) / np.maximum(finite.sum(0), 1)
-        effects[groups == group] = np.where(finite, centre - own, 0.0) * (1 - 1 / len(own))
+        blocks, finite = values[groups == group], np.isfinite(values[groups == group])
+        centre = np.where(finite, blocks, 0.0).sum(0) / np.maximum(finite.sum(0), 1)
+        effects[groups == group] = np.where(finite, centre - blocks, 0.0) * (1 - 1 / len(blocks))
     return (effects**3).sum(0) / (6 * np.maximum((effects**2).sum(0), 1e-200) ** 1.5)

@@ -25,9 +25,9 @@ def added_parameter_tests(fitted: Fitted, table: ParameterTable) -> dict[str, np
     size, model = len(fitted.table.free_rows), PathSpecification(fitted.family, table).padded
     theta = np.pad(fitted.theta[:size], (0, len(model.outline.free) - size))
     score, information, _, covariance, _ = fitted.of_model(score_parts, model, theta, fitted.observed)
-    own, added = slice(size), slice(size, len(table.free_rows))
+    free, added = slice(size), slice(size, len(table.free_rows))
     # Each column is an added parameter, with the others moved to make up for it as well as they can.
-    directions = np.vstack([-fitted[_inverse][own, own] @ information[own, added], np.eye(len(score))[added, added]])
+    directions = np.vstack([-fitted[_inverse][free, free] @ information[free, added], np.eye(len(score))[added, added]])
     kept = slice(len(directions))
     left, variance = (((matrix[kept, kept] @ directions) * directions).sum(0) for matrix in (information, covariance))
     is_identified = np.abs(left) > _IDENTIFIED * np.abs(information.diagonal()[added])

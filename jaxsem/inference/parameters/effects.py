@@ -49,12 +49,12 @@ class _GroupEffects:
     def slopes(self, values: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "effects rows"]:
         """The derivative of M = (I − A)⁻¹ in the path from l to k is column k of M times its row l."""
         reduced = np.linalg.inv(np.eye(self.size) - self.paths(values))
-        found = np.zeros((len(self.cells), len(values)))
-        for own, (i, j, kind) in zip(found, self.cells, strict=True):
+        slopes = np.zeros((len(self.cells), len(values)))
+        for row, (i, j, kind) in zip(slopes, self.cells, strict=True):
             total = reduced[i, self.targets] * reduced[self.causes, j]
             direct = 1.0 * ((self.targets == i) & (self.causes == j))
-            own[self.numbers] = {"total": total, "indirect": total - direct, "direct": direct}[kind]
-        return found
+            row[self.numbers] = {"total": total, "indirect": total - direct, "direct": direct}[kind]
+        return slopes
 
 
 def has_indirect_effects(table: ParameterTable) -> bool:
@@ -85,7 +85,7 @@ class Effects:
                 warn(f"A feedback loop is not stable (its index is {radius:.3g}), so its effects have no meaning.")
 
     def _at(self, rows: Float[np.ndarray, "... rows"]) -> Float[np.ndarray, "... effects"]:
-        return np.stack([one for group in self._groups for one in group.values(rows)], -1)
+        return np.stack([effect for group in self._groups for effect in group.values(rows)], -1)
 
     def _slopes(self) -> Float[np.ndarray, "effects q"]:
         """Return the derivatives, as `errors_of` takes them."""

@@ -98,8 +98,8 @@ def standardized_slopes(fitted: Fitted, observed_too: bool = True) -> tuple[np.n
     shifts = _errors_of_means(fitted) if observed_too and fitted.table.products and not fitted.table.has_means else None
     fitted.analysis.require_variances("The standardized solution")
     model = with_standardizing(layout, observed_too)
-    found = standardized_with_slopes(model, fitted.padded_sample, fitted.theta, shifts)
-    values, slopes = (np.delete(part, slice(len(fitted.table.rows), layout.sizes[2]), -1) for part in found)
+    padded = standardized_with_slopes(model, fitted.padded_sample, fitted.theta, shifts)
+    values, slopes = (np.delete(part, slice(len(fitted.table.rows), layout.sizes[2]), -1) for part in padded)
     return values, slopes
 
 
@@ -130,7 +130,7 @@ def standardized_estimates(fitted: Fitted, observed_too: bool = True) -> tuple[n
 
 def r_squared(fitted: Fitted) -> list[dict[str, float]]:
     """Return, for each group, the explained share of each dependent variable's variance."""
-    layout, table, found = fitted.analysis.path_specification("R²").layout, fitted.table, []
+    layout, table, shares = fitted.analysis.path_specification("R²").layout, fitted.table, []
     fitted.analysis.require_variances("R²")
     variances = fitted.structure.variances
     for (total, residual), group, rows in zip(variances, table.groups, table.rows_by_group, strict=True):
@@ -139,8 +139,8 @@ def r_squared(fitted: Fitted) -> list[dict[str, float]]:
         nodes = [layout.node(name) for name in names]
         # As in lavaan, a negative residual variance gives none.
         usable = (total[nodes] > 0) & (residual[nodes] >= -1e-9 * total[nodes])
-        found.append(dict(zip(names, 1 - residual[nodes] / np.where(usable, total[nodes], np.nan), strict=True)))
-    return found
+        shares.append(dict(zip(names, 1 - residual[nodes] / np.where(usable, total[nodes], np.nan), strict=True)))
+    return shares
 
 
 def wald_test(fitted: Fitted, hypothesis: ModelText) -> Verdict:

@@ -66,16 +66,16 @@ class PathMatrices:
         loadings.loc[copies], theta.loc[copies], theta[copies], nu[copies] = 0.0, 0.0, 0.0, 0.0
         for name in copies:
             loadings.loc[name, name] = copied
-        found: dict[str, pd.DataFrame | pd.Series] = {"lambda": loadings, "theta": theta, "psi": cov.loc[inner, inner]}
+        matrices = {"lambda": loadings, "theta": theta, "psi": cov.loc[inner, inner]}
         if any(row.is_path and row.ends[0] in inner for row, _ in self.rows):
-            found["beta"] = paths.loc[inner, inner]
+            matrices["beta"] = paths.loc[inner, inner]
         if self.has_means:
-            found |= {"nu": nu, "alpha": intercepts[inner]}
+            matrices |= {"nu": nu, "alpha": intercepts[inner]}
         if thresholds := {row.text: value for row, value in self.rows if row.op == "|"}:
-            found["tau"] = pd.Series(thresholds)
+            matrices["tau"] = pd.Series(thresholds)
         if scale_factors := {row.lhs: value for row, value in self.rows if row.op == "~*~"}:
-            found["delta"] = pd.Series(scale_factors)
-        return found
+            matrices["delta"] = pd.Series(scale_factors)
+        return matrices
 
 
 def path_matrices(fitted: Fitted, subject: str, values: np.ndarray | None = None) -> list[PathMatrices]:
@@ -90,7 +90,7 @@ def implied_moments(fitted: Fitted, variables: str) -> list[tuple[pd.Series | No
     matrices = path_matrices(fitted, "An implied moment of a latent variable")
     if variables == "latent" and not fitted.table.latent:
         raise JaxsemError("The model has no latent variables.")
-    return [own.moments(list(own.variables.latent) if variables == "latent" else own.names) for own in matrices]
+    return [group.moments(list(group.variables.latent) if variables == "latent" else group.names) for group in matrices]
 
 
 def predicted_indicators(fitted: Fitted, method: ScoringMethod, selection: Selection) -> list[pd.DataFrame]:
@@ -98,7 +98,7 @@ def predicted_indicators(fitted: Fitted, method: ScoringMethod, selection: Selec
 
     A variable that has no cause keeps its own value.
     """
-    subject, found = "A predicted indicator", []
+    subject, frames = "A predicted indicator", []
     fitted.settings.require(subject, Need.MEAN_COV)
     groups = path_matrices(fitted, subject), selection.rows, linear_scores(fitted, method, selection)
     for g, (matrices, rows, scores) in enumerate(zip(*groups, strict=True)):
@@ -109,5 +109,5 @@ def predicted_indicators(fitted: Fitted, method: ScoringMethod, selection: Selec
         slopes[uncaused, uncaused] = 1.0
         # A score or value that is missing matters only to the variables that depend on it.
         predicted = np.where(np.isnan(centred) @ (slopes != 0).T, np.nan, mean + np.nan_to_num(centred) @ slopes.T)
-        found.append(pd.DataFrame(predicted, columns=matrices.names[: len(places)]))
-    return found
+        frames.append(pd.DataFrame(predicted, columns=matrices.names[: len(places)]))
+    return frames

@@ -66,7 +66,7 @@ def reliability(fitted: Fitted) -> list[dict[str, dict[str, float]]]:
         (fitted.theta, fitted.active, fitted.vcov),
         stack(listed + listed[:1] * (padded_size(len(listed), 4) - len(listed))),
     )
-    if mixed := [name + in_group(fitted.labels[g]) for (g, name), one in zip(scores, mixed_signs, strict=False) if one]:
+    if mixed := [name + in_group(fitted.labels[g]) for (g, name), mix in zip(scores, mixed_signs, strict=False) if mix]:
         warn(
             f"The loadings on {listing(mixed)} differ in sign. Reliability is that of the plain sum of the items, so "
             "reverse any that are worded the other way before fitting."
@@ -75,12 +75,13 @@ def reliability(fitted: Fitted) -> list[dict[str, dict[str, float]]]:
     # A share that the model fixes at 1 has no error beyond rounding.
     errors = np.sqrt(np.abs(variances)).round(14) if has_errors else variances * np.nan
     columns = _columns(fitted, listed)
-    found: list[dict[str, dict[str, float]]] = [{} for _ in fitted.labels]
-    for ((group, factor), score), own, own_errors in zip(scores.items(), values, errors, strict=False):
-        row = dict(zip((*COEFFICIENTS, *(f"{name}_se" for name in COEFFICIENTS)), (*own, *own_errors), strict=True))
+    by_group: list[dict[str, dict[str, float]]] = [{} for _ in fitted.labels]
+    names = (*COEFFICIENTS, *(f"{name}_se" for name in COEFFICIENTS))
+    for ((group, factor), score), numbers in zip(scores.items(), np.hstack([values, errors]), strict=False):
+        row = dict(zip(names, numbers, strict=True))
         is_single = score.items.sum() == 1
-        found[group][factor] = {name: np.nan if is_single and "alpha" in name else row[name] for name in columns}
-    return found
+        by_group[group][factor] = {name: np.nan if is_single and "alpha" in name else row[name] for name in columns}
+    return by_group
 
 
 def _columns(fitted: Fitted, scores: list[_SumScore]) -> list[str]:
@@ -108,7 +109,7 @@ def _sum_scores(layout: Layout) -> tuple[dict[tuple[int, str], _SumScore], int]:
         for factor in group.latent:
             reached: set[str] = set()
             frontier, order = {factor}, 0
-            while frontier := {name for one in frontier for name in indicators[one]}:
+            while frontier := {name for cause in frontier for name in indicators[cause]}:
                 reached, order = reached | frontier, order + 1
                 if order > len(group.latent):
                     raise JaxsemError(f"Reliability is not defined for {factor}, whose loadings form a loop.")

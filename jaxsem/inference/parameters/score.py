@@ -48,18 +48,19 @@ class Modifications(NamedTuple):
 
 def modification_indices(fitted: Fitted) -> tuple[list[Row], dict[str, np.ndarray]]:
     """Return the parameters that could be freed, and the columns `mi`, `epc`, `sepc_all` and perhaps `mi_robust`."""
-    own, method = fitted.analysis.path_specification("A modification index").layout, fitted.settings.method
+    layout, method = fitted.analysis.path_specification("A modification index").layout, fitted.settings.method
     table = fitted.family.extended(fitted.table)
     numbers = [number for number, row in enumerate(table.rows) if row.index < 0 and not (row.given or row.derived)]
     if fitted.settings.has(Need.MOMENTS):
-        found = _of_moments(fitted, fitted.family.layout(table, padded=True, at_least=own).model, numbers)
+        tests = _of_moments(fitted, fitted.family.layout(table, padded=True, at_least=layout).model, numbers)
     else:
         numbers = [number for number in numbers if table.rows[number].value == 0 and not table.rows[number].is_variance]
-        found = Modifications(**added_parameter_tests(fitted, with_rows_freed(table, numbers)))
-    usable = np.flatnonzero(np.isfinite(found.plain[: len(numbers)]))
+        tests = Modifications(**added_parameter_tests(fitted, with_rows_freed(table, numbers)))
+    usable = np.flatnonzero(np.isfinite(tests.plain[: len(numbers)]))
     rows = [table.rows[numbers[k]] for k in usable]
-    plain, robust, change = (np.asarray(part)[usable] for part in found)
-    factors = standardizing_factors(values_and_variances(fitted)[1], standardizing_index(own, rows=rows))[: len(rows)]
+    plain, robust, change = (np.asarray(part)[usable] for part in tests)
+    index = standardizing_index(layout, rows=rows)
+    factors = standardizing_factors(values_and_variances(fitted)[1], index)[: len(rows)]
     columns = {"mi": plain, "epc": change, "sepc_all": change * (np.nan if table.slopes else factors)}
     return rows, columns | {"mi_robust": robust} if method.is_robust else columns
 

@@ -53,13 +53,13 @@ def monte_carlo_bounds(
     definitions, size = fitted.table.definitions, len(fitted.table.free_rows)
     if not definitions:
         return wald
-    thetas, vcovs = np.array([one.theta[:size] for one in fits]), np.array([one.vcov[:size, :size] for one in fits])
+    thetas, vcovs = np.array([fit.theta[:size] for fit in fits]), np.array([fit.vcov[:size, :size] for fit in fits])
     vcov = rubin_covariance(thetas, vcovs) if len(fits) > 1 else vcovs[0]
     bounds = np.full((len(definitions), 2), np.nan)
     if np.isfinite(vcov).all():
         values = defined_draws(fitted.model, fitted.padded_sample, thetas.mean(0), vcov, draws, seed)
         finite = np.isfinite(values).all(0)
-        if undefined := [one.name for one, known in zip(definitions, finite, strict=True) if not known]:
+        if undefined := [defined.name for defined, known in zip(definitions, finite, strict=True) if not known]:
             warn(f"{listing(undefined)} has no Monte Carlo interval, since it has no value at some of the draws.")
         bounds = np.quantile(np.where(finite, values, np.nan), [0.5 - level / 2, 0.5 + level / 2], axis=0).T
     rows = len(fitted.table.rows)
