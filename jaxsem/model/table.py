@@ -182,6 +182,13 @@ class ParameterTable:
         return [number for number, row in enumerate(self.rows) if row.computed]
 
     @cached_property
+    def stand_ins(self) -> list[int]:
+        """For each row and then each definition, the one whose errors it has. A computed row has its definition's."""
+        places = {definition.name: place for place, definition in enumerate(self.definitions, len(self.rows))}
+        of_rows = [places.get(row.label, number) if row.computed else number for number, row in enumerate(self.rows)]
+        return [*of_rows, *places.values()]
+
+    @cached_property
     def free_rows(self) -> list[Row]:
         """The first row of each element of θ."""
         first: dict[int, Row] = {}

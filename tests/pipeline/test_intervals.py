@@ -60,3 +60,12 @@ def test_monte_carlo_bounds_are_quantiles_of_the_product_of_two_normals(hs):
 def test_what_has_no_such_interval_is_refused(hs, options, asked, message):
     with pytest.raises(js.JaxsemError, match=message):
         js.sem(MEDIATION, hs, **options).parameters(**asked)
+
+
+def test_a_path_that_is_defined_has_the_interval_of_its_definition(hs):
+    fit, columns = js.sem("x4 ~ x1; x5 ~ b*x4; x6 ~ c*x4; c := b*b", hs), ["se", "pvalue", "ci_lower", "ci_upper"]
+    bootstrap = fit.bootstrap(50, seed=1)
+    for table in (fit.parameters(ci="monte_carlo"), bootstrap.parameters()):
+        path, definition = table.loc[table["label"] == "c", columns].to_numpy(float)
+        np.testing.assert_array_equal(path, definition)
+    assert path[0] == pytest.approx((bootstrap.estimates["x5~x4"] ** 2).std())

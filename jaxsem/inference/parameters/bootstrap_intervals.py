@@ -24,7 +24,10 @@ def bootstrap_columns(
     estimates = standardized_values(fitted) if standardized else fitted.estimates
     places = np.flatnonzero(fitted.specification.is_estimated | standardized)
     sizes = np.ones(len(places)) if standardized else _natural_sizes(fitted)
-    return interval_columns(fitted, estimates, draws, kind, level, accelerations, sizes, places)
+    columns = interval_columns(fitted, estimates, draws, kind, level, accelerations, sizes, places)
+    if standardized:
+        return columns
+    return {name: values[fitted.table.stand_ins] for name, values in columns.items()} | {"est": estimates}
 
 
 def interval_columns(

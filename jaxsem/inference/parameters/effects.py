@@ -76,10 +76,9 @@ class Effects:
         if not self.listed:
             raise JaxsemError("The model has no regressions, and so no effects.")
         self._rows = (estimates.standardized_values(fitted) if standardized else fitted.values)[: len(table.rows)]
-        places = {definition.name: place for place, definition in enumerate(table.definitions)}
-        computed = {number: table.rows[number].label for number in table.computed_rows if not standardized}
+        of_definitions = np.array(table.stand_ins[: len(table.rows)]) - len(table.rows)
         #: The place among the definitions of each row whose value is one of those.
-        self._defined = {number: places[label] for number, label in computed.items() if label in places}
+        self._defined = {} if standardized else {k: place for k, place in enumerate(of_definitions) if place >= 0}
         for group in self._groups:
             if group.has_loop and (radius := np.abs(np.linalg.eigvals(group.paths(fitted.values))).max()) >= 1:
                 warn(f"A feedback loop is not stable (its index is {radius:.3g}), so its effects have no meaning.")

@@ -60,10 +60,7 @@ def row_errors(fitted: Fitted) -> np.ndarray:
     of_theta = np.append(np.where(fitted.singular, np.nan, fitted.vcov.diagonal()), of_fixed)
     with np.errstate(invalid="ignore"):
         of_rows = np.sqrt(of_theta[[row.index for row in fitted.table.rows]])
-    table, of_defined = fitted.table, errors_of(fitted, fitted.defined[1])
-    by_name = dict(zip((definition.name for definition in table.definitions), of_defined, strict=True))
-    of_rows[table.computed_rows] = [by_name.get(table.rows[number].label, of_fixed) for number in table.computed_rows]
-    return np.concatenate([of_rows, of_defined])
+    return np.concatenate([of_rows, errors_of(fitted, fitted.defined[1])])[fitted.table.stand_ins]
 
 
 def row_covariances(fitted: Fitted) -> np.ndarray:

@@ -45,7 +45,7 @@ def defined_draws(
 def monte_carlo_bounds(
     fits: Sequence[Fitted], wald: Float[np.ndarray, "rows 2"], level: float, draws: int, seed: int
 ) -> Float[np.ndarray, "rows 2"]:
-    """Return the `wald` bounds with those of the defined parameters replaced. A free one's draws would be normal.
+    """Return the `wald` bounds with those that := defines replaced. A free parameter's draws would be normal.
 
     Several `fits` are those to imputations, and the draws are then around their pooled estimates.
     """
@@ -63,4 +63,4 @@ def monte_carlo_bounds(
             warn(f"{listing(undefined)} has no Monte Carlo interval, since it has no value at some of the draws.")
         bounds = np.quantile(np.where(finite, values, np.nan), [0.5 - level / 2, 0.5 + level / 2], axis=0).T
     rows = len(fitted.table.rows)
-    return np.vstack([wald[:rows], np.where(np.isnan(wald[rows:]), np.nan, bounds)])
+    return np.vstack([wald[:rows], np.where(np.isnan(wald[rows:]), np.nan, bounds)])[fitted.table.stand_ins]
