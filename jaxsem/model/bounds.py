@@ -70,8 +70,9 @@ def _natural_bounds(
     rows: list[Row], group: Variables, variances: Mapping[str, float], widening: _Widening
 ) -> dict[str, Interval]:
     """Return the interval of each of a group's variances, loadings and covariances that has one, by the row's text."""
-    markers = {row.lhs: row for row in reversed(rows) if row.op == "=~" and row.value and row.rhs in variances}
-    fixed = {row.lhs: row.value for row in rows if row.is_variance and row.value is not None and not row.given}
+    stated = [row for row in rows if not (row.given or row.computed)]
+    markers = {row.lhs: row for row in reversed(stated) if row.op == "=~" and row.value and row.rhs in variances}
+    fixed = {row.lhs: row.value for row in stated if row.is_variance and row.value is not None}
     dependent = {row.ends[0] for row in rows if row.is_path}
     ranges: dict[str, Interval] = {}
     for name in group.observed:

@@ -84,3 +84,10 @@ def test_the_program_does_not_grow_with_the_text():
 def test_longer_formulas_are_refused(hs, text, message):
     with pytest.raises(js.JaxsemError, match=message):
         js.sem(PATHS + text, hs)
+
+
+def test_bounds_from_the_sample_do_not_take_a_defined_variance_for_a_fixed_one(hs):
+    data = 10 * hs[["x4", "x5"]]
+    fit = js.sem("x4 ~~ v*x4 + x5; x5 ~~ w*x5; v := w", data, bounds="wide")
+    cov = np.cov(data.T, ddof=0)
+    np.testing.assert_allclose(fit.parameters()["est"][:2], [cov.trace() / 2, cov[0, 1]], rtol=1e-6)
