@@ -11,8 +11,7 @@ from jaxsem import report
 from jaxsem.api.fit import Fit, finish
 from jaxsem.api.results import Saveable, Tables
 from jaxsem.atomic import write_atomically
-from jaxsem.batch.resampling.class_test import class_test_job, class_test_statistic
-from jaxsem.batch.running.driver import Running, run
+from jaxsem.batch.resampling.class_test import class_test_statistics
 from jaxsem.calls.analysis import ModelArgument, model_source, prepare
 from jaxsem.calls.inputs import source_of
 from jaxsem.calls.options import OPTIONS, RUNNING_OPTIONS, MixtureOptions, named_options
@@ -155,16 +154,10 @@ def mixtures(  # type: ignore[misc]
             warn(_with_classes(size, caution))
     pairs = {size: (fits[size - 1], fits[size]) for size in tested if fits[size - 1].converged and fits[size].converged}
     runs = claim_class_tests(running, seed, {size: analyses[size] for size in pairs})
-    statistics = {size: _statistics(*pair, total, seed, runs[size]) for size, pair in pairs.items()}
+    statistics = {}
+    for size, (fewer, more) in pairs.items():
+        check_total("draws", total, len(fewer._fitted.table.rows))
+        statistics[size] = class_test_statistics(fewer._fitted, more._fitted, seed, total, runs[size])
+        if failed := int(np.isnan(statistics[size]).sum()):
+            warn(_with_classes(size, f"{failed} of {total} draws did not converge, and are left out."))
     return Mixtures({size: fits[size] for size in sizes}, statistics, seed)
-
-
-def _statistics(fewer: Fit, more: Fit, total: int, seed: int, running: Running) -> np.ndarray:
-    """Return the sample's likelihood ratio, followed by those of the draws."""
-    job = class_test_job(fewer._fitted, more._fitted, check_total("draws", total, len(fewer._fitted.table.rows)))
-    drawn = run(job, seed, total, running)["statistic"][:, 0]
-    if failed := int(np.isnan(drawn).sum()):
-        warn(
-            _with_classes(more._fitted.table.classes, f"{failed} of {total} draws did not converge, and are left out.")
-        )
-    return np.append(class_test_statistic(fewer._fitted, more._fitted), drawn)

@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 from itertools import filterfalse
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Bool, Float, Int
 
 from jaxsem.arrays import Array, Count, Flag, Scalar, Theta
+from jaxsem.evaluation.translation import is_for_numpy
 from jaxsem.linalg.products import pick
 from jaxsem.model.likelihood import LikelihoodModel
 from jaxsem.sample.units import Units
@@ -48,6 +51,8 @@ class Climbed(NamedTuple):
     multipliers: Float[Array, " r"]
     status: Count
     steps: Count
+    #: What the ascent has learnt on its way, and needs only to go on.
+    memory: Any = None
 
 
 class Ascent(Protocol):
@@ -56,7 +61,11 @@ class Ascent(Protocol):
     def drawn(self, uniform: Float[Array, "classes 3"]) -> Theta:
         """Return a start in which each class leans towards some cases, which these random numbers choose."""
 
-    def climbed(self, theta: Theta, *, briefly: bool) -> Climbed: ...
+    def briefly(self, theta: Theta) -> Climbed:
+        """Climb far enough to rank a start among others."""
+
+    def onwards(self, early: Climbed, best: Scalar) -> Climbed:
+        """Climb to the top. One whose value is above the `best` so far need not be reached exactly."""
 
 
 class ClassModel(LikelihoodModel):
@@ -65,6 +74,8 @@ class ClassModel(LikelihoodModel):
     exchangeable: Bool[Array, "classes classes"]
     #: Marks the parameters, other than the logits, in which classes differ.
     specific: Bool[Array, " q"]
+    #: Whether the model has a quicker ascent than the solver's.
+    has_own_ascent: bool
 
     def class_logliks(self, theta: Theta, group: Count, units: Units) -> Float[Array, "classes n"]:
         """Return the logarithm of each class's probability times the case's likelihood in that class."""
@@ -86,12 +97,11 @@ class ClassModel(LikelihoodModel):
         """Return the multipliers, with those of the model's own bounds positive just where they bind."""
         raise NotImplementedError
 
-    @property
-    def has_own_ascent(self) -> bool:
-        """Whether the model has a quicker ascent than the solver's."""
+    def own_ascent(self, units: Units) -> Ascent:
         raise NotImplementedError
 
-    def own_ascent(self, units: Units) -> Ascent:
+    def own_objective(self, units: Units, dtype: type) -> Any:
+        """Return the `Objective` in a form that is quicker for many starts, or None if there is none."""
         raise NotImplementedError
 
     def profiles(self, theta: Theta) -> Float[Array, "classes k"]:
@@ -99,16 +109,22 @@ class ClassModel(LikelihoodModel):
         raise NotImplementedError
 
 
-def chosen_cases(shares: Float[Array, " n"], uniform: Any) -> Int[Array, "..."]:
-    """Turn uniform random numbers into cases, each as probable as its share."""
-    return jnp.minimum((jnp.cumsum(shares) < uniform[..., None] * shares.sum()).sum(-1), shares.size - 1)
+def normalized(joint: Float[Array, "classes *n"]) -> tuple[Float[Array, "classes *n"], Float[Array, "*n"]]:
+    """Turn the logarithms of the classes' joint likelihoods into their probabilities, and the logarithm of the sum."""
+    # XLA does not vectorize a reduction over so short a first axis.
+    largest = joint.max(0) if is_for_numpy() else reduce(jnp.maximum, joint)
+    # The C library branches for exp near 0 and log near 1, at a third of their speed.
+    shift = lax.stop_gradient(largest) - 1
+    terms = jnp.exp(joint - shift)
+    total = terms.sum(0) if is_for_numpy() else reduce(jnp.add, terms)
+    return terms * (1 / total), shift + jnp.log(total)
 
 
 def leaning(
     terms: Float[Array, "classes k n"], shares: Float[Array, " n"], uniform: Float[Array, "classes 3"]
 ) -> Float[Array, "classes k"]:
-    """Return, for each class, a mean of the cases' `terms` in which two random cases weigh much."""
-    chosen = chosen_cases(shares, uniform[:, :2])
+    """Return, for each class, a mean of the cases' `terms` in which two cases, drawn by their shares, weigh much."""
+    chosen = jnp.minimum((jnp.cumsum(shares) < uniform[:, :2, None] * shares.sum()).sum(-1), shares.size - 1)
     weight = 0.3 + 0.6 * uniform[:, 2:]
     of_chosen = jnp.stack([pick(rows, places) for rows, places in zip(terms, chosen, strict=True)])
     return weight * (of_chosen @ jnp.array([0.75, 0.25])) + (1 - weight) * (terms @ shares) / shares.sum()

@@ -2,43 +2,63 @@
 
 from dataclasses import replace
 
+import numpy as np
+from jaxtyping import Float
+
+from jaxsem.arrays import Array, Count, RandomKey
 from jaxsem.batch.resampling.bootstrap import SCHEMES
+from jaxsem.batch.running.chunks import Chunk
+from jaxsem.batch.running.driver import Running, run
 from jaxsem.batch.running.job import HostSearch, Job
+from jaxsem.batch.running.looping import Looping
+from jaxsem.batch.samples import FromLikelihood
 from jaxsem.inference.fitted import Fitted
 from jaxsem.inference.significance.difference import Difference
 from jaxsem.inference.significance.references import chi_square
 from jaxsem.inference.statistics.core import Method
 from jaxsem.inference.statistics.standard_errors import defined
 from jaxsem.pipeline.fitting import warm_candidate
-from jaxsem.pipeline.procedure import Procedure
-from jaxsem.pipeline.run import Candidate, Plan
-from jaxsem.status import Status
+from jaxsem.pipeline.mixture.procedure import Unnumbered
+from jaxsem.pipeline.run import Plan, Result
+from jaxsem.pytree import pytree
 
 
-def _unaided(fitted: Fitted) -> Candidate:
-    """Return a model with the random starts of a batch, and without the start at its own solution."""
-    candidate = warm_candidate(fitted)
-    return candidate._replace(start=candidate.start._replace(theta=candidate.random.alike))
+class _ModelByModel(Job):
+    """Each model has a program of its own, which the test of the next number of classes shares."""
+
+    def _fit(self, looping: Looping, chunk: Chunk, usable: np.ndarray) -> tuple[Result, np.ndarray]:
+        pairs = zip(self.plan.candidates, self.searches, strict=True)
+        jobs = (replace(self, plan=replace(self.plan, candidates=(one,)), searches=(search,)) for one, search in pairs)
+        (fewer, sizes), (more, _) = (Job._fit(job, looping, chunk, usable) for job in jobs)
+        return fewer._replace(solutions=fewer.solutions + more.solutions), sizes
 
 
-def class_test_statistic(fewer: Fitted, more: Fitted) -> float:
-    """Return the sample's likelihood ratio as a draw's is found.
+@pytree
+class _TheSample:
+    values: Float[Array, "groups p n"]
+
+    def draw(self, key: RandomKey, number: Count) -> Array:
+        return self.values.swapaxes(1, 2)
+
+
+def class_test_statistics(fewer: Fitted, more: Fitted, seed: int, total: int, running: Running) -> np.ndarray:
+    """Return the sample's likelihood ratio, and then those of draws from the fit with `fewer` classes.
 
     With a class too many the likelihood has many maxima, and a longer search finds higher ones. If the sample had
     the longer search of a single fit, the test would reject about twice as often as it should.
     """
-    found = Procedure().attempt(_unaided(more), more.settings, more.observed)
-    found = found if found.status == Status.CONVERGED else more.outcome.solution
-    return max(float(more.observed.multiplier * (fewer.outcome.solution.discrepancy - found.discrepancy)), 0.0)
-
-
-def class_test_job(fewer: Fitted, more: Fitted, total: int) -> Job:
-    """Return the job that draws from the fit with `fewer` classes, and finds both models' maxima in each draw."""
-    candidates = warm_candidate(fewer), _unaided(more)
-    return replace(
-        SCHEMES["parametric"](fewer).job(total),
+    narrow, wide = (warm_candidate(fitted) for fitted in (fewer, more))
+    wide = wide._replace(start=wide.start._replace(theta=wide.random.alike), procedure=Unnumbered())
+    candidates = narrow._replace(procedure=Unnumbered()) if narrow.random else narrow, wide
+    job = replace(
+        _ModelByModel(**vars(SCHEMES["parametric"](fewer).job(total))),
         plan=Plan(Method(fewer.settings.estimator), candidates, (defined,)),
         searches=tuple(map(HostSearch.of, (fewer, more), candidates)),
         # Only the statistic is used.
         tests=(Difference("standard", chi_square),),
     )
+    drawn, drawer = run(job, seed, total, running)["statistic"], job.drawer
+    assert isinstance(drawer, FromLikelihood)
+    of_sample = replace(job.of_size(total), drawer=_TheSample(drawer.given)).run(seed, np.arange(1))["statistic"]
+    of_fits = more.observed.multiplier * (fewer.outcome.solution.discrepancy - more.outcome.solution.discrepancy)
+    return np.append(np.where(np.isnan(of_sample), max(of_fits, 0.0), of_sample), drawn)

@@ -14,7 +14,8 @@ from jaxtyping import Bool, Float, Int
 from jaxsem.arrays import Array, Count, Flag, Theta
 from jaxsem.families.casewise.items import Link
 from jaxsem.families.casewise.model import CasewiseLayout, CasewiseModel
-from jaxsem.families.mixture.profiles import ExpectationMaximization, Features, Profiles, Ties, log_priors, with_ones
+from jaxsem.families.mixture.normal import NormalClasses
+from jaxsem.families.mixture.profiles import ExpectationMaximization, Features, Profiles, log_priors, with_ones
 from jaxsem.linalg.inverse import sweep
 from jaxsem.linalg.products import diagonal, pick
 from jaxsem.linalg.vech import moment_count
@@ -31,6 +32,13 @@ _GAP = 1e-6
 # A class with variances of its own needs so many cases. One with fewer than `_SMALL` also needs each variance to be
 # this share of the classes' mean one, and any class needs it to be this share of the variable's whole variance.
 _FEWEST, _SMALL, _NARROW, _VANISHED = 5, 20, 1e-2, 1e-6
+# The products of each case's values are kept, if there are no more than so many.
+_PRODUCTS = 1 << 25
+
+
+def _normal_cells(model: CasewiseModel) -> tuple[Array, Array]:
+    normal, cells = np.array(model.anatomy.normal, int), model.all_cells
+    return cells.intercepts[:, normal], cells.residual_cov[:, normal, normal]
 
 
 @pytree
@@ -44,8 +52,9 @@ class MixtureModel(CasewiseModel, ClassModel):
     #: The places of the lower and the higher of two thresholds, where the two bounds follow the constants.
     neighbours: Int[Array, "2 pairs"]
     has_own_variances: Bool[Array, " classes"]
-    #: It is None unless EM has a closed form.
-    ties: Ties | None
+    #: Which of all classes' means, and of their variances, are one parameter. A fixed one is not even tied to itself.
+    ties: Bool[Array, "2 cells cells"]
+    has_own_ascent: bool = static()
     #: Whether the variables are independent within each class.
     is_independent: bool = static()
     #: The columns of the fixed covariates.
@@ -54,9 +63,12 @@ class MixtureModel(CasewiseModel, ClassModel):
     def _filling(self, theta: Theta) -> jax.Array:
         return jnp.concatenate([theta, self.constants(theta)])
 
+    def logits(self, theta: Theta) -> Float[Array, "classes k"]:
+        return pick(self._filling(theta), self.all_cells.logits)
+
     def class_logliks(self, theta: Theta, group: Count, units: Units) -> Float[Array, "classes n"]:
         if self.is_independent:
-            return Features(self.anatomy, units).joint(self._profiles_of(theta))
+            return Features(self.anatomy, units).joint(self.profiles_of(theta))
         return super().class_logliks(theta, group, units)
 
     def numbers_each(self, units: Units) -> int:
@@ -66,15 +78,13 @@ class MixtureModel(CasewiseModel, ClassModel):
         return units if self.is_independent else super().summarized(units)
 
     def shares(self, theta: Theta, units: Units) -> ByClass:
-        logits = pick(self._filling(theta), self.all_cells.logits)
-        priors = jnp.exp(log_priors(logits, with_ones(units.values, self.anatomy.class_predictors)))
+        priors = jnp.exp(log_priors(self.logits(theta), with_ones(units.values, self.anatomy.class_predictors)))
         return priors @ units.count if self.anatomy.class_predictors else priors[:, 0]
 
     def relabelled(self, theta: Theta, order: Order) -> Theta:
-        values, of_logits = self._filling(theta), self.all_cells.logits
-        logits = pick(pick(values, of_logits), order, 0)
+        values, logits = self._filling(theta), pick(self.logits(theta), order, 0)
         moved = values.at[self.places].set(pick(pick(values, self.places), order, 0))
-        return moved.at[of_logits].set(logits - logits[0])[: theta.size]
+        return moved.at[self.all_cells.logits].set(logits - logits[0])[: theta.size]
 
     def is_collapsed(self, theta: Theta, sizes: ByClass) -> Flag:
         if not (normal := np.array(self.anatomy.normal, int)).size:
@@ -100,17 +110,13 @@ class MixtureModel(CasewiseModel, ClassModel):
             return multipliers
         return jnp.concatenate([multipliers[:-pairs], (self._gaps(theta) < _GAP / 100).astype(float)])
 
-    @property
-    def has_own_ascent(self) -> bool:
-        return self.ties is not None
-
     def own_ascent(self, units: Units) -> Ascent:
-        assert self.ties is not None
-        features, constraints = Features(self.anatomy, units), self.outline.inequality.size
-        blank = self._profiles_of(jnp.ones(self.specific.size))
-        return ExpectationMaximization(
-            features, units.count, self.ties, self._profiles_of, self._theta_of, blank, constraints
-        )
+        return ExpectationMaximization(self, units)
+
+    def own_objective(self, units: Units, dtype: type) -> NormalClasses | None:
+        if self.anatomy.items or self.anatomy.factors or self.anatomy.moderators or units.conditions is None:
+            return None
+        return NormalClasses(self, units, dtype) if len(units.values) * units.values.size <= _PRODUCTS else None
 
     def profiles(self, theta: Theta) -> Float[Array, "classes k"]:
         means, probabilities = self.mean_cov(theta).mean, jnp.exp(self._log_probabilities(self._filling(theta)))
@@ -121,10 +127,6 @@ class MixtureModel(CasewiseModel, ClassModel):
     def _thresholds_each(self) -> Int[np.ndarray, "items 1"]:
         return np.array([item.categories - 1 for item in self.anatomy.items], int)[:, None]
 
-    def _normal_cells(self) -> tuple[Array, Array]:
-        normal, cells = np.array(self.anatomy.normal, int), self.all_cells
-        return cells.intercepts[:, normal], cells.residual_cov[:, normal, normal]
-
     def _log_probabilities(self, values: Array) -> Float[Array, "classes items categories"]:
         thresholds, count = pick(values, self.all_cells.thresholds), self._thresholds_each
         if not self.anatomy.items:
@@ -134,13 +136,13 @@ class MixtureModel(CasewiseModel, ClassModel):
         upper = jnp.where(numbers >= count, far, jnp.pad(thresholds, ((0, 0), (0, 0), (0, 1))))
         return jnp.where(numbers > count, -far, self.link.log_between(lower, upper, 0.0))
 
-    def _profiles_of(self, theta: Theta) -> Profiles:
+    def profiles_of(self, theta: Theta) -> Profiles:
         values = self._filling(theta)
-        means, variances = (pick(values, cells) for cells in self._normal_cells())
-        return Profiles(means, jnp.log(variances), self._log_probabilities(values), pick(values, self.all_cells.logits))
+        means, variances = (pick(values, cells) for cells in _normal_cells(self))
+        return Profiles(means, jnp.log(variances), self._log_probabilities(values), self.logits(theta))
 
-    def _theta_of(self, profiles: Profiles) -> Theta:
-        size, (of_means, of_variances) = self.specific.size, self._normal_cells()
+    def theta_of(self, profiles: Profiles) -> Theta:
+        size, (of_means, of_variances) = self.specific.size, _normal_cells(self)
         values = jnp.zeros(size + self.outline.constants.size).at[of_means].set(profiles.means)
         values = values.at[of_variances].set(jnp.exp(profiles.log_variances))
         if self.anatomy.items:
@@ -185,7 +187,10 @@ class MixtureLayout(CasewiseLayout):
             places=places,
             neighbours=neighbours,
             has_own_variances=differs[:, [op == "~~" for _, op, _ in keys]].any(1),
-            ties=self._ties(base),
+            ties=np.array(
+                [(part.ravel() == part.reshape(-1, 1)) & (part.ravel() < size) for part in _normal_cells(base)]
+            ),
+            has_own_ascent=self._suits_em(),
             is_independent=self.is_independent,
             covariates=tuple(np.flatnonzero(table.exogenous[0]).tolist()),
         )
@@ -202,19 +207,15 @@ class MixtureLayout(CasewiseLayout):
         simple = not (self.structural or table.computed_rows) and all(table.categories.values())
         return simple and all(map(is_plain, table.rows))
 
-    def _ties(self, model: CasewiseModel) -> Ties | None:
+    def _suits_em(self) -> bool:
         """EM has a closed form if only means are equated with means, and variances with variances."""
         table, kinds = self.table, dict[int, set[object]]()
         for number, row in enumerate(table.rows):
             is_tieable = row.is_of_variables and row.op != "|"
             if not is_tieable and (row.index < 0 or row.op == "new"):
-                return None
+                return False
             kinds.setdefault(row.index, set()).add(row.op if is_tieable else number)
-        if table.constraints or not self.is_independent or any(len(kinds[row.index]) > 1 for row in table.free_rows):
-            return None
-        normal, cells = list(self.anatomy.normal), model.all_cells
-        places = cells.intercepts[:, normal].ravel(), cells.residual_cov[:, normal, normal].ravel()
-        return Ties(*((own[:, None] == own) & (own < self.sizes[0]) for own in places))
+        return self.is_independent and not table.constraints and all(len(kinds[r.index]) == 1 for r in table.free_rows)
 
     def _neighbours(self, model: CasewiseModel) -> np.ndarray:
         """With covariates a threshold may have any size, and only the order is kept."""

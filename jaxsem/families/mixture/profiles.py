@@ -5,20 +5,19 @@ one matrix product. EM then has a closed form, which SQUAREM (Varadhan and Rolan
 """
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxsem.arrays import Array, Count, Scalar, Theta
 from jaxsem.families.casewise.anatomy import Anatomy
 from jaxsem.families.casewise.quadrature import log_sum
 from jaxsem.linalg.stacks import inverse_logdet, times_vector
-from jaxsem.model.classes import Climbed, leaning
+from jaxsem.model.classes import Climbed, leaning, normalized
 from jaxsem.pytree import select
 from jaxsem.sample.units import Units
 from jaxsem.solve.descent import TOLERANCE
@@ -26,6 +25,8 @@ from jaxsem.status import Status
 
 # A cycle of SQUAREM is three steps of EM.
 _BRIEF_CYCLES, _MOST_CYCLES = 5, 600
+# A climb that is not the best so far ends with a step of EM this short.
+_LOOSE = 1e-5
 # Of a category or a class, and of a variance as a share of the variable's whole variance.
 _LEAST_SHARE = 1e-10
 
@@ -39,19 +40,16 @@ class Profiles(NamedTuple):
     logits: Float[Array, "classes k"]
 
 
-class Ties(NamedTuple):
-    """Which of all classes' means, or variances, are one parameter. A fixed one is tied to nothing, not even itself."""
-
-    means: Bool[Array, "cells cells"]
-    variances: Bool[Array, "cells cells"]
-
-
 def with_ones(values: Float[Array, "columns n"], columns: tuple[int, ...]) -> Float[Array, "k n"]:
     return jnp.concatenate([jnp.ones_like(values[:1]), *(values[column][None] for column in columns)])
 
 
+def _linear(logits: Float[Array, "classes k"], predictors: Float[Array, "k n"]) -> Float[Array, "classes #n"]:
+    return logits if len(predictors) == 1 else logits @ predictors
+
+
 def log_priors(logits: Float[Array, "classes k"], predictors: Float[Array, "k n"]) -> Float[Array, "classes #n"]:
-    linear = logits if len(predictors) == 1 else logits @ predictors
+    linear = _linear(logits, predictors)
     return linear - log_sum(linear)
 
 
@@ -69,15 +67,28 @@ class Features:
         self.predictors = with_ones(values, anatomy.class_predictors)
         parts = deviations, deviations**2, self.predictors[:1] if self.is_complete else observed[normal], categories
         self.matrix, self.ends = jnp.concatenate(parts, dtype=float), np.cumsum([len(part) for part in parts[:-1]])
+        # In these units nothing overflows.
+        self.sizes = jnp.abs(self.matrix).max(1) + 1e-300
+        self.in_single_precision = (self.matrix / self.sizes[:, None]).astype(jnp.float32)
 
-    def joint(self, profiles: Profiles) -> Float[Array, "classes n"]:
+    def joint(self, profiles: Profiles, dtype: type = float) -> Float[Array, "classes n"]:
         """Return the logarithm of each class's probability times the case's likelihood in that class."""
         means, precisions = profiles.means - self.centre, jnp.exp(-profiles.log_variances)
         constants = -(math.log(2 * math.pi) + profiles.log_variances + means**2 * precisions) / 2
         constants = constants.sum(1, keepdims=True) if self.is_complete else constants
+        priors = log_priors(profiles.logits, self.predictors)
+        if has_priors := self.is_complete and priors.shape[1] == 1:
+            constants += priors
         of_categories = profiles.log_probabilities.reshape(len(means), -1)
         weights = jnp.concatenate([means * precisions, -precisions / 2, constants, of_categories], 1)
-        return weights @ self.matrix + log_priors(profiles.logits, self.predictors)
+        matrix = self.matrix
+        if dtype is not float:
+            weights, matrix = (weights * self.sizes).astype(dtype), self.in_single_precision
+        joint = jnp.matmul(weights, matrix, precision="highest")
+        return joint if has_priors else joint + priors.astype(dtype)
+
+
+_Path = tuple[Profiles, Profiles, Profiles]
 
 
 class _Cycles(NamedTuple):
@@ -89,77 +100,77 @@ class _Cycles(NamedTuple):
 
 
 class ExpectationMaximization:
-    """The `Ascent` of such a model. `profiles_of` and `theta_of` translate its parameters.
+    """The `Ascent` of such a `MixtureModel`."""
 
-    `blank` has the values of the means and variances that are fixed.
-    """
-
-    def __init__(
-        self,
-        features: Features,
-        shares: Float[Array, " n"],
-        ties: Ties,
-        profiles_of: Callable[[Theta], Profiles],
-        theta_of: Callable[[Profiles], Theta],
-        blank: Profiles,
-        constraints: int,
-    ) -> None:
-        self.features, self.shares, self.ties = features, shares, ties
-        self.profiles_of, self.theta_of, self.blank, self.constraints = profiles_of, theta_of, blank, constraints
-        self.weighted = (features.matrix * shares).T
+    def __init__(self, model: Any, units: Units) -> None:
+        self.model, self.shares = model, units.count
+        self.features = features = Features(model.anatomy, units)
+        self.weighted = (features.matrix * units.count).T
         sums, squares, counts, _ = jnp.split(self.weighted.sum(0), features.ends)
         self.variances = squares / counts - (sums / counts) ** 2
 
     def drawn(self, uniform: Float[Array, "classes 3"]) -> Theta:
-        matrix, blank = self.features.matrix, self.blank
+        # It has the values of the means and variances that are fixed.
+        blank, matrix = self.model.profiles_of(jnp.ones(self.model.specific.size)), self.features.matrix
         sums = leaning(jnp.broadcast_to(matrix, (len(uniform), *matrix.shape)), self.shares, uniform)
-        return self.theta_of(self._maximizing(blank, sums, jnp.zeros_like(blank.logits)))
+        return self.model.theta_of(self._maximizing(blank, sums, jnp.zeros_like(blank.logits)))
 
-    def climbed(self, theta: Theta, *, briefly: bool) -> Climbed:
+    def briefly(self, theta: Theta) -> Climbed:
+        """Single precision ranks the starts as well, and its exponentials take a fraction of the time."""
+        return self._climbed(theta, -math.inf, _BRIEF_CYCLES, jnp.float32)
+
+    def onwards(self, early: Climbed, best: Scalar) -> Climbed:
+        return self._climbed(early.theta, best, _MOST_CYCLES, float)
+
+    def _climbed(self, theta: Theta, best: Scalar | float, most: int, dtype: type) -> Climbed:
         def is_going(state: _Cycles) -> Array:
-            return (state.change > TOLERANCE / 10) & (state.turns < (_BRIEF_CYCLES if briefly else _MOST_CYCLES))
+            return (state.change > jnp.where(state.value > best, _LOOSE, TOLERANCE / 10)) & (state.turns < most)
 
-        first = _Cycles(self.profiles_of(theta), jnp.array(math.inf), jnp.array(1.0), jnp.array(2.0), jnp.array(0))
-        end = lax.while_loop(is_going, self._cycle, first)
+        first = _Cycles(self.model.profiles_of(theta), *map(jnp.array, (math.inf, 1.0, 2.0, 0)))
+        end = lax.while_loop(is_going, lambda state: self._cycle(state, dtype), first)
         status = jnp.where(end.change <= TOLERANCE / 10, Status.CONVERGED, Status.ITERATION_LIMIT)
-        return Climbed(self.theta_of(end.profiles), end.value, jnp.zeros(self.constraints), status, 3 * end.turns)
+        multipliers = jnp.zeros(self.model.outline.inequality.size)
+        return Climbed(self.model.theta_of(end.profiles), end.value, multipliers, status, 3 * end.turns)
 
-    def _cycle(self, state: _Cycles) -> _Cycles:
+    def _cycle(self, state: _Cycles, dtype: type) -> _Cycles:
         """Take two steps, leap along their curve, and keep a step from there if the likelihood has not fallen."""
-        origin = state.profiles
-        once = self._step(origin)[0]
-        twice, value = self._step(once)
+
+        # As a loop, the step is compiled once.
+        def turn(path: _Path, leaps: Array) -> tuple[_Path, tuple[Scalar, ...]]:
+            at, *sizes = lax.cond(leaps, lambda: self._leap(*path, state.longest), lambda: (path[2], 0.0, 0.0))
+            stepped, value = self._step(at, dtype)
+            return (*path[1:], stepped), (value, *sizes)
+
+        (_, twice, landed), (values, changes, lengths) = lax.scan(turn, (state.profiles,) * 3, np.arange(3) == 2)
+        taken, length = values[2] <= values[1] + 1e-13, lengths[2]
+        longest = jnp.where(taken, jnp.maximum(state.longest, 3 * length), jnp.maximum(length / 2, 1.0))
+        return _Cycles(*select(taken, (landed, values[2]), (twice, values[1])), changes[2], longest, state.turns + 1)
+
+    def _leap(self, origin: Profiles, once: Profiles, twice: Profiles, most: Scalar) -> tuple[Profiles, Scalar, Scalar]:
+        """Return where the leap ends, the size of the first step, and how many such steps it is worth."""
         move = jax.tree.map(jnp.subtract, once, origin)
-        bend = jax.tree.map(lambda a, b, c: c - 2 * b + a, origin, once, twice)
-        change = self._size(move, once)
-        length = jnp.clip(change / (self._size(bend, once) + 1e-300), 1.0, state.longest)
+        bend = jax.tree.map(lambda first, at, end: end - at - first, move, once, twice)
+        length = jnp.clip(self._size(move, once) / (self._size(bend, once) + 1e-300), 1.0, most)
+        # A probability on its way to zero counts by what is left of it.
+        left = jnp.where(move.log_probabilities < 0, jnp.exp(once.log_probabilities / 2), 1.0)
+        change = self._size(move._replace(log_probabilities=left * move.log_probabilities), once)
         leap = jax.tree.map(lambda at, r, v: at + 2 * length * r + length**2 * v, origin, move, bend)
         of_categories = leap.log_probabilities - log_sum(jnp.moveaxis(leap.log_probabilities, -1, 0))[..., None]
-        landed, at_leap = self._step(leap._replace(log_probabilities=of_categories))
-        taken = at_leap <= value + 1e-13
-        longest = jnp.where(taken, jnp.maximum(state.longest, 3 * length), jnp.maximum(length / 2, 1.0))
-        return _Cycles(select(taken, landed, twice), jnp.where(taken, at_leap, value), change, longest, state.turns + 1)
+        return leap._replace(log_probabilities=of_categories), change, length
 
     def _size(self, move: Profiles, at: Profiles) -> Scalar:
         """Return the length of a move, whatever the variables' units. A logit counts by the probability it moves."""
         predictors = self.features.predictors
-        of_priors = jnp.exp(log_priors(at.logits, predictors)) * jnp.square(move.logits @ predictors[:, : self._cases])
+        of_priors = jnp.exp(log_priors(at.logits, predictors)) * jnp.square(_linear(move.logits, predictors))
         squares = move.means**2 / self.variances, move.log_variances**2, move.log_probabilities**2
         return jnp.sqrt(sum(part.sum() for part in squares) + of_priors.mean())
 
-    @property
-    def _cases(self) -> int:
-        return 1 if len(self.features.predictors) == 1 else self.shares.size
-
-    def _step(self, profiles: Profiles) -> tuple[Profiles, Scalar]:
+    def _step(self, profiles: Profiles, dtype: type) -> tuple[Profiles, Scalar]:
         """Return the profiles after one step of EM, and the value before it."""
-        joint = self.features.joint(profiles)
-        largest = joint.max(0)
-        terms = jnp.exp(joint - largest)
-        totals = terms.sum(0)
-        posterior = terms / totals
-        value = -2 * self.shares @ (largest + jnp.log(totals))
-        return self._maximizing(profiles, posterior @ self.weighted, self._logits(profiles.logits, posterior)), value
+        # The sums keep double precision, without which a variance that vanishes would go unnoticed.
+        posterior, logliks = (part.astype(float) for part in normalized(self.features.joint(profiles, dtype)))
+        logits = self._logits(profiles.logits, posterior)
+        return self._maximizing(profiles, posterior @ self.weighted, logits), -2 * (logliks @ self.shares)
 
     def _logits(self, logits: Array, posterior: Float[Array, "classes n"]) -> Array:
         predictors = self.features.predictors
@@ -180,10 +191,10 @@ class ExpectationMaximization:
             total, weight = (ties.astype(float) @ part.ravel() for part in (totals, weights))
             return jnp.where(ties.any(1), total / (weight + 1e-300), fixed.ravel()).reshape(fixed.shape)
 
-        precisions = jnp.exp(-old.log_variances)
-        means = pooled(self.ties.means, (deviations + centre * counts) * precisions, counts * precisions, old.means)
+        precisions, (of_means, of_variances) = jnp.exp(-old.log_variances), self.model.ties
+        means = pooled(of_means, (deviations + centre * counts) * precisions, counts * precisions, old.means)
         squares += (means - centre) * ((means - centre) * counts - 2 * deviations)
-        variances = pooled(self.ties.variances, squares, counts, 1 / precisions)
+        variances = pooled(of_variances, squares, counts, 1 / precisions)
         categories = categories.reshape(old.log_probabilities.shape)
         probabilities = categories / (categories.sum(-1, keepdims=True) + 1e-300)
         return Profiles(

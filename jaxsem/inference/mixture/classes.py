@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -16,7 +16,7 @@ from jaxsem.estimators.units import anchored, by_unit
 from jaxsem.inference.fitted import Fitted
 from jaxsem.inference.parameters.estimates import errors_of
 from jaxsem.linalg.mapping import jacobian_rows
-from jaxsem.model.classes import CLASS, ClassModel
+from jaxsem.model.classes import CLASS, ClassModel, normalized
 from jaxsem.model.table import Row
 from jaxsem.pytree import take
 from jaxsem.sample.cases import GroupedCases
@@ -24,14 +24,14 @@ from jaxsem.sample.selection import Selection
 from jaxsem.sample.units import Units
 
 _CERTAIN_LOGIT = 15.0
+_classified = WeakKeyDictionary[Fitted, tuple[np.ndarray, np.ndarray]]()
 
 
 def posterior(model: ClassModel, theta: Theta, units: Units) -> Float[Array, "classes n"]:
     """Return each unit's probability of each class, given its data."""
     group = np.array(0)
     joint = by_unit(lambda block: model.class_logliks(theta, group, block), model, anchored(model, theta, group, units))
-    terms = jnp.exp(joint - joint.max(0))
-    return terms / terms.sum(0)
+    return normalized(joint)[0]
 
 
 def posterior_of_cases(model: ClassModel, theta: Theta, cases: GroupedCases) -> Float[Array, "n classes"]:
@@ -72,10 +72,11 @@ def class_numbers(fitted: Fitted) -> pd.RangeIndex:
     return pd.RangeIndex(1, fitted.table.classes + 1, name=CLASS)
 
 
-def _of_own_cases(fitted: Fitted, subject: str) -> tuple[np.ndarray, np.ndarray]:
-    """Return the probabilities of the fit's cases, and each case's share in the sample."""
-    probabilities, shares = classified(class_model(fitted, subject), fitted.theta, fitted.observed.rows)
-    return probabilities[: int(fitted.observed.size.sum())], shares[: int(fitted.observed.size.sum())]
+def of_own_cases(fitted: Fitted, subject: str, length: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the probabilities of the fit's cases, and each case's share in the sample, padded to any `length`."""
+    if fitted not in _classified:
+        _classified[fitted] = classified(class_model(fitted, subject), fitted.theta, fitted.observed.rows)
+    return take(_classified[fitted], slice(length or int(fitted.observed.size.sum())))
 
 
 def class_probabilities(fitted: Fitted, selection: Selection) -> pd.DataFrame:
@@ -85,7 +86,7 @@ def class_probabilities(fitted: Fitted, selection: Selection) -> pd.DataFrame:
 
 
 def class_table(fitted: Fitted) -> pd.DataFrame:
-    probabilities = _of_own_cases(fitted, "The table of classes")[0]
+    probabilities = of_own_cases(fitted, "The table of classes")[0]
     shares, slopes = _shares(class_model(fitted, "The table of classes"), fitted.theta, fitted.observed.rows)
     assigned = np.bincount(probabilities.argmax(1), minlength=len(shares))
     columns = {"share": shares, "se": errors_of(fitted, slopes), "cases": shares * len(probabilities)}
@@ -94,7 +95,7 @@ def class_table(fitted: Fitted) -> pd.DataFrame:
 
 def classification(fitted: Fitted) -> pd.DataFrame:
     """Return the mean probability of each class among the cases whose most probable class is that of the row."""
-    probabilities, shares = _of_own_cases(fitted, "The classification table")
+    probabilities, shares = of_own_cases(fitted, "The classification table")
     sums = (np.eye(fitted.table.classes)[probabilities.argmax(1)].T * shares) @ probabilities
     means = sums / np.where(sums.any(1), sums.sum(1), np.nan)[:, None]
     return pd.DataFrame(means, class_numbers(fitted), list(class_numbers(fitted)))
@@ -104,7 +105,7 @@ def entropy(fitted: Fitted) -> float:
     """Return 1 + Σ p log p / (N log K), which is 1 where each case's class is certain."""
     if fitted.table.classes == 1:
         return np.nan
-    probabilities, shares = _of_own_cases(fitted, "The entropy")
+    probabilities, shares = of_own_cases(fitted, "The entropy")
     terms = probabilities * np.log(np.maximum(probabilities, 1e-300))
     return float(1 + shares @ terms.sum(1) / np.log(fitted.table.classes))
 

@@ -19,7 +19,7 @@ from jaxsem.compilation.kernel import Kernel
 from jaxsem.errors import JaxsemError, listing
 from jaxsem.estimators.units import UnitML
 from jaxsem.inference.fitted import Fitted
-from jaxsem.inference.mixture.classes import class_model, class_numbers, classified, posterior_of_cases
+from jaxsem.inference.mixture.classes import class_model, class_numbers, of_own_cases, posterior_of_cases
 from jaxsem.inference.parameters.estimates import wald_columns
 from jaxsem.inference.significance.references import chi_square
 from jaxsem.inference.statistics.core import Method
@@ -35,8 +35,8 @@ Probabilities = Float[Array, "n classes"]
 Coefficients = Float[Array, " b"]
 #: Each case's term of the criterion, from the coefficients, the probabilities, their errors, and the columns.
 Criterion = Callable[[Coefficients, Probabilities, Array, Array], Float[Array, " n"]]
-# A logit of a standardized predictor beyond this is on its way to infinity.
-_LARGEST_LOGIT = 15.0
+# A slope or a curvature below this is none, since the columns are standardized.
+_FLAT = 1e-7
 
 
 class _Columns(NamedTuple):
@@ -103,29 +103,25 @@ def _estimated(fitted: Fitted, criterion: Criterion, size: int, columns: _Column
     from scipy.optimize import minimize
 
     model = class_model(fitted, "The third step")
-    others = *classified(model, fitted.theta, fitted.observed.rows), columns
+    others = *of_own_cases(fitted, "The third step", len(columns.known)), columns
 
     def parts(at: np.ndarray) -> Any:
         return _with_derivatives(Static((criterion,)), at, *others)
 
-    options = {"gtol": 1e-9}
-    at = minimize(
-        lambda at: parts(at)[:2],
-        np.zeros(size),
-        jac=True,
-        hess=lambda at: parts(at)[2],
-        method="trust-ncg",
-        options=options,
-    ).x
-    solution, bread = (fitted.theta, fitted.active), np.linalg.pinv(parts(at)[2])
+    options = {"method": "trust-ncg", "options": {"gtol": 1e-9}}
+    at = minimize(lambda at: parts(at)[:2], np.zeros(size), jac=True, hess=lambda at: parts(at)[2], **options).x
+    # SciPy reports a failure where rounding stops it at the minimum, and a success where a logit runs to infinity.
+    _, gradient, hessian = parts(at)
+    if not (np.abs(gradient).max() < _FLAT and np.linalg.eigvalsh(hessian)[0] > _FLAT):
+        raise JaxsemError("The third step has no solution: some values of these columns never occur in one class.")
+    solution, bread = (fitted.theta, fitted.active), np.linalg.inv(hessian)
     meat = _gradient_covariance(
         Static((criterion,)), at, columns, fitted.settings.method, model, fitted.observed, *solution
     )
     return at, bread @ meat @ bread
 
 
-def _columns(fitted: Fitted, names: Sequence[str]) -> tuple[_Columns, np.ndarray, np.ndarray]:
-    """Return some columns of the fit's cases, with their means and standard deviations."""
+def _check(fitted: Fitted, names: Sequence[str]) -> None:
     class_model(fitted, "The third step")
     fitted.require_identified("The third step")
     if fitted.table.classes == 1 or not names:
@@ -136,6 +132,10 @@ def _columns(fitted: Fitted, names: Sequence[str]) -> tuple[_Columns, np.ndarray
         raise JaxsemError(
             f"{listing(inside)} is in the model. The third step is for columns that did not define the classes."
         )
+
+
+def _columns(fitted: Fitted, names: Sequence[str]) -> tuple[_Columns, np.ndarray, np.ndarray]:
+    """Return some columns of the fit's cases, with their means and standard deviations."""
     selection = fitted.analysis.rows("The third step").selection
     (rows,) = GroupedFrame(selection.frame.iloc[selection.positions], None, [None]).select([names]).groups
     centres, deviations, length = rows.values.mean(0), rows.values.std(0), fitted.observed.rows.longest
@@ -145,9 +145,10 @@ def _columns(fitted: Fitted, names: Sequence[str]) -> tuple[_Columns, np.ndarray
 
 
 def outcomes(fitted: Fitted, names: Sequence[str], level: float) -> pd.DataFrame:
+    _check(fitted, names)
     frames, count = [], fitted.table.classes
-    for name in names or [""]:
-        columns, centre, deviation = _columns(fitted, [name] if name else [])
+    for name in names:
+        columns, centre, deviation = _columns(fitted, [name])
         means, cov = _estimated(fitted, _squares, count, columns)
         contrasts = np.eye(count)[1:] - np.eye(count)[0]
         gaps = contrasts @ means
@@ -160,10 +161,9 @@ def outcomes(fitted: Fitted, names: Sequence[str], level: float) -> pd.DataFrame
 
 
 def regression(fitted: Fitted, names: Sequence[str], level: float) -> pd.DataFrame:
+    _check(fitted, names)
     (columns, centres, deviations), others = _columns(fitted, names), fitted.table.classes - 1
     logits, cov = _estimated(fitted, _deviances, others * (1 + len(names)), columns)
-    if np.abs(logits).max() > _LARGEST_LOGIT:
-        raise JaxsemError(f"A logit grows without bound: some values of {listing(names)} never occur in one class.")
     in_units = np.diag([1.0, *(1 / deviations)])
     in_units[0, 1:] = -centres / deviations
     in_units = np.kron(np.eye(others), in_units)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxsem.arrays import Flag, Theta
+from jaxsem.arrays import Flag, Scalar
 from jaxsem.compilation.kernel import Kernel
 from jaxsem.errors import listing
 from jaxsem.estimators.base import Estimator
@@ -17,7 +17,7 @@ from jaxsem.families.specification import Specification
 from jaxsem.inference.fitted import Fitted
 from jaxsem.inference.mixture import classes
 from jaxsem.inference.settings import Settings
-from jaxsem.model.classes import ClassModel, Climbed
+from jaxsem.model.classes import ClassModel
 from jaxsem.moments.observed import Observed
 from jaxsem.pipeline.mixture import heats
 from jaxsem.pipeline.mixture.heats import STARTS_PER_FINALIST, RandomStarts
@@ -33,40 +33,25 @@ from jaxsem.status import Status
 _HEAT, _MOST_HEATS = 20, 100
 #: How often the best maximum is to be reached.
 _ENOUGH = 4
+# One program runs up to so many heats, while their starts, classes and cases have no larger a product.
+_AT_ONCE, _NUMBERS_AT_ONCE = 5, 1 << 19
 # Two maxima are the same if their log likelihoods differ by less than this.
 _SAME_LOGLIK = 2e-3
 
 
 @Kernel
-def _heat(
-    estimator: Estimator, candidate: Candidate, observed: Observed, keeps_start: Flag
-) -> tuple[Climbed, Any, Any]:
-    """Return the finalists, whether each is admissible, and whether its classes can be put in order of their shares."""
+def _heats(
+    estimator: Estimator, candidate: Candidate, observed: Observed, keeps_start: Flag, best: Scalar
+) -> tuple[Solution, Any]:
+    """Return the finalists, and whether the classes of each can be put in order of their shares."""
     problem = pose(estimator, candidate.model, observed)
-    finalists = heats.heat(problem, candidate.start, candidate.random, observed.size.sum(), keeps_start)
-
-    def is_sortable(theta: Theta) -> Flag:
-        shares = heats.shares_at(problem, theta)
-        shares = shares[heats.by_share(candidate.model, shares)]  # type: ignore[arg-type]
-        return jnp.all(shares[:-1] >= shares[1:])
-
-    return finalists, jax.vmap(problem.model.admissible)(finalists.theta), jax.vmap(is_sortable)(finalists.theta)
+    finalists = heats.finalists(problem, candidate.start, candidate.random, observed.size.sum(), keeps_start, best)
+    return finalists, jax.vmap(lambda theta: heats.by_share(problem, theta)[1])(finalists.theta)
 
 
 @Kernel
-def _in_order(
-    estimator: Estimator, candidate: Candidate, observed: Observed, end: Climbed, like: Theta | None
-) -> Solution:
-    problem = pose(estimator, candidate.model, observed)
-    if like is None:
-        order = heats.by_share(candidate.model, heats.shares_at(problem, end.theta))  # type: ignore[arg-type]
-    else:
-        order = heats.by_likeness(problem, end.theta, like)
-    return heats.in_order(problem, candidate.start, end, order)
-
-
-def _as_climbed(solution: Solution) -> Climbed:
-    return Climbed(solution.theta, solution.discrepancy, solution.multipliers, solution.status, solution.iterations)
+def _in_order(estimator: Estimator, candidate: Candidate, observed: Observed, end: Solution, like: Any) -> Solution:
+    return heats.in_order(pose(estimator, candidate.model, observed), candidate.start, end, like)
 
 
 @dataclass(frozen=True)
@@ -76,13 +61,11 @@ class Mixing(Procedure):
     def solve(
         self, plan: Plan, problem: Problem, observed: Observed, candidate: Candidate, wanted: Flag | bool
     ) -> Solution:
-        finalists = heats.heat(problem, candidate.start, candidate.random, observed.size.sum(), True)
-        best = take(finalists, finalists.value.argmin())
-        return heats.in_order(problem, candidate.start, best, np.arange(candidate.random.uniform.shape[1]))
+        finalists = heats.finalists(problem, candidate.start, candidate.random, observed.size.sum(), True)
+        return take(finalists, finalists.discrepancy.argmin())
 
     def labelled(self, problem: Problem, solution: Solution, start: Start) -> Solution:
-        order = heats.by_likeness(problem, solution.theta, start.theta)
-        return heats.in_order(problem, start, _as_climbed(solution), order)
+        return heats.in_order(problem, start, solution, start.theta)
 
     def search(
         self, specification: Specification, settings: Settings, observed: Observed, first: np.ndarray | None = None
@@ -92,27 +75,21 @@ class Mixing(Procedure):
         alike = padded(specification.starts(observed).first, len(model.outline.free))
         candidate = Candidate(model, alike if first is None else alike._replace(theta=first))
         has_start = first is not None or any(row.start is not None for row in specification.table.rows)
-        generator, same = np.random.default_rng(settings.seed or 0), 2 * _SAME_LOGLIK / float(observed.size.sum())
-        found: Any = None
-        while found is None or _needs_more(found, same, model, settings.random_starts):
-            random = RandomStarts(alike.theta, generator.random((_HEAT, model.classes, 3)))
-            keeps_start = np.array(has_start and found is None)
-            more = _heat(settings.estimator, candidate._replace(random=random), observed, keeps_start)
-            found = more if found is None else jax.tree.map(lambda *parts: np.concatenate(parts), found, more)
-        finalists, admissible, is_sortable = found
-        values, is_converged = finalists.value, finalists.status == Status.CONVERGED
+        same = 2 * _SAME_LOGLIK / float(observed.size.sum())
+        finalists, is_sortable = _searched(candidate, alike, settings, observed, has_start, same)
+        values, is_converged = finalists.discrepancy, finalists.status == Status.CONVERGED
         best = take(finalists, np.lexsort((values, ~is_converged, ~is_sortable, values > values.min() + same))[0])
-        if np.isfinite(best.value) and not (model.has_own_ascent and best.status == Status.CONVERGED):
+        if np.isfinite(best.discrepancy) and not (model.has_own_ascent and best.status == Status.CONVERGED):
             # The solver makes sure that this is no saddle, and names any parameters that diverge.
             polished = Procedure().attempt(Candidate(model, alike._replace(theta=best.theta)), settings, observed)
-            best = _as_climbed(polished)._replace(steps=best.steps + polished.iterations)
-        solution = _in_order(settings.estimator, candidate, observed, best, first)
-        return Outcome(solution, alike, tuple(_minima(values, admissible, same)), len(values) * STARTS_PER_FINALIST)
+            best = polished._replace(iterations=best.iterations + polished.iterations)
+        solution, minima = _in_order(settings.estimator, candidate, observed, best, first), _minima(finalists, same)
+        return Outcome(solution, alike, tuple(minima), len(values) * STARTS_PER_FINALIST)
 
     def warm_candidate(self, fitted: Fitted, *, compact: bool) -> Candidate:
         model, count = fitted.specification.compact, fitted.table.classes
         starts = -(-(fitted.settings.random_starts or max(10 * count, _HEAT)) // STARTS_PER_FINALIST)
-        uniform = np.random.default_rng(0).random((starts * STARTS_PER_FINALIST, count, 3))
+        uniform = np.random.default_rng(0).random((1, starts * STARTS_PER_FINALIST, count, 3))
         random = RandomStarts(fitted.specification.starts(fitted.observed).first.theta, uniform)
         return Candidate(model, start_at_solution(fitted), procedure=self, random=random)
 
@@ -155,20 +132,45 @@ class Mixing(Procedure):
         return list(range(len(fitted.table.constraints), len(fitted.model.outline.inequality)))
 
 
-def _needs_more(found: tuple[Climbed, np.ndarray, np.ndarray], same: float, model: ClassModel, requested: int) -> bool:
-    """A maximum that was first reached late is a rare one, and there may be rarer ones: the search goes on as long."""
-    values, is_sortable = found[0].value, found[2]
-    tried, at_best = len(values) * STARTS_PER_FINALIST, np.isfinite(values) & (values <= values.min() + same)
-    if requested:
-        return tried < requested
-    # Where only class 1 has a factor's mean at zero, which class that is depends on the start.
-    enough = _ENOUGH if is_sortable[at_best].any() else 8 * model.classes
+class Unnumbered(Mixing):
+    """For a batch that wants the likelihood alone, which has settled even where parameters creep along a ridge."""
+
+    def labelled(self, problem: Problem, solution: Solution, start: Start) -> Solution:
+        has_settled = (solution.status == Status.ITERATION_LIMIT) & jnp.isfinite(solution.discrepancy)
+        return solution._replace(status=jnp.where(has_settled, Status.CONVERGED, solution.status))
+
+
+def _searched(
+    candidate: Candidate, alike: Start, settings: Settings, observed: Observed, has_start: bool, same: float
+) -> tuple[Solution, np.ndarray]:
+    """Run heats until they are enough, and return what all of them gave."""
+    model: Any = candidate.model
     fewest, most = (2 * model.classes, _MOST_HEATS) if model.has_own_ascent else (1 + model.classes, _MOST_HEATS // 4)
-    least = max(_HEAT * fewest, 2 * STARTS_PER_FINALIST * int(at_best.argmax()))
-    return tried < _HEAT * most and (tried < least or at_best.sum() < enough)
+    if settings.random_starts:
+        fewest = most = -(-settings.random_starts // _HEAT)
+    room = np.clip(_NUMBERS_AT_ONCE // (_HEAT * model.classes * observed.rows.longest), 1, _AT_ONCE)
+    at_once = max(count for count in range(1, room + 1) if fewest % count == 0)
+    generator, best, parts = np.random.default_rng(settings.seed or 0), np.array(np.inf), list[Any]()
+    # Once glibc has had so large a block back, it keeps smaller ones and does not fetch them anew in each step.
+    np.empty(1 << 21)
+    for done in range(at_once, most + at_once, at_once):
+        random = RandomStarts(alike.theta, generator.random((at_once, _HEAT, model.classes, 3)))
+        keeps_start = np.array(has_start and not parts)
+        parts.append(_heats(settings.estimator, candidate._replace(random=random), observed, keeps_start, best))
+        parts = [jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)]
+        ((finalists, is_sortable),) = parts
+        best = np.array(finalists.discrepancy.min())
+        at_best = np.isfinite(best) & (finalists.discrepancy <= best + same)
+        # Where only class 1 has a factor's mean at zero, which class that is depends on the start.
+        enough = _ENOUGH if is_sortable[at_best].any() else 8 * model.classes
+        # A maximum that was first reached late is a rare one, and there may be rarer ones: the search goes on as long.
+        if done >= fewest and at_best.sum() >= enough and at_best.size >= 2 * at_best.argmax():
+            break
+    return finalists, is_sortable
 
 
-def _minima(values: np.ndarray, admissible: np.ndarray, same: float) -> Iterator[Minimum]:
+def _minima(finalists: Solution, same: float) -> Iterator[Minimum]:
+    values, admissible = finalists.discrepancy, finalists.admissible
     left = np.isfinite(values)
     while left.any():
         members = left & (values <= values[left].min() + same)

@@ -90,6 +90,23 @@ def test_em_finds_the_maximum_of_a_dense_likelihood_with_its_errors(mixed):
     assert solved.fit_measures()["logl"] == pytest.approx(fit.fit_measures()["logl"], abs=1e-6)
 
 
+def test_normal_classes_with_covariates_and_holes_have_the_maximum_of_a_dense_likelihood(mixed):
+    data, options = mixed.assign(x=1e3 + mixed["later"]), {"class_predictors": "age", "missing": "ml"}
+    fit = js.sem("a + b ~ x; a ~~ b", data, classes=2, class_equal="regressions", **options)
+    est, densities = fit.parameters().set_index(["class", "lhs", "op", "rhs"])["est"].to_dict(), []
+    for number, sign in ((1, -1), (2, 1)):
+        a, b = (data[y] - est[number, y, "~1", ""] - est[number, y, "~", "x"] * data["x"] for y in "ab")
+        var_a, cov, var_b = (est[number, y, "~~", z] for y, z in ("aa", "ab", "bb"))
+        given = a.notna() * cov / var_a
+        terms = stats.norm.pdf(a, 0, var_a**0.5), stats.norm.pdf(b, given * a.fillna(0), (var_b - given * cov) ** 0.5)
+        logit = est[2, "class", "~1", ""] + est[2, "class", "~", "age"] * data["age"]
+        densities.append(special.expit(sign * logit) * np.nanprod(terms, 0))
+    loglik = np.log(sum(densities)).sum()
+    assert fit.fit_measures()["logl"] == pytest.approx(loglik, abs=1e-7)
+    # The search has a likelihood of its own.
+    assert fit._fitted.outcome.minima[0].objective * fit.n / -2 == pytest.approx(loglik, abs=1e-6)
+
+
 def test_neither_the_seed_nor_the_units_change_the_result(scores, profiles):
     other = js.sem(PROFILES, scores.assign(x4=5e4 + 1e3 * scores["x4"]), classes=3, seed=7)
     np.testing.assert_allclose(other.class_probabilities(), profiles.class_probabilities(), atol=1e-5)
@@ -107,6 +124,8 @@ def test_class_one_is_the_largest_where_it_alone_has_a_mean_of_zero(scores):
 def test_one_class_is_the_ordinary_fit(scores):
     one, plain = js.sem("f =~ x4 + x5 + x6 + x1", scores, classes=1), js.sem("f =~ x4 + x5 + x6 + x1", scores)
     assert one.fit_measures()["logl"] == pytest.approx(plain.fit_measures()["logl"])
+    apart = stats.norm.logpdf(scores[SCORES], scores[SCORES].mean(), scores[SCORES].std(ddof=0)).sum()
+    assert js.sem(PROFILES, scores, classes=1).fit_measures()["logl"] == pytest.approx(apart)
 
 
 def test_weights_are_as_repeated_rows(scores):
@@ -173,6 +192,14 @@ def test_the_third_step_has_the_errors_of_the_infinitesimal_jackknife(mixed):
     np.testing.assert_allclose(found["se"], np.sqrt(np.square(influences).sum(0)), rtol=1e-3)
 
 
+def test_a_third_step_without_a_solution_is_refused(scores, profiles):
+    with pytest.raises(js.JaxsemError, match="and the name of a column"):
+        profiles.class_outcomes([])
+    fit = js.sem(PROFILES, scores.assign(top=1 * (scores["x4"] > 5)), classes=3)
+    with pytest.raises(js.JaxsemError, match="never occur in one class"):
+        fit.class_regression("top")
+
+
 def test_a_replication_is_the_fit_of_its_sample_with_the_populations_labels():
     population = "class ~ c(0, 0.05)*1; a ~ c(0, 3)*1; b ~ c(0, -2)*1"
     study = js.monte_carlo(population, n=200, replications=40, seed=1)
@@ -200,6 +227,27 @@ def test_the_test_of_classes_draws_from_the_fit_with_one_fewer(mixed, tmp_path):
     assert found.draws.loc[largest, 2] == pytest.approx(2 * refits.diff()[2], abs=1e-5)
     found.save(tmp_path / "found")
     assert str(js.load(tmp_path / "found").summary()) == str(found.summary())
+
+
+# Dask leaves its closed sockets to the garbage collector.
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
+def test_a_dask_cluster_gives_the_same_draws(mixed, tmp_path):
+    distributed, data = pytest.importorskip("distributed"), mixed[["a", "b"]].dropna()
+    options = {"classes": [2], "draws": 19, "seed": 1, "class_equal": "residuals"}
+    loopback = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        distributed.LocalCluster(
+            n_workers=1, processes=False, protocol="tcp", local_directory=tmp_path, **loopback
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        remote = js.mixtures("a + b ~ 1", data, executor=client, chunk_size=5, **options)
+        assert cluster.scheduler.n_tasks > 4
+    pd.testing.assert_frame_equal(remote.draws, js.mixtures("a + b ~ 1", data, **options).draws)
 
 
 def test_a_fit_is_saved_reported_and_run_from_a_shell(scores, profiles, tmp_path, capsys):
