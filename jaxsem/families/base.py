@@ -5,7 +5,7 @@ two pytrees: its moments (`MomentArrays`), and its model (`ModelArrays`).
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple, Self
 
 import numpy as np
@@ -89,16 +89,6 @@ class MarginsTest(NamedTuple):
 def values_of_rows(model: ModelArrays, theta: Theta, sample: Any) -> Any:
     """Return the rows' values where some follow from the others."""
     return model.given(sample).values(theta)
-
-
-def _paths_into_items(extended: ParameterTable, table: ParameterTable) -> Iterator[Row]:
-    """Yield each path from an exogenous observed variable to an observed indicator that the `extended` table lacks."""
-    taken = {(row.group, *row.ends) for row in extended.rows if row.is_path}
-    for number, (group, rows) in enumerate(zip(table.groups, table.rows_by_group, strict=True)):
-        exogenous = set(group.observed) - {row.ends[0] for row in rows if row.is_path}
-        covariates = dict.fromkeys(row.rhs for row in rows if row.op == "~" and row.rhs in exogenous)
-        items = dict.fromkeys(row.rhs for row in rows if row.op == "=~" and row.rhs in group.observed)
-        yield from (Row(y, "~", x, number, 0.0) for y in items for x in covariates if (number, y, x) not in taken)
 
 
 @dataclass(frozen=True)
@@ -243,8 +233,7 @@ class Family(Generic[M]):
 
     def extended(self, table: ParameterTable) -> ParameterTable:
         """Return the table followed by the parameters that modification indices consider, fixed at zero."""
-        extended = extended_table(table)
-        return replace(extended, rows=[*extended.rows, *_paths_into_items(extended, table)])
+        return extended_table(table)
 
     def moderable_rows(self, table: ParameterTable) -> list[int]:
         """Return the numbers of the rows that a column could moderate."""

@@ -54,28 +54,24 @@ def with_free_means(table: ParameterTable, names: Collection[str]) -> ParameterT
 
 def extended_table(table: ParameterTable) -> ParameterTable:
     """Append to the table every parameter that could be added to the model, fixed at zero."""
-    added = []
+    added: list[Row] = []
     for number, (group, rows) in enumerate(zip(table.groups, table.rows_by_group, strict=True)):
-        taken = {row.key for row in rows}
-        paths = {row.ends for row in rows if row.is_path}
-        for row in _candidates(group, rows, number):
-            if row.key not in taken and not (row.is_path and row.ends in paths):
-                added.append(row)
+        taken, paths = {row.key for row in rows}, {row.ends for row in rows if row.is_path}
+        candidates = (Row(*key, number, 0.0) for key in dict.fromkeys(_candidates(group, rows)))
+        added += [row for row in candidates if row.key not in taken and not (row.is_path and row.ends in paths)]
     return replace(table, rows=[*table.rows, *added])
 
 
-def _candidates(group: Variables, rows: list[Row], number: int) -> Iterator[Row]:
-    indicators = {row.rhs for row in rows if row.op == "=~"}
+def _candidates(group: Variables, rows: list[Row]) -> Iterator[tuple[str, str, str]]:
+    indicators = [row.rhs for row in rows if row.op == "=~" and row.rhs in group.observed]
     explained = [name for name in group.observed if name not in group.covariates]
-    for factor, name in product(group.latent, explained):
-        if name in indicators:
-            yield Row(factor, "=~", name, number, 0.0)
-    for first, second in (*combinations(explained, 2), *combinations(group.latent, 2)):
-        yield Row(first, "~~", second, number, 0.0)
+    yield from product(group.latent, ["=~"], [name for name in explained if name in indicators])
+    yield from ((a, "~~", b) for a, b in (*combinations(explained, 2), *combinations(group.latent, 2)))
     regressions = [row for row in rows if row.op == "~"]
     in_regressions = dict.fromkeys([*(row.lhs for row in regressions), *(row.rhs for row in regressions)])
-    for outcome, predictor in permutations(in_regressions, 2):
-        yield Row(outcome, "~", predictor, number, 0.0)
+    yield from ((outcome, "~", predictor) for outcome, predictor in permutations(in_regressions, 2))
+    exogenous = set(group.observed) - {row.ends[0] for row in rows if row.is_path}
+    yield from product(indicators, ["~"], [row.rhs for row in regressions if row.rhs in exogenous])
 
 
 def restricts_means(table: ParameterTable) -> bool:
