@@ -8,12 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
 from jaxsem.arrays import Array, ByGroup, Count, Flag, ParameterMatrix, Scalar, Theta
+from jaxsem.compilation.settings import with_standard_promotion
 from jaxsem.estimators.base import Likelihood
 from jaxsem.estimators.objective import Objective
 from jaxsem.linalg.mapping import jacobian_rows, map_safely
+from jaxsem.linalg.products import inner
 from jaxsem.model.base import ModelArrays
 from jaxsem.model.likelihood import LikelihoodModel
 from jaxsem.moments.observed import Observed
@@ -35,11 +38,11 @@ class ClosedForms(LikelihoodModel):
         """Return the sum of the units' counts times their log likelihoods."""
         raise NotImplementedError
 
-    def scores(self, theta: Theta, group: Count, units: Units) -> Float[Array, "n q"]:
+    def scores(self, theta: Theta, group: Count, units: Units) -> Float[Array, "q n"]:
         raise NotImplementedError
 
-    def hessian(self, theta: Theta, group: Count, units: Units) -> ParameterMatrix:
-        """Return the second derivatives of the `total`."""
+    def curvature(self, theta: Theta, group: Count, units: Units) -> tuple[ParameterMatrix, Float[Array, "q n"]]:
+        """Return the second derivatives of the `total`, and the `scores`."""
         raise NotImplementedError
 
 
@@ -98,7 +101,8 @@ class UnitObjective(Objective):
         def of_group(units: Units, group: Count) -> Scalar:
             if isinstance(model, ClosedForms):
                 return model.total(theta, group, units)
-            return units.count @ _logliks(model, theta, group, units)
+            blocks, taken = _blocks(model, units)
+            return total_of_blocks(lambda k: (block := taken(k)).count @ model.loglik(theta, group, block), blocks)
 
         return -2 * self._total(of_group, self.summaries)
 
@@ -119,43 +123,89 @@ class UnitObjective(Objective):
         return 2 * self._total(of_group, self.distinct)
 
     def hessian(self, model: Any, theta: Theta) -> ParameterMatrix:
-        def of_group(units: Units, group: Count) -> ParameterMatrix:
-            def of_block(block: Units) -> ParameterMatrix:
-                gradient = jax.grad(lambda at: block.count @ model.loglik(at, group, block))
-                at_once = _BLOCK_NUMBERS // (block.count.size * model.numbers_each(block))
-                return jacobian_rows(gradient, theta, max(at_once, 1))
+        return self.curvatures(model, theta)[0]
 
-            if isinstance(model, ClosedForms):
-                return model.hessian(theta, group, units)
-            return _by_block(of_block, model, units).sum(0)
+    def curvatures(self, model: Any, theta: Theta) -> tuple[ParameterMatrix, ParameterMatrix]:
+        """Return the Hessian, and the `metric` from the scores that come with it, where those are of all the units."""
 
-        matrix = self._total(of_group, self.summaries)
-        return -(matrix + matrix.T)
+        def of_group(units: Units, group: Count) -> Array:
+            blocks, taken = _blocks(model, units)
+
+            def of_block(number: Count) -> Array:
+                block = taken(number)
+
+                def total(at: Theta) -> tuple[Scalar, Array]:
+                    return block.count @ (logliks := model.loglik(at, group, block)), logliks
+
+                if isinstance(model, ClosedForms):
+                    hessian, scores = model.curvature(theta, group, block)
+                else:
+                    at_once = max(_BLOCK_NUMBERS // (block.count.size * model.numbers_each(block)), 1)
+                    hessian, scores = jacobian_rows(jax.grad(total, has_aux=True), theta, at_once)
+                return jnp.stack([hessian, inner(scores * block.count, scores)])
+
+            return summed(of_block, np.arange(blocks))
+
+        hessian, products = self._total(of_group, self.summaries)
+        has_all = self.summaries.padded_rows == self.distinct.padded_rows
+        return -(hessian + hessian.T), 2 * products if has_all else self.metric(model, theta)
 
 
-def _by_block(function: Callable[[Units], Any], model: LikelihoodModel, units: Units) -> Any:
-    """Stack the results for blocks of units. The last block is filled up with units that count for nothing."""
+def summed(function: Callable[[Any], Any], stacked: Any) -> Any:
+    """Add up the results along the first axis, without keeping them all."""
+    first = jax.tree.map(lambda leaf: leaf[0], stacked)
+    if len(jax.tree.leaves(stacked)[0]) == 1:
+        return function(first)
+    function = jax.jit(function)
+    zeros = jax.tree.map(jnp.zeros_like, function.eval_shape(first))  # type: ignore[attr-defined]
+    return lax.scan(lambda total, one: (jax.tree.map(jnp.add, total, function(one)), None), zeros, stacked)[0]
+
+
+def total_of_blocks(function: Callable[[Any], Scalar], blocks: int) -> Scalar:
+    """Add up `function(number)`. Each block's gradient is taken with its value, so that its arrays need not be kept."""
+    if blocks == 1:
+        return function(0)
+    numbers, traced = np.arange(blocks), jax.make_jaxpr(function)(np.array(0))
+
+    def of_block(number: Count, *inputs: Array) -> Scalar:
+        return jax.core.eval_jaxpr(traced.jaxpr, inputs, number)[0]
+
+    def with_change(inputs: tuple[Array, ...], changes: tuple[Any, ...]) -> tuple[Scalar, Scalar]:
+        moving = {1 + k: change for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)}
+        value, slopes = summed(lambda number: jax.value_and_grad(of_block, tuple(moving))(number, *inputs), numbers)
+        return value, sum(map(jnp.vdot, slopes, moving.values()), jnp.zeros(()))
+
+    total = jax.custom_jvp(lambda *inputs: summed(lambda number: of_block(number, *inputs), numbers))
+    total.defjvp(with_standard_promotion(with_change), symbolic_zeros=True)
+    return total(*traced.consts)
+
+
+def _blocks(model: LikelihoodModel, units: Units) -> tuple[int, Callable[[Any], Units]]:
+    """Return the number of blocks, and a function that takes one. Units that count for nothing fill the last up."""
     size = units.count.size
     blocks = -(-size // max(_BLOCK_NUMBERS // model.numbers_each(units), _SHORTEST_BLOCK))
-    if blocks == 1:
-        return jax.tree.map(lambda leaf: leaf[None], function(units))
+    if blocks == 1 or isinstance(model, ClosedForms):
+        return 1, lambda _: units
 
-    # With this a gradient keeps the arrays of one block only.
-    @jax.checkpoint
-    def of_places(places: Array) -> Any:
+    def taken(number: Count) -> Units:
+        places = jnp.arange(length := -(-size // blocks)) + number * length
         block = units.taken(jnp.minimum(places, size - 1))
-        return function(replace(block, count=block.count * (places < size)))
+        return replace(block, count=block.count * (places < size))
 
-    return lax.map(of_places, jnp.arange(blocks * -(-size // blocks)).reshape(blocks, -1))
+    return blocks, taken
 
 
 def by_unit(function: Callable[[Units], Any], model: LikelihoodModel, units: Units) -> Any:
     """Return `function(units)`, whose arrays have the units last, in bounded memory."""
+    blocks, taken = _blocks(model, units)
+    if blocks == 1:
+        return function(units)
 
-    def joined(blocks: Array) -> Array:
-        return jnp.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], -1)[..., : units.count.size]
+    def joined(parts: Array) -> Array:
+        return jnp.moveaxis(parts, 0, -2).reshape(*parts.shape[1:-1], -1)[..., : units.count.size]
 
-    return jax.tree.map(joined, _by_block(function, model, units))
+    # With the checkpoint a gradient keeps the arrays of one block only.
+    return jax.tree.map(joined, lax.map(jax.checkpoint(lambda number: function(taken(number))), np.arange(blocks)))
 
 
 def anchored(model: LikelihoodModel, theta: Theta, group: Count, units: Units) -> Units:
@@ -166,15 +216,13 @@ def anchored(model: LikelihoodModel, theta: Theta, group: Count, units: Units) -
 
 
 def _logliks(model: LikelihoodModel, theta: Theta, group: Count, units: Units) -> Float[Array, " n"]:
-    if isinstance(model, ClosedForms):
-        return model.loglik(theta, group, units)
     return by_unit(lambda block: model.loglik(theta, group, block), model, units)
 
 
 def _scores(model: LikelihoodModel, theta: Theta, group: Count, units: Units) -> Float[Array, "n q"]:
     """Take one backward pass for each unit, which together cost about as much as a few gradients."""
     if isinstance(model, ClosedForms):
-        return model.scores(theta, group, units)
+        return model.scores(theta, group, units).T
 
     def of_block(block: Units) -> Float[Array, "q n"]:
         def of_unit(place: Count) -> Theta:

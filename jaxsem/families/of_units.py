@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
+from jaxsem.corrections import Correction
 from jaxsem.errors import JaxsemError, listing
 from jaxsem.estimators.base import Estimator
 from jaxsem.estimators.likelihood import FIML, ML
@@ -13,6 +14,7 @@ from jaxsem.families.needs import Need
 from jaxsem.families.request import Request
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.model.function import Model
+from jaxsem.model.layout import Layout
 from jaxsem.model.table import ParameterTable
 from jaxsem.moments.base import MomentEstimator
 from jaxsem.moments.descriptive import CompleteDescriptive, Descriptive
@@ -20,6 +22,18 @@ from jaxsem.moments.estimators import NormalEM
 from jaxsem.sample.cases import GroupedCases
 from jaxsem.sample.selection import Selection
 from jaxsem.sample.units import pack_units
+from jaxsem.syntax import ModelText
+
+
+class UnitLayout(Layout):
+    """Its arrays are never padded, since each spare parameter would cost a pass over the units."""
+
+    def __init__(self, table: ParameterTable, *, padded: bool, at_least: Layout | None = None) -> None:
+        super().__init__(table, padded=False)
+
+
+def is_moderated(text: ModelText, request: Request) -> bool:
+    return text.columns is not None or (bool(text.moderators) and Correction.DATA_COLUMNS in request.corrections)
 
 
 @dataclass(frozen=True)

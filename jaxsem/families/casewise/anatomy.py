@@ -86,7 +86,7 @@ class Anatomy:
         if fixed := [name for name in parts if name in determined]:
             raise JaxsemError(f"{listing(fixed)} has no variance of its own, and so cannot be part of a product.")
         if table.latent_products or node.keys() & categories.keys():
-            graph.require_recursive()
+            graph.in_order(graph.causes)
 
         def part(name: str) -> Part:
             return Part(True, factors.index(name)) if name in factors else Part(False, column[name])
@@ -147,14 +147,14 @@ class CausalGraph:
         """The factors whose variance is fixed at zero throughout, each before its own causes."""
         varying = {row.lhs for row in self.table.rows if row.is_variance and row.value != 0}
         names = {name: sorted(self.causes[name] - varying) for name in self.table.latent if name not in varying}
-        return [name for name in reversed(self._in_order(names)) if name in names]
+        return [name for name in reversed(self.in_order(names)) if name in names]
 
     @property
     def degree(self) -> int:
         """The highest degree of any variable, as a polynomial in the disturbances and the covariates."""
         degrees: dict[str, int] = {}
         products = {str(name): name.factors for name in self.table.latent_products}
-        for name in self._in_order(self.causes):
+        for name in self.in_order(self.causes):
             of_causes = [degrees[cause] for cause in products.get(name) or self.causes[name]]
             degrees[name] = sum(of_causes) if name in products else max(of_causes, default=1)
         return max(degrees.values())
@@ -184,11 +184,9 @@ class CausalGraph:
         ends = (set(row.ends) - {moderator} if row.op == "~~" and not row.is_variance else row.ends[:1] for row in rows)
         return self.reached(name for names in ends for name in names)
 
-    def require_recursive(self) -> None:
-        self._in_order(self.causes)
-
     @staticmethod
-    def _in_order(causes: Mapping[str, Iterable[str]]) -> list[str]:
+    def in_order(causes: Mapping[str, Iterable[str]]) -> list[str]:
+        """Return each variable after its causes, or refuse a loop."""
         try:
             return list(TopologicalSorter(causes).static_order())
         except CycleError as error:

@@ -19,7 +19,7 @@ def drawn_in_class(
     anatomy: Anatomy,
     link: Link,
     filled: Cells,
-    reduced: Callable[[Matrices], Matrices],
+    reduced: Callable[[Cells, np.ndarray], Matrices],
     given: Float[Array, "columns n"],
     shocks: Float[Array, "m+p n"],
 ) -> Float[Array, "columns n"]:
@@ -27,14 +27,15 @@ def drawn_in_class(
     size, items = len(filled.latent_cov), anatomy.items
     if link is Link.LOGIT and items:
         # A logistic residual with the same quantile as the shock would have if it were normal.
-        equations, ordinal = np.array([item.equation for item in items]), jax.scipy.special.log_ndtr
-        logistic = (ordinal(shocks[equations]) - ordinal(-shocks[equations])) / np.sqrt(link.variance)
+        equations = np.array([item.equation for item in items])
+        tail = jax.lax.erfc(jnp.abs(shocks[equations]) * np.sqrt(0.5)) / 2 + 1e-300
+        logistic = jnp.sign(shocks[equations]) * jnp.log(1 / tail - 1) / np.sqrt(link.variance)
         shocks = jnp.asarray(shocks).at[equations].set(logistic)
     inner = filled.latent_means + times_vector(cholesky(filled.latent_cov), shocks[:size])
     outer = filled.intercepts + times_vector(cholesky(filled.residual_cov), shocks[size:])
     regressions = jnp.zeros((size, size, 1)) if filled.regressions is None else filled.regressions
     generated = anatomy.generated(size)
-    effects = np.eye(size)[..., None] if filled.regressions is None else reduced(regressions * generated[:, None, None])
+    effects = reduced(filled, generated)
     values, eta = jnp.nan_to_num(jnp.asarray(given)), jnp.zeros_like(inner)
 
     def value(part: Part) -> Array:
@@ -48,9 +49,7 @@ def drawn_in_class(
         for node, parts in anatomy.products:
             sources = sources.at[node].set(value(parts[0]) * value(parts[1]))
         eta = jnp.asarray(times_vector(effects, sources))
-        responses = jnp.concatenate(
-            [inner + times_vector(regressions, eta), outer + times_vector(filled.loadings, eta)]
-        )
+        responses = jnp.vstack([inner + times_vector(regressions, eta), outer + times_vector(filled.loadings, eta)])
         normal = np.array(anatomy.normal, int)
         values = values.at[normal].set(responses[size + normal])
         for number, (column, equation, categories) in enumerate(items):

@@ -1,7 +1,7 @@
 """The family of models that are fitted by each case's likelihood."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from jaxsem.arrays import Theta
-from jaxsem.corrections import Correction
 from jaxsem.data.names import in_group
 from jaxsem.errors import JaxsemError, listing, warn
 from jaxsem.families.base import Categorical, MarginsTest
@@ -21,9 +20,9 @@ from jaxsem.families.casewise.margins import margins_test
 from jaxsem.families.casewise.model import CasewiseLayout, CasewiseTable
 from jaxsem.families.casewise.moments import Covariates
 from jaxsem.families.casewise.rows import with_item_rows
-from jaxsem.families.casewise.scores import posterior_deviations, posterior_means
+from jaxsem.families.casewise.scores import posteriors
 from jaxsem.families.casewise.starts import casewise_starts
-from jaxsem.families.of_units import UnitFamily
+from jaxsem.families.of_units import UnitFamily, is_moderated
 from jaxsem.families.request import Request
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.model.build import build_table
@@ -32,6 +31,7 @@ from jaxsem.model.layout import Layout
 from jaxsem.model.table import ParameterTable, Row
 from jaxsem.moments.observed import Observed
 from jaxsem.option_values import choice, count, spelling, texts
+from jaxsem.pytree import Static
 from jaxsem.report import Block, Facts
 from jaxsem.sample.cases import GroupedCases
 from jaxsem.sample.categories import Categories, refuse_empty_categories
@@ -70,19 +70,16 @@ class Casewise(UnitFamily):
             if is_asked:
                 raise JaxsemError("estimator='MML', link and count need a model written as text.")
             return None
-        is_moderated = text.columns is not None or (text.moderators and Correction.DATA_COLUMNS in request.corrections)
-        if not (is_asked or is_moderated or any(Roles(block.relations).latent_products for block in text.blocks)):
+        has_products = any(Roles(block.relations).latent_products for block in text.blocks)
+        if not (is_asked or has_products or is_moderated(text, request)):
             if "nodes" in options:
                 warn("nodes has no effect: the fit has no integral. Pass estimator='MML' for one.")
             return None
-        ordinal, outcomes = (
-            request.ordinal_responses,
-            set(request.declaration.observed) - set(request.declaration.covariates),
-        )
+        ordinal, declared = request.ordinal_responses, request.declaration
+        outcomes = set(declared.observed) - set(declared.covariates)
         for name in (name for name in counts if name not in outcomes or name in ordinal):
-            raise JaxsemError(
-                f"count names '{name}', which is {'ordinal' if name in ordinal else 'no outcome of the model'}."
-            )
+            kind = "ordinal" if name in ordinal else "no outcome of the model"
+            raise JaxsemError(f"count names '{name}', which is {kind}.")
         if link is Link.LOGIT and not ordinal:
             warn("link has no effect: the model has no ordinal outcome. A count always has the log link.")
         nodes = count("nodes", options["nodes"], 2) if "nodes" in options else None
@@ -183,15 +180,15 @@ class Casewise(UnitFamily):
     def factor_scores(
         self, layout: Layout, theta: Theta, observed: Observed, selection: Selection, level: int
     ) -> list[pd.DataFrame]:
-        return self._of_posteriors(posterior_means, layout, theta, observed, selection)
+        return self._of_posteriors(layout, theta, observed, selection, spread=False)
 
     def factor_score_errors(
         self, layout: Layout, theta: Theta, observed: Observed, selection: Selection
     ) -> list[pd.DataFrame]:
-        return self._of_posteriors(posterior_deviations, layout, theta, observed, selection)
+        return self._of_posteriors(layout, theta, observed, selection, spread=True)
 
     def _of_posteriors(
-        self, summary: Callable[..., Any], layout: Layout, theta: Theta, observed: Observed, selection: Selection
+        self, layout: Layout, theta: Theta, observed: Observed, selection: Selection, *, spread: bool
     ) -> list[pd.DataFrame]:
         table = layout.table
         if not table.latent:
@@ -202,7 +199,7 @@ class Casewise(UnitFamily):
         cases = self._packed(replace(selection, groups=groups, survey=None), table)
         model = layout.model.adaptive() if isinstance(layout.model, GridModel) else layout.model
         model = model.without_definitions().given(observed.moments(model.outline.present))
-        results, places = summary(model, theta, cases), map(cases.locate, range(len(groups)))
+        results, places = posteriors(model, theta, cases, Static((spread,))), map(cases.locate, range(len(groups)))
         return [
             pd.DataFrame(results[stack][place, : len(rows.values), : len(table.latent)], columns=list(table.latent))
             for (stack, place), rows in zip(places, selection.groups, strict=True)

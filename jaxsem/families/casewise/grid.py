@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Bool, Float
 
 from jaxsem.arrays import Array, Count, ParameterMatrix, Scalar, Theta, widened
-from jaxsem.estimators.units import ClosedForms
+from jaxsem.compilation.shared_traces import traced_once
+from jaxsem.estimators.units import ClosedForms, summed, total_of_blocks
 from jaxsem.families.casewise.integrand import item_equations
 from jaxsem.families.casewise.items import FAR
 from jaxsem.families.casewise.model import CasewiseLayout, CasewiseModel
@@ -65,10 +65,10 @@ class GridModel(CasewiseModel, ClosedForms):
         counts = [item.categories for item in self.anatomy.items]
         return np.repeat(np.arange(len(counts)), counts), np.concatenate([np.arange(count) for count in counts])
 
+    @traced_once
     def coefficients(self, theta: Theta, group: Count) -> Coefficients:
         filled, factors = self.filled(theta, group, Conditions(None, None, None)), np.array(self.anatomy.factors)  # type: ignore[arg-type]
-        effects: Array = np.eye(len(filled.latent_cov))[..., None]
-        effects = (effects if filled.regressions is None else self.reduced_form(filled.regressions))[factors]
+        effects = self.reduced_form(filled, np.ones(len(filled.latent_cov)))[factors]
         paths, location, scale = item_equations(self.anatomy, self.link, filled)
         paths = paths[:, factors]
         location += times_vector(paths, times_vector(effects, filled.latent_means))
@@ -76,9 +76,7 @@ class GridModel(CasewiseModel, ClosedForms):
         thresholds = ((filled.thresholds[..., 0] - location) * scale).ravel()
         (item, category), width = self.all_responses, filled.thresholds.shape[1]
         is_last, places = np.append(category[1:] == 0, True), item * width + category
-        ends = np.stack(
-            [np.where(is_last, len(thresholds), places), np.where(category, places - 1, len(thresholds) + 1)]
-        )
+        ends = np.where([is_last, category == 0], len(thresholds) + np.c_[:2], [places, places - 1])
         return jnp.concatenate([pick(jnp.append(thresholds, np.array([FAR, -FAR])), ends), pick(slopes.T, item)])
 
     def table(self, coefficients: Coefficients, nodes: Array | None = None) -> Table:
@@ -100,20 +98,23 @@ class GridModel(CasewiseModel, ClosedForms):
     def loglik(self, theta: Theta, group: Count, units: Units) -> Float[Array, " n"]:
         cases, prior = self._cases(units), self.rule.log_probabilities
         table = cases.basis @ self.table(self.coefficients(theta, group))
-        return cases.each(lambda given: _posterior(table, prior, given)[0], prior.size)
+        return cases.each(partial(_logliks, table, prior), prior.size)
 
     def total(self, theta: Theta, group: Count, units: Units) -> Scalar:
-        cases, prior = self._cases(units), lax.stop_gradient(self.rule.log_probabilities)
+        cases, prior = self._cases(units), self.rule.log_probabilities
         table = cases.basis @ self.table(self.coefficients(theta, group))
-        return _total(table, prior, *_in_blocks(_BLOCK_NUMBERS // prior.size, cases.given.astype(float), units.count))
+        given, count = _in_blocks(_BLOCK_NUMBERS // prior.size, cases.given.astype(float), units.count)
+        return total_of_blocks(lambda k: jnp.asarray(count)[k] @ _logliks(table, prior, given[k]), len(count))
 
+    @traced_once
     def _slopes(self, theta: Theta, group: Count) -> tuple[Coefficients, Array, Array]:
         """Return the coefficients, their derivatives in θ, and the table's in those of each kind."""
         of_theta = partial(self.coefficients, group=group)
         coefficients = of_theta(theta)
         return coefficients, jacobian_rows(of_theta, theta), _by_kind(self.table, coefficients)
 
-    def scores(self, theta: Theta, group: Count, units: Units) -> Float[Array, "n q"]:
+    @traced_once
+    def scores(self, theta: Theta, group: Count, units: Units) -> Float[Array, "q n"]:
         (coefficients, in_theta, in_kinds), cases = self._slopes(theta, group), self._cases(units)
         table, prior = cases.basis @ self.table(coefficients), self.rule.log_probabilities
 
@@ -122,10 +123,11 @@ class GridModel(CasewiseModel, ClosedForms):
             means = (in_kinds.reshape(-1, prior.size) @ terms).reshape(len(in_kinds), -1, len(sums))
             return in_theta.reshape(theta.size, -1) @ (means * (cases.basis.T @ given)).reshape(-1, len(sums)) / sums
 
-        return cases.each(of_block, prior.size).T
+        return cases.each(of_block, prior.size)
 
-    def hessian(self, theta: Theta, group: Count, units: Units) -> ParameterMatrix:
-        """It is the posterior mean of the Hessian at a node, plus the posterior covariance of the scores there."""
+    @traced_once
+    def curvature(self, theta: Theta, group: Count, units: Units) -> tuple[ParameterMatrix, Float[Array, "q n"]]:
+        """The Hessian is the posterior mean of that at a node, plus the posterior covariance of the scores there."""
         (coefficients, in_theta, in_kinds), cases = self._slopes(theta, group), self._cases(units)
         table, prior = cases.basis @ self.table(coefficients), self.rule.log_probabilities
         (first, second), places = np.triu_indices(len(table)), np.zeros((len(table),) * 2, int)
@@ -143,7 +145,7 @@ class GridModel(CasewiseModel, ClosedForms):
                 pairs = pick(given, first, 0) & pick(given, second, 0)
                 return inner(jnp.exp(jnp.minimum(logs_given, 1.0)) * count, pairs.astype(float))
 
-            together = pick(_summed(of_block, blocks) * is_node[:, None], places)
+            together = pick(summed(of_block, blocks) * is_node[:, None], places)
             at_nodes = jnp.einsum("pkr,krq->qpr", in_theta, slopes) @ cases.basis.T
             of_table = partial(gradient, nodes=nodes, expected=(diagonal(together) @ cases.basis).T)
             products = jnp.einsum("qpr,qsr->ps", at_nodes @ together, at_nodes)
@@ -151,11 +153,12 @@ class GridModel(CasewiseModel, ClosedForms):
 
         by_node = self.rule.nodes, jnp.ones(prior.size), prior, table, in_kinds
         length = _NODE_NUMBERS // (coefficients.shape[1] * max(coefficients.shape[1], theta.size))
-        products, pull, curvature = _summed(of_nodes, _in_blocks(length, *by_node))
+        products, pull, curvature = summed(of_nodes, _in_blocks(length, *by_node))
         scores = self.scores(theta, group, units)
         bending = jacobian_rows(jax.grad(lambda at: (pull * self.coefficients(at, group)).sum()), theta)
         curved = jnp.einsum("pkr,klr->plr", in_theta, curvature).reshape(theta.size, -1)
-        return products - (scores.T * units.count) @ scores + bending + curved @ in_theta.reshape(theta.size, -1).T
+        curved = bending + curved @ in_theta.reshape(theta.size, -1).T
+        return products - inner(scores * units.count, scores) + curved, scores
 
     def adaptive(self) -> CasewiseModel:
         """Return the same model with nodes that follow each case."""
@@ -202,16 +205,6 @@ def _by_kind(function: Callable[[Coefficients], Array], coefficients: Coefficien
     return jacobian_rows(lambda change: function(coefficients + change[:, None]), jnp.zeros(len(coefficients)))
 
 
-def _summed(function: Callable[[Any], Any], stacked: Any) -> Any:
-    """Add up the results along the first axis, without keeping them all."""
-    first = jax.tree.map(lambda leaf: leaf[0], stacked)
-    if len(jax.tree.leaves(stacked)[0]) == 1:
-        return function(first)
-    function = jax.jit(function)
-    zeros = jax.tree.map(jnp.zeros_like, function.eval_shape(first))  # type: ignore[attr-defined]
-    return lax.scan(lambda total, one: (jax.tree.map(jnp.add, total, function(one)), None), zeros, stacked)[0]
-
-
 def _in_blocks(length: int, *arrays: Array) -> tuple[Array, ...]:
     """Cut the last axis into blocks of about this length, along a new first axis. Zeros fill the last block up."""
     size = arrays[0].shape[-1]
@@ -229,27 +222,13 @@ def _posterior(table: Table, prior: Array, given: Indicators) -> tuple[Array, Ar
     return largest + jnp.log(sums), terms, sums
 
 
-def _with_expected(table: Table, prior: Array, given: Array, count: Array) -> tuple[Scalar, Table]:
-    """Return the total log likelihood of blocks of cases, and the expected count of each response at each node."""
-
-    def of_block(block: tuple[Indicators, Array]) -> tuple[Scalar, Table]:
-        logliks, terms, sums = _posterior(table, prior, block[0])
-        return block[1] @ logliks, inner(block[0] * (block[1] / sums), terms)
-
-    return _summed(of_block, (given, count))
-
-
 @jax.custom_jvp
-def _total(table: Table, prior: Array, given: Array, count: Array) -> Scalar:
-    return _with_expected(table, prior, given, count)[0]
+def _logliks(table: Table, prior: Array, given: Indicators) -> Float[Array, " n"]:
+    return _posterior(table, prior, given)[0]
 
 
-@partial(_total.defjvp, symbolic_zeros=True)
-def _total_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Scalar, Scalar]:
-    """The expected counts are the gradient in the table, so that the cases are gone through once."""
-    (total, expected), change = _with_expected(*primals), jnp.zeros(())
-    if not isinstance(tangents[0], SymbolicZero):
-        change += (expected * tangents[0]).sum()
-    if not isinstance(tangents[3], SymbolicZero):
-        change += (lax.map(lambda given: _posterior(primals[0], primals[1], given)[0], primals[2]) * tangents[3]).sum()
-    return total, change
+@_logliks.defjvp
+def _logliks_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """The gradient in the table is the expected count of each response at each node, which is one matrix product."""
+    logliks, terms, sums = _posterior(*primals)
+    return logliks, (tangents[0] @ terms * primals[2]).sum(0) / sums

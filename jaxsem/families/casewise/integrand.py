@@ -11,6 +11,7 @@ from functools import reduce
 from operator import add
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -34,6 +35,19 @@ def _rows(array: Array, places: Sequence[int], axis: int = 0) -> Array:
     return array if list(places) == list(range(array.shape[axis])) else pick(array, np.array(places, int), axis)
 
 
+@jax.custom_jvp
+def _squares(cov: Matrices, residual: Array, weighted: Array) -> Float[Array, " n"]:
+    """Return r'Σ⁻¹r, given `weighted` = Σ⁻¹r. Its derivative needs no product of two matrices."""
+    return (weighted * residual).sum(0)
+
+
+_squares.defjvps(
+    lambda change, _, cov, residual, weighted: -(weighted * times_vector(change, weighted)).sum(0),
+    lambda change, _, cov, residual, weighted: 2 * (weighted * change).sum(0),
+    None,
+)
+
+
 def item_equations(anatomy: Anatomy, link: Link, filled: Cells) -> tuple[Matrices, Array, Array]:
     """Return each item's paths from η, its intercept, and the factor that gives its residual the link's variance."""
     size = len(filled.latent_cov)
@@ -54,23 +68,21 @@ def item_equations(anatomy: Anatomy, link: Link, filled: Cells) -> tuple[Matrice
 
 
 class Integrand:
-    """`reduced` gives (I − B)⁻¹ of a stack of B. `scatter` holds the covariances of the cases that a unit sums up."""
+    """`reduced` is the model's `reduced_form`. `scatter` holds the covariances of the cases that a unit sums up."""
 
     def __init__(
         self,
         anatomy: Anatomy,
         link: Link,
         filled: Cells,
-        reduced: Callable[[Matrices], Matrices],
+        reduced: Callable[[Cells, np.ndarray], Matrices],
         conditions: Conditions,
         units: Units,
         scatter: Matrices | None = None,
     ) -> None:
         self.anatomy, self.filled, self.conditions, self.units = anatomy, filled, conditions, units
         self.generated = anatomy.generated(len(filled.latent_cov))
-        self.reduced = (
-            None if filled.regressions is None else reduced(filled.regressions * self.generated[:, None, None])
-        )
+        self.reduced = reduced(filled, self.generated)
         #: −2 log density of the normal outcomes and the factors, at zero for all the factors and products.
         self.deviance: Any = jnp.zeros(units.count.size)
         if anatomy.normal or anatomy.factors:
@@ -93,7 +105,7 @@ class Integrand:
         selector = np.eye(len(self.generated))[list(anatomy.factors), :, None]
         loadings = _rows(filled.loadings, normal)
         loadings = jnp.concatenate([loadings, jnp.broadcast_to(selector, (factors, *loadings.shape[1:]))])
-        effects = loadings if self.reduced is None else times(loadings, self.reduced)
+        effects = loadings if filled.regressions is None else times(loadings, self.reduced)
         own = effects * self.generated[:, None]
         residual_cov = _rows(_rows(filled.residual_cov, normal), normal, 1)
         cov = sandwich(own, filled.latent_cov) + jnp.pad(residual_cov, ((0, factors), *below))
@@ -106,9 +118,9 @@ class Integrand:
         residual = jnp.pad(_rows(self.units.values, normal), below) - self.by_case(mean)
         if anatomy.inputs:
             residual -= times_vector(self.by_case(slopes), self._values(anatomy.inputs))
-        self.weighted = times_vector(self.by_case(precision), residual)
+        weighted = times_vector(self.by_case(precision), residual)
         constant = logdet + (observed.sum(0) - factors + anatomy.dimensions) * _LOG_TWO_PI
-        self.deviance = self.by_case(constant) + (self.weighted * residual).sum(0)
+        self.deviance = self.by_case(constant) + _squares(self.by_case(cov), residual, weighted)
         if scatter is not None:
             columns = np.eye(len(scatter))[..., None]
             residuals = columns[list(normal)] - times(slopes, columns[[one.column for one in anatomy.inputs]])
@@ -117,14 +129,14 @@ class Integrand:
             of_products = _rows(effects, [one.node for one in anatomy.products], 1)
             of_factors: Array = np.eye(outcomes + factors)[:, outcomes:, None]
             of_factors = jnp.broadcast_to(of_factors, (*of_factors.shape[:2], of_products.shape[-1]))
-            self._expand(precision, jnp.concatenate([of_factors, -of_products], 1).swapaxes(0, 1))
+            self._expand(precision, weighted, jnp.concatenate([of_factors, -of_products], 1).swapaxes(0, 1))
 
-    def _expand(self, precision: Matrices, changes: Matrices) -> None:
+    def _expand(self, precision: Matrices, weighted: Array, changes: Matrices) -> None:
         """Find the deviance's `slope` and `curvature` in the factors and products, which make these `changes`."""
         factors, dimensions = len(self.anatomy.factors), self.anatomy.dimensions
         curvature = sandwich(changes, precision)
         self.curvature = self.by_case(curvature)
-        self.slope = jnp.asarray(times_vector(self.by_case(changes), self.weighted))
+        self.slope = jnp.asarray(times_vector(self.by_case(changes), weighted))
         if dimensions:
             # The nodes are in the units of the linear model's posterior, and so follow a variance that tends to zero.
             posterior = inverse_logdet(curvature[:factors, :factors])[0][:dimensions]
@@ -164,10 +176,7 @@ class Integrand:
     def _linear_in_the_rest(self, values: list[AtNodes]) -> list[Sparse]:
         """Return the factors and then the products as a constant vector, and their slopes in each other factor."""
         anatomy, first = self.anatomy, len(values)
-        columns: list[Sparse] = [
-            dict(enumerate(values)),
-            *({place: 1.0} for place in range(first, len(anatomy.factors))),
-        ]
+        columns: list[Sparse] = [dict(enumerate(values)), *({k: 1.0} for k in range(first, len(anatomy.factors)))]
 
         def is_known(part: Part) -> bool:
             return not part.is_factor or part.place < first

@@ -21,11 +21,11 @@ from jaxsem.families.casewise.integrand import Integrand
 from jaxsem.families.casewise.items import Link
 from jaxsem.families.casewise.moments import Covariates, ProductMoments
 from jaxsem.families.casewise.quadrature import Anchor, Rule, log_sum
+from jaxsem.families.of_units import UnitLayout
 from jaxsem.linalg.inverse import sweep
 from jaxsem.linalg.products import pick, sum_by
 from jaxsem.linalg.stacks import Matrices, cross_products
 from jaxsem.linalg.vech import MeanCov
-from jaxsem.model.layout import Layout
 from jaxsem.model.likelihood import LikelihoodModel
 from jaxsem.model.structure import PathModel
 from jaxsem.model.table import ParameterTable
@@ -71,19 +71,14 @@ class CasewiseModel(PathModel, LikelihoodModel):
         return self.anatomy.dimensions > 0
 
     def structural_moments(self, theta: Theta) -> MeanCov:
-        size = self.cells.latent_cov.shape[-1]
-        return self._moments(theta, slice(size), super().structural_moments)
+        return self._moments(theta, slice(self.cells.latent_cov.shape[-1]), super().structural_moments)
 
     def mean_cov(self, theta: Theta) -> MeanCov:
-        size = self.cells.latent_cov.shape[-1]
-        return self._moments(theta, slice(size, None), super().mean_cov)
+        return self._moments(theta, slice(self.cells.latent_cov.shape[-1], None), super().mean_cov)
 
     def _moments(self, theta: Theta, part: slice, linear: Callable[[Theta], MeanCov]) -> MeanCov:
-        if self.products is None:
-            mean, cov = linear(theta)
-        else:
-            mean, cov = self._with_products(theta)
-            mean, cov = mean[:, part], cov[:, part, part]
+        mean, cov = linear(theta) if self.products is None else self._with_products(theta)
+        mean, cov = (mean, cov) if self.products is None else (mean[:, part], cov[:, part, part])
         kept = self.has_variance[part]
         return MeanCov(mean + 0 * kept, cov * kept[:, None] * kept)
 
@@ -135,11 +130,15 @@ class CasewiseModel(PathModel, LikelihoodModel):
 
         return Cells(*map(fill, Cells._fields, cells))
 
-    def reduced_form(self, regressions: Matrices) -> Matrices:
+    def reduced_form(self, filled: Cells, generated: np.ndarray) -> Matrices:
+        """Return (I − B)⁻¹ for each condition, with only the paths into the part of η that is `generated`."""
+
         def of_one(matrix: Array) -> Array:
             return self.reduced(self.cells._replace(regressions=matrix[None], latent_cov=matrix[None]))[0]
 
-        return jax.vmap(of_one, -1, -1)(regressions)
+        if filled.regressions is None:
+            return np.eye(len(generated))[..., None]
+        return jax.vmap(of_one, -1, -1)(filled.regressions * generated[:, None, None])
 
     def by_class(self, function: Callable[[Integrand, Any], Any], theta: Theta, group: Count, units: Units) -> Any:
         """Stack `function(integrand, anchor)` of each class."""
@@ -196,6 +195,7 @@ class CasewiseModel(PathModel, LikelihoodModel):
         drawn, logits = jax.lax.map(of_block, group * self.classes + jnp.arange(self.classes))
         return jnp.take_along_axis(drawn, jax.random.categorical(keys[2], logits, 0)[None, None], 0)[0]
 
+    @traced_once
     def loglik(self, theta: Theta, group: Count, units: Units) -> Float[Array, " n"]:
         return log_sum(self.class_logliks(theta, group, units))
 
@@ -228,13 +228,8 @@ class CasewiseModel(PathModel, LikelihoodModel):
         return self.by_class(of_class, theta, group, units).all(0) if names else super().is_proper(theta, group, units)
 
 
-class CasewiseLayout(Layout):
-    """Its arrays are never padded, since each spare parameter would cost a pass over the cases."""
-
+class CasewiseLayout(UnitLayout):
     table: CasewiseTable
-
-    def __init__(self, table: ParameterTable, *, padded: bool, at_least: Layout | None = None) -> None:
-        super().__init__(table, padded=False)
 
     @cached_property
     def anatomy(self) -> Anatomy:

@@ -41,9 +41,8 @@ class Covariates(NamedTuple):
             values, share = values[is_complete][first], share / share.sum()
             deviations = (values - share @ values).T
             cov = deviations * share @ deviations.T
-            points.append(
-                np.linalg.solve(np.linalg.cholesky(cov + np.diag(1e-12 * cov.diagonal() + 1e-300)), deviations)
-            )
+            root = np.linalg.cholesky(cov + np.diag(1e-12 * cov.diagonal() + 1e-300))
+            points.append(np.linalg.solve(root, deviations))
             shares.append(share)
         length = max(map(len, shares))
         return cls(*(np.stack([widened(part, length) for part in parts]) for parts in (points, shares)))
@@ -101,11 +100,8 @@ class ProductMoments:
         self, effects: Array, mean: Array, cov: Array, covariates: Covariates | None
     ) -> tuple[Array, Array]:
         """Add the products' moments to those of the disturbances, which have these `effects` on the parts."""
-        nodes, fixed, (first, second) = (
-            np.array(self.nodes),
-            np.array(self.covariate_nodes, int),
-            np.array(self.pairs).T,
-        )
+        nodes, fixed = np.array(self.nodes), np.array(self.covariate_nodes, int)
+        first, second = np.array(self.pairs).T
         rule, placed = gauss_hermite(self.degree + 1, self.random), np.eye(len(mean))[:, nodes]
         with_random = effects[: self.random] @ (cov * ~np.isin(np.arange(len(mean)), fixed))
         random_cov = (with_random @ effects[: self.random].T)[..., None]

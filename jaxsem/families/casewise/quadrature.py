@@ -97,9 +97,8 @@ def adapted(integrand: LogIntegrand, dimensions: int, cases: int) -> Anchor:
         shares = jnp.exp(terms - log_sum(terms))
         mean = rule.nodes @ shares
         # Where one node has all the weight, the spread must shrink by steps, and not at all in the direction of travel.
-        cov = (
-            0.9 * (products @ shares).reshape(dimensions, dimensions, -1) - 0.75 * mean[:, None] * mean + 0.1 * identity
-        )
+        squares = (products @ shares).reshape(dimensions, dimensions, -1)
+        cov = 0.9 * squares - 0.75 * mean[:, None] * mean + 0.1 * identity
         moved = Anchor(anchor.centre + times_vector(anchor.root, mean), times(anchor.root, cholesky(cov)))
         return moved, jnp.maximum(jnp.abs(mean).max(), jnp.abs(cov - identity).max() / 2), steps + 1
 

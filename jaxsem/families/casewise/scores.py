@@ -4,8 +4,8 @@ A normal disturbance ζ with covariance matrix Ψ has E(ζ | data) = Ψ ∂ℓ/�
 and Cov(ζ | data) = Ψ + Ψ (∂²ℓ/∂α²) Ψ.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -20,40 +20,29 @@ from jaxsem.families.casewise.integrand import Integrand
 from jaxsem.families.casewise.model import CasewiseModel
 from jaxsem.families.casewise.quadrature import Anchor, log_sum, log_terms
 from jaxsem.linalg.stacks import times, times_vector
+from jaxsem.pytree import Static
 from jaxsem.sample.cases import GroupedCases
 from jaxsem.sample.units import Units
 
 
 @Kernel
-def posterior_means(model: CasewiseModel, theta: Theta, cases: GroupedCases) -> list[Float[Array, "groups n m"]]:
-    """Return the means of η for each stack of groups."""
-    return _of_cases(lambda group, units: _moments(model, theta, group, units)[0], model, cases)
+def posteriors(model: CasewiseModel, theta: Theta, cases: GroupedCases, spread: Static) -> list[Array]:
+    """Return the means `(groups, n, m)` of η for each stack of groups, or if `spread` holds True, its deviations."""
 
-
-@Kernel
-def posterior_deviations(model: CasewiseModel, theta: Theta, cases: GroupedCases) -> list[Float[Array, "groups n m"]]:
-    """Return the standard deviations of η for each stack of groups."""
-    return _of_cases(lambda group, units: jnp.sqrt(_moments(model, theta, group, units, spread=True)[1]), model, cases)
-
-
-def _of_cases(function: Callable[[Count, Units], Array], model: CasewiseModel, cases: GroupedCases) -> list[Array]:
     def of_group(units: Units, group: Count) -> Array:
-        distinct = replace(units.merged(), conditions=None)
-        return units.unmerged(by_unit(lambda block: function(group, block), model, distinct).T)
+        of_block = partial(_summary, model, theta, group, *spread)
+        return units.unmerged(by_unit(of_block, model, replace(units.merged(), conditions=None)).T)
 
     return cases.by_stack(of_group, np.arange(cases.size.size))
 
 
-def _moments(
-    model: CasewiseModel, theta: Theta, group: Count, units: Units, *, spread: bool = False
-) -> tuple[Array, Array]:
-    """Return each case's means of η, and their variances, which are right only with `spread`."""
+def _summary(model: CasewiseModel, theta: Theta, group: Count, spread: bool, units: Units) -> Float[Array, "m n"]:
     anatomy = model.anatomy
     units = replace(units, kept=model.anchors(theta, group, units)) if model.integrates else units
 
     def of_class(integrand: Integrand, anchor: Anchor) -> tuple[Array, Array]:
         filled, products = integrand.filled, np.array([product.node for product in anatomy.products], int)
-        generated, size = integrand.generated, len(integrand.generated)
+        generated, reduced, size = integrand.generated, integrand.reduced, len(integrand.generated)
 
         def tilted(change: Array) -> Array:
             """A product has no intercept. Its change multiplies the integrand by exp(change × product)."""
@@ -64,7 +53,6 @@ def _moments(
             return log_sum(log_terms(other, model.rule, anchor)).sum()
 
         identity, zeros = np.eye(size)[..., None], jnp.zeros((size, units.count.size))
-        reduced = identity if integrand.reduced is None else integrand.reduced
         prior = filled.latent_cov * generated[:, None, None] * generated[:, None]
         gains = times(reduced, prior + identity * np.isin(np.arange(size), products)[:, None])
         sources = filled.latent_means * generated[:, None] + zeros
@@ -78,9 +66,7 @@ def _moments(
         return means, (times(reduced, prior) * reduced).sum(1) + learnt
 
     logliks = model.class_logliks(theta, group, units)
-    shares, (means, variances) = (
-        jnp.exp(logliks - log_sum(logliks))[:, None],
-        model.by_class(of_class, theta, group, units),
-    )
+    means, variances = model.by_class(of_class, theta, group, units)
+    shares = jnp.exp(logliks - log_sum(logliks))[:, None]
     overall = (shares * means).sum(0)
-    return overall, jnp.maximum((shares * (variances + (means - overall) ** 2)).sum(0), 0.0)
+    return jnp.sqrt(jnp.maximum((shares * (variances + (means - overall) ** 2)).sum(0), 0.0)) if spread else overall

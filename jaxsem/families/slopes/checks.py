@@ -15,15 +15,8 @@ from jaxsem.sample.selection import GroupRows
 
 
 def check_table(table: ParameterTable) -> None:
-    shapes = [
-        (
-            set(group.observed),
-            set(group.covariates),
-            group.latent,
-            {(*row.ends, row.slope) for row in rows if row.slope},
-        )
-        for group, rows in zip(table.groups, table.rows_by_group, strict=True)
-    ]
+    paths = ({(*row.ends, row.slope) for row in rows if row.slope} for rows in table.rows_by_group)
+    shapes = [({*group.observed}, {*group.covariates}, group.latent, next(paths)) for group in table.groups]
     if shapes != shapes[:2] * (len(shapes) // 2):
         raise JaxsemError(
             "All groups need the same variables, covariates and random slopes. Fix a slope's variance at zero in a "

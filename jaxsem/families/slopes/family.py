@@ -10,11 +10,11 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxsem.arrays import Array, Theta, padded_size, stacked
-from jaxsem.corrections import Correction
 from jaxsem.errors import JaxsemError, listing
 from jaxsem.estimators.base import Estimator
 from jaxsem.estimators.units import UnitML
 from jaxsem.families.needs import Need
+from jaxsem.families.of_units import is_moderated
 from jaxsem.families.request import Request
 from jaxsem.families.slopes.boundary import boundary_caution, bounded_sets
 from jaxsem.families.slopes.checks import check_clusters, check_table
@@ -82,8 +82,7 @@ class RandomSlopes(TwoLevel):
         text, options = request.model, request.options
         if not isinstance(text, ModelText) or super().taking(request) is None:
             return None
-        is_moderated = text.columns is not None or (text.moderators and Correction.DATA_COLUMNS in request.corrections)
-        if not (text.has_random_slopes or is_moderated):
+        if not (text.has_random_slopes or is_moderated(text, request)):
             return None
         if spelling(options.get("link")) == "logit":
             raise JaxsemError(f"The option 'link' is not available for {cls.title}.")
@@ -120,11 +119,9 @@ class RandomSlopes(TwoLevel):
         groups = zip(clusters.cluster, clusters.cell_sizes > 0, strict=True)
         slot = stacked([ranks_within(cluster[is_used]) for cluster, is_used in groups], clusters.cluster.shape[1])
         slots = padded_size(int(slot.max()) + 1, 1)
-        cause = (
-            "Too many missing-data patterns: the most in one cluster, times the clusters and the squared variables, is"
-        )
+        measure = "the most in one cluster, times the clusters and the squared variables, is"
         size = slots * clusters.count.size * (2 * len(table.groups[0].observed)) ** 2
-        check_limit(size, MAX_PATTERN_ELEMENTS, cause, "Use fewer variables.")
+        check_limit(size, MAX_PATTERN_ELEMENTS, f"Too many missing-data patterns: {measure}", "Use fewer variables.")
         return GroupedClusters.of(SlottedClusters(**vars(replace(clusters, condensed=None)), slot=slot, slots=slots))
 
     def generated_clusters(

@@ -75,9 +75,7 @@ class Anatomy:
     @property
     def terms(self) -> np.ndarray:
         """What the intercepts and the slopes multiply, and then the columns of level 1, among 1 and those columns."""
-        return np.r_[
-            [0] * len(self.outcomes[WITHIN]), 1 + self.ends.predictor, 1 + np.arange(len(self.columns(WITHIN)))
-        ]
+        return 1 + np.r_[[-1] * len(self.outcomes[WITHIN]), self.ends.predictor, : len(self.columns(WITHIN))]
 
     def columns(self, level: int) -> np.ndarray:
         return np.array(self.covariates[level] + self.outcomes[level], int)

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsem.arrays import Array, Count, Flag, Theta
 from jaxsem.compilation.shared_traces import traced_once
+from jaxsem.families.of_units import UnitLayout
 from jaxsem.families.slopes.boundary import Bounded, least_eigenvalue
 from jaxsem.families.slopes.levels import Anatomy, Level, variables_by_level
 from jaxsem.families.slopes.likelihood import cluster_deviances
@@ -20,7 +21,7 @@ from jaxsem.families.slopes.units import ClusterUnits
 from jaxsem.linalg.inverse import sweep
 from jaxsem.linalg.products import outer, pick, sum_by
 from jaxsem.linalg.stacks import eliminated, times_vector
-from jaxsem.model.layout import Layout, longest_chain
+from jaxsem.model.layout import longest_chain
 from jaxsem.model.levels import BETWEEN, WITHIN
 from jaxsem.model.likelihood import ClusterLikelihood, Shocks
 from jaxsem.model.structure import PathModel
@@ -169,13 +170,8 @@ def by_case(level: Level, cluster: Int[Array, " n"]) -> Level:
     return jax.tree.map(lambda part: part if part.shape[-1] == 1 else pick(part, cluster), level)
 
 
-class SlopesLayout(Layout):
-    """Its arrays are never padded, since each spare parameter would cost a pass over the clusters."""
-
+class SlopesLayout(UnitLayout):
     table: SlopesTable
-
-    def __init__(self, table: ParameterTable, *, padded: bool, at_least: Layout | None = None) -> None:
-        super().__init__(table, padded=False)
 
     @cached_property
     def model(self) -> SlopesModel:

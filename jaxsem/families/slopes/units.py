@@ -65,9 +65,8 @@ class ClusterUnits(Units):
                 slot, slots = jnp.maximum((observed.astype(int) << digits).sum(0) - 1, 0), 2**outcomes - 1
                 masks = ((np.arange(1, slots + 1) >> digits) % 2 == 1)[..., None]
             else:
-                masks = (
-                    sum_by(1.0 * observed, slot * size + clusters.cluster, slots * size).reshape(-1, slots, size) > 0
-                )
+                masks = sum_by(1.0 * observed, slot * size + clusters.cluster, slots * size) > 0
+                masks = masks.reshape(-1, slots, size)
             of_cells = (scatter + clusters.cell_sizes * means[:, None] * means) * observed.any(0)
             products = sum_by(of_cells, slot * size + clusters.cluster, slots * size)
         products = pick(pick(products.reshape(*products.shape[:2], -1, size), anatomy.terms, 0), anatomy.terms, 1)

@@ -9,6 +9,7 @@ from jaxtyping import Bool
 from jaxsem.arrays import Array, ParameterMatrix, Scalar, Theta
 from jaxsem.estimators.base import Likelihood
 from jaxsem.estimators.loss import MomentObjective, information
+from jaxsem.estimators.units import UnitObjective
 from jaxsem.inference.statistics.core import Inference, Method
 from jaxsem.inference.statistics.of_moments import MomentInference
 from jaxsem.moments.observed import Observed
@@ -22,9 +23,18 @@ class UnitInference(Inference):
     """One solution of a `LikelihoodModel`."""
 
     @cached_property
+    def _curvatures(self) -> tuple[ParameterMatrix, ParameterMatrix]:
+        assert isinstance(self.problem.misfit, UnitObjective)
+        return self.problem.misfit.curvatures(self.model, self.theta)
+
+    @cached_property
+    def hessian(self) -> ParameterMatrix:
+        return self._curvatures[0]
+
+    @cached_property
     def identifying_information(self) -> ParameterMatrix:
         """The scores span exactly the directions that are identified, unless the units are few or nearly all alike."""
-        return (self.problem.misfit.metric(self.model, self.theta) + _SHARE_OF_HESSIAN * self.hessian) / 2
+        return (self._curvatures[1] + _SHARE_OF_HESSIAN * self.hessian) / 2
 
     @cached_property
     def first_order_information(self) -> ParameterMatrix:

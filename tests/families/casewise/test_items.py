@@ -94,7 +94,8 @@ def test_the_closed_forms_on_a_grid_are_the_derivatives_of_the_adaptive_likeliho
         scores = jax.jacfwd(lambda at: adaptive.loglik(at, 0, anchored))
         of_total = jax.grad(lambda at: grid.total(at, 0, units))(theta), units.count @ scores(theta)
         hessian = jax.hessian(lambda at: units.count @ adaptive.loglik(at, 0, anchored))(theta)
-        return of_total, (grid.scores(theta, 0, units), scores(theta)), (grid.hessian(theta, 0, units), hessian)
+        curvature = grid.curvature(theta, 0, units)[0]
+        return of_total, (grid.scores(theta, 0, units).T, scores(theta)), (curvature, hessian)
 
     for closed, automatic in Kernel(both)(fitted.model, units, theta):
         np.testing.assert_allclose(closed, automatic, atol=1e-5)
@@ -128,6 +129,35 @@ def test_a_probit_a_count_and_a_normal_outcome_with_a_covariate_have_the_dense_i
     ]
     with pytest.raises(js.JaxsemError, match="M2 needs a model of ordinal items and their factors"):
         fit.m2()
+
+
+def test_items_moderated_by_age_and_taken_in_blocks_maximize_the_dense_integral(monkeypatch):
+    monkeypatch.setattr("jaxsem.estimators.units._BLOCK_NUMBERS", 1)
+    random, f = np.random.default_rng(1), np.linspace(-7, 7, 141)[:, None]
+    age, trait = random.normal(size=(2, 799))
+    signs = np.sign(1.3 * trait + random.logistic(size=(3, 799)))
+    signs[1, ::7] = np.nan
+    data = pd.DataFrame(dict(zip(ITEMS[:3], signs, strict=True), age=age))
+    text = """f =~ l*w1 + b*w2 + c*w3; w1 | t*t1; w2 | u*t1; w3 | w*t1; f ~~ v*f
+    new(l0, l1, u0, u1, v1); l := l0 + l1*data.age; u := u0 + u1*data.age; v := exp(v1*data.age)"""
+    fit = js.sem(text, data, ordered=ITEMS[:3], link="logit", missing="ml")
+    table = fit.parameters().set_index("label").loc[["l0", "l1", "u0", "u1", "v1", "b", "c", "t", "w"]]
+
+    def dense(theta):
+        l0, l1, u0, u1, v1, b, c, t, w = theta
+        terms, factor = stats.norm.pdf(f) * 0.1, f * np.exp(v1 * age / 2)
+        logits = (l0 + l1 * age) * factor - t, b * factor - u0 - u1 * age, c * factor - w
+        for sign, logit in zip(signs, logits, strict=True):
+            terms = terms * np.nan_to_num(1 / (1 + np.exp(-sign * logit)), nan=1.0)
+        return np.log(terms.sum(0)).sum()
+
+    theta, steps = table["est"].to_numpy(), 1e-3 * np.eye(len(table))
+    points = theta + np.vstack([steps, -steps])
+    slopes = np.array([[dense(at + h) - dense(at - h) for h in steps] for at in points]) / 2e-3
+    cov = np.linalg.inv((slopes[len(table) :] - slopes[: len(table)]) / 2e-3)
+    assert fit.fit_measures()["logl"] == pytest.approx(dense(theta), abs=0.01)
+    np.testing.assert_allclose(cov @ slopes.mean(0) / table["se"], 0, atol=0.01)
+    np.testing.assert_allclose(table["se"], np.sqrt(cov.diagonal()), rtol=0.02)
 
 
 def test_the_odds_ratio_of_a_binary_predictor_is_that_of_the_table():
