@@ -1,11 +1,9 @@
 # Time a peer, with standard errors, on the models of marginal.py.
 #
-# A task has `peer`, `files`, the `expected` deviance of the first file, and for mirt the number of `factors`. With
-# `repeats` that file is fitted so often. Otherwise each file is fitted once. lavaan has no likelihood for a product of
-# factors, and fits product indicators instead, so its answer is not compared.
+# A task for mirt has the number of `factors`. lavaan has no likelihood for a product of factors, and fits product
+# indicators instead, so its answer is not compared.
 
-task <- jsonlite::fromJSON(commandArgs(TRUE)[1])
-samples <- lapply(task$files, read.csv)
+source("benchmarks/likelihoods.R")
 
 by_mirt <- function(data) {
   each <- ncol(data) / task$factors
@@ -39,16 +37,5 @@ by_lavaan <- function(data) {
 }
 
 suppressPackageStartupMessages(library(c(mirt = "mirt", openmx = "OpenMx", lavaan = "lavaan")[[task$peer]], character.only = TRUE))
-run <- get(paste0("by_", task$peer))
-seconds <- function(work) system.time(work)[["elapsed"]]
-
-once <- seconds(deviance <- run(samples[[1]]))
 # mirt's default grid and tolerance leave it this far from the maximum.
-result <- if (abs(deviance - task$expected) > 0.5) {
-  list(disagrees = deviance)
-} else if (is.null(task$repeats)) {
-  list(seconds = seconds(for (data in samples[-1]) run(data)) / (length(samples) - 1))
-} else {
-  list(seconds = median(c(once, replicate(task$repeats - 1, seconds(run(samples[[1]]))), recursive = TRUE)))
-}
-cat("\n", jsonlite::toJSON(result, auto_unbox = TRUE, digits = NA), "\n")
+report(function(data, first) get(paste0("by_", task$peer))(data), identity, tolerance = 0.5)

@@ -1,11 +1,9 @@
 # Time OpenMx on two factors whose loadings, intercepts, residual variances and correlation follow some columns.
 #
-# A task has `items` for each factor, `moderators`, `files` and the `expected` deviance of the first file. With `repeats`
-# that file is fitted so often. Otherwise each further file is fitted from the first one's estimates.
+# A task has the number of `items` for each factor, and the `moderators`.
 
+source("benchmarks/likelihoods.R")
 suppressPackageStartupMessages(library(OpenMx))
-task <- jsonlite::fromJSON(commandArgs(TRUE)[1])
-samples <- lapply(task$files, read.csv)
 p <- 2 * task$items
 variables <- paste0("y", seq_len(p))
 pattern <- cbind(rep(1:0, each = task$items), rep(0:1, each = task$items))
@@ -22,17 +20,7 @@ model <- mxModel(
   mxAlgebra(L %*% rbind(cbind(1, tanh(R)), cbind(tanh(R), 1)) %*% t(L) + vec2diag(exp(E)), name = "S"),
   mxExpectationNormal("S", "N", dimnames = variables), mxFitFunctionML()
 )
-run <- function(one, data) mxRun(mxModel(one, mxData(data, "raw")), silent = TRUE, suppressWarnings = TRUE)
-seconds <- function(work) system.time(work)[["elapsed"]]
-
-once <- seconds(first <- run(model, samples[[1]]))
-result <- if (abs(first$output$fit - task$expected) > 0.02) {
-  list(disagrees = first$output$fit)
-} else if (!is.null(task$repeats)) {
-  list(seconds = median(replicate(task$repeats, seconds(run(model, samples[[1]])))))
-} else if (length(samples) > 1) {
-  list(seconds = seconds(for (data in samples[-1]) run(first, data)) / (length(samples) - 1))
-} else {
-  list(seconds = once)
+run <- function(data, first) {
+  mxRun(mxModel(if (is.null(first)) model else first, mxData(data, "raw")), silent = TRUE, suppressWarnings = TRUE)
 }
-cat("\n", jsonlite::toJSON(result, auto_unbox = TRUE, digits = NA), "\n")
+report(run, function(fit) fit$output$fit)

@@ -1,16 +1,15 @@
 """Moderated factor models beside OpenMx: single fits with their errors, a study, and growth with the cases."""
 
-import statistics
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
-import pandas as pd
-
-import jaxsem as js
 from benchmarks.figures import Figure, beside, duration
+from benchmarks.likelihoods import Design, Peer, first_fit, race
 from benchmarks.processes import Bench
-from benchmarks.tasks import Result, timed
 
 BOTH = ("sex", "age")
+# OpenMx takes many minutes over the large model, and is cut off at this multiple of our time.
+_PATIENCE = 35
 
 
 def model(items: int, moderators: Sequence[str], *, values: bool = False) -> str:
@@ -30,69 +29,24 @@ def model(items: int, moderators: Sequence[str], *, values: bool = False) -> str
     return "\n".join([*lines, f"new({', '.join(new)})", *(["sex | 0*t1"] if values and "sex" in moderators else [])])
 
 
-def write_sample(items: int, moderators: list[str], n: int, path: str) -> Result:
-    js.simulate(model(items, moderators, values=True), n, seed=1).to_csv(path, index=False)
-    return {}
-
-
-def single_fit(items: int, moderators: list[str], path: str, repeats: int) -> Result:
-    data = pd.read_csv(path)
-
-    def work() -> float:
-        fit = js.sem(model(items, moderators), data)
-        fit.parameters()
-        return -2 * fit.fit_measures()["logl"]
-
-    deviance, first = timed(work)
-    seconds = [timed(work)[1] for _ in range(repeats)]
-    # After 100 calls a program is compiled.
-    early, late = (statistics.median(part or [first]) for part in (seconds[:5], seconds[-5:]))
-    return {"first": first, "seconds": early, "compiled": late, "expected": deviance}
-
-
-def study(items: int, moderators: list[str], n: int, replications: int, samples: int, folder: str) -> Result:
-    population = model(items, moderators, values=True)
-    result, seconds = timed(lambda: js.monte_carlo(population, n=n, replications=replications, seed=1))
-    files = [f"{folder}/sample-{number}.csv" for number in range(samples)]
-    for number, path in enumerate(files):
-        result.data(number).to_csv(path, index=False)
-    deviance = -2 * js.sem(model(items, moderators), result.data(0)).fit_measures()["logl"]
-    return {"seconds": seconds / replications, "files": files, "expected": deviance}
+def design(items: int, moderators: Sequence[str], n: int) -> Design:
+    work = f"{2 * items} items moderated by {' and '.join(moderators)}, {n:,} cases"
+    return Design(work, model(items, moderators, values=True), model(items, moderators), n)
 
 
 def moderation(bench: Bench) -> Iterator[Figure]:
     """Moderated factor models, with standard errors."""
-    path = bench.folder / "moderated.csv"
-    # With a continuous moderator OpenMx takes many seconds for a fit, and so makes few.
-    for work, items, moderators, n, few in (
-        ("6 items moderated by sex, 300 cases", 3, ["sex"], 300, False),
-        ("6 items moderated by sex and age, 300 cases", 3, BOTH, 300, True),
-    ):
-        task = {"items": items, "moderators": moderators}
-        bench.ours(write_sample, n=n, path=path, **task)
-        ours = bench.ours(single_fit, path=path, repeats=5 if few else 110, **task)
-        openmx = bench.peer(
-            "openmx", "moderation.R", files=[path], expected=ours["expected"], repeats=None if few else 3, **task
-        )
-        yield beside(work, ours["seconds"], "OpenMx", openmx, f"first call {duration(ours['first'])}")
-        if not few:
-            yield beside("the same once a loop has compiled it", ours["compiled"], "OpenMx", openmx)
+    openmx = Peer("OpenMx", "moderation.R", {"items": 3, "moderators": ["sex"]}, repeats=5, samples=10)
+    yield from race(bench, design(3, ["sex"], 300), openmx, replications=1000, compiled=True)
+    openmx = Peer("OpenMx", "moderation.R", {"items": 3, "moderators": BOTH}, samples=1)
+    yield from race(bench, design(3, BOTH, 300), openmx, replications=500)
 
-        ours = bench.ours(
-            study, n=n, replications=bench.many(1000), samples=2 if few else 6, folder=bench.folder, **task
-        )
-        openmx = bench.peer("openmx", "moderation.R", files=ours["files"], expected=ours["expected"], **task)
-        yield beside("its study, a replication of 1,000, compiling included", ours["seconds"], "OpenMx", openmx)
-
-    task = {"items": 7, "moderators": BOTH}
-    bench.ours(write_sample, n=540, path=path, **task)
-    ours = bench.ours(single_fit, path=path, repeats=0, **task)
-    openmx = bench.peer("openmx", "moderation.R", files=[path], expected=ours["expected"], **task)
-    work = "14 items moderated by sex and age, 129 parameters, 540 cases, as a whole process"
-    yield beside(work, ours["process_seconds"], "OpenMx", openmx)
-    for n in (5400, 54_000):
-        bench.ours(write_sample, n=n, path=path, **task)
-        ours = bench.ours(single_fit, path=path, repeats=0, **task)
-        yield Figure(
-            f"the same with {n:,} cases", duration(ours["process_seconds"]), note=f"peak {ours['peak_mb']:.0f} MB"
-        )
+    ours = first_fit(bench, large := design(7, BOTH, 540))
+    seconds, task = ours["process_seconds"], {"items": 7, "moderators": BOTH, "repeats": 0}
+    impatient = replace(bench, patience=min(bench.patience, _PATIENCE * seconds))
+    theirs = impatient.peer("openmx", "moderation.R", files=ours["files"], expected=ours["expected"], **task)
+    note = f"129 parameters; OpenMx is cut off at {_PATIENCE} times our time"
+    yield beside(f"{large.work}, as a whole process", seconds, "OpenMx", theirs, note)
+    ours = first_fit(bench, design(7, BOTH, 5400))
+    note = f"{ours['process_seconds'] / seconds:.1f} times as long; peak {ours['peak_mb']:.0f} MB"
+    yield Figure("the same with ten times the cases", duration(ours["process_seconds"]), note=note)
