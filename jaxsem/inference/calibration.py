@@ -19,6 +19,7 @@ from jaxsem.inference.significance.catalogue import (
 )
 from jaxsem.inference.significance.difference import Difference
 from jaxsem.inference.statistics.core import Statistic
+from jaxsem.inference.statistics.flexibility import flexibility
 from jaxsem.inference.statistics.unit_residuals import likelihood_of, spread_of_fit
 from jaxsem.limits import MAX_CALIBRATED_ELEMENTS, MAX_UNASKED_GAMMA_ELEMENTS
 from jaxsem.moments.first_stage import TRANSFORMED
@@ -40,7 +41,9 @@ def recipe_of(analysis: Analysis, name: object, df: int) -> Recipe:
     if df <= 0:
         return TESTS["standard"]
     if has_units(analysis):
-        return _by_units(analysis, TESTS[CALIBRATED], _statistic_name(analysis))
+        # Only a level that has the clusters for its whole sample is estimated so poorly that flexibility counts.
+        needs = (spread_of_fit,) if analysis.settings.has(Need.CASES) else (spread_of_fit, flexibility)
+        return _by_units(analysis, replace(TESTS[CALIBRATED], needs=needs), _statistic_name(analysis))
     classical = next(name for name in _classical_tests(analysis) if _can_have(analysis, name))
     recipe = NORMAL_THEORY_RESIDUAL if classical == "browne.residual.nt.model" else TESTS[classical]
     return replace(recipe, method=_fallback(analysis, f"'{classical}'"))
@@ -73,7 +76,7 @@ def _elements(analysis: Analysis, width: int = 0) -> int:
 
 def is_of_units(statistic: Statistic) -> bool:
     """Tell whether a statistic passes over the cases themselves, for which a kept Γ cannot stand."""
-    return statistic in (spread_of_fit, difference.spread_of_difference)
+    return statistic in (spread_of_fit, flexibility, difference.spread_of_difference)
 
 
 def inflation_of(analysis: Analysis) -> float:

@@ -11,7 +11,8 @@ from scipy import stats
 import jaxsem as js
 from jaxsem.compilation.kernel import Kernel
 from jaxsem.inference import calibration
-from jaxsem.inference.significance.calibrated import Reference, _as_chi_square, reference
+from jaxsem.inference.significance.calibrated import Reference, _as_chi_square, calibrated, reference
+from jaxsem.inference.statistics.flexibility import flexibility
 from jaxsem.inference.statistics.spread import Form, spread
 from jaxsem.inference.statistics.unit_residuals import spread_of_fit
 from jaxsem.linalg.operators import Dense
@@ -67,9 +68,9 @@ def test_the_variance_has_no_bias_within_strata():
         assert np.mean(estimates) == pytest.approx(truth, abs=3 * stats.sem(estimates))
 
 
-@pytest.mark.parametrize("size", [1, 25])
-def test_a_fit_has_the_dense_statistic_mean_and_variance_of_its_cases_or_clusters(hs, size):
-    data = hs[: 12 * max(size, 2)].assign(unit=lambda rows: np.arange(len(rows)) // size)
+def dense_one_factor(data, size):
+    """Return the fit, each unit's term, the form U, and the matrix that turns a term into its effect on θ."""
+    data = data.assign(unit=np.arange(len(data)) // size)
     fit = js.sem(ONE_FACTOR, data, std_lv=True, **({"cluster": "unit"} if size > 1 else {}))
     theta = fit.parameters().query("op != '~1' and lhs != 'f' or op == '=~'")["est"].to_numpy()
 
@@ -77,11 +78,31 @@ def test_a_fit_has_the_dense_statistic_mean_and_variance_of_its_cases_or_cluster
         return np.outer(theta[:4], theta[:4]) + np.diag(theta[4:])
 
     weight, slopes = normal_weight(implied(theta)), jacobian(lambda theta: vech(implied(theta)), theta)
-    form = weight - weight @ slopes @ np.linalg.solve(slopes.T @ weight @ slopes, slopes.T @ weight)
+    effect = np.linalg.solve(slopes.T @ weight @ slopes, slopes.T @ weight)
     rows = (data[FOUR] - data[FOUR].mean()).to_numpy()
     terms = np.array([vech(np.outer(row, row) - implied(theta)) for row in rows]) / np.sqrt(len(rows))
-    terms = terms.reshape(-1, size, 10).sum(1)
+    return fit, terms.reshape(-1, size, 10).sum(1), weight - weight @ slopes @ effect, effect
 
+
+def test_the_flexibility_of_eight_clusters_is_the_curvature_along_all_their_pairs(hs):
+    fit, terms, form, effect = dense_one_factor(hs[:200], 25)
+    loadings = (terms - terms.mean(0)) @ effect[:4].T * np.sqrt(8 / 7 / 200)
+    bending = [vech(np.outer(s, t) + np.outer(t, s)) / 2 for s, t in itertools.permutations(loadings, 2)]
+    assert fit._fitted[flexibility] == pytest.approx(2 * 200 * sum(b @ form @ b for b in bending), rel=1e-4)
+
+
+def test_two_levels_allow_for_flexibility_whatever_the_units_and_the_order():
+    pupils, model = js.datasets.load("pupils"), "level: 1\nw =~ y1 + y2 + y3 + y4\nlevel: 2\nb =~ y1 + y2 + y3 + y4"
+    pupils = pupils[pupils["school"].isin(pupils["school"].unique()[:30])]
+    fit = js.sem(model, pupils, cluster="school")
+    test, changed = fit.test("calibrated"), pupils[::-1].assign(y2=10 * pupils["y2"] + 5)
+    assert test.statistic > 1.001 * calibrated(fit._fitted[spread_of_fit], test.df).statistic
+    assert statistic(model, changed, cluster="school") == pytest.approx(test.statistic, rel=1e-4)
+
+
+@pytest.mark.parametrize("size", [1, 25])
+def test_a_fit_has_the_dense_statistic_mean_and_variance_of_its_cases_or_clusters(hs, size):
+    fit, terms, form, _ = dense_one_factor(hs[: 12 * max(size, 2)], size)
     result = fit._fitted[spread_of_fit]
     assert (result.residual * result.weighted).sum() == pytest.approx(terms.sum(0) @ form @ terms.sum(0), rel=1e-5)
     assert result.lengths[1] == pytest.approx(len(terms) * np.trace(form @ np.cov(terms.T)), rel=1e-5)

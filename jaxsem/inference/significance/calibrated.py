@@ -11,6 +11,8 @@ from jaxsem.inference.statistics.spread import Spread
 CALIBRATED = "calibrated"
 # A second-order effect of more than this share of the first is beyond the expansion, and counts as so much.
 _MOST_BENDING = 0.5
+# Likewise the model's flexibility, as a share of the statistic's standard deviation.
+_MOST_FLEXIBILITY = 0.5
 # A statistic below this is the rounding error of a perfect fit.
 _ZERO = 1e-8
 
@@ -23,7 +25,7 @@ class Reference(NamedTuple):
     unit_df: Numbers
 
 
-def reference(spread: Spread, df: Numbers) -> Reference:
+def reference(spread: Spread, df: Numbers, flexibility: Numbers = 0.0) -> Reference:
     """Return the reference for a form of rank `df`, of one sample or of an array of them."""
     roots, trace, cubes = np.moveaxis(np.asarray(spread.lengths), -1, 0)
     (between_terms, with_bending), (_, of_bending) = (np.split(half, 2, -1) for half in np.split(spread.leading, 2, -2))
@@ -35,6 +37,7 @@ def reference(spread: Spread, df: Numbers) -> Reference:
     excess = ((2 - alike) * (trusted * cross).sum(-1) + (trusted**2 * bending).sum(-1)) * cubes / (lengths**1.5).sum(-1)
 
     squared_trace = np.where(spread.squared_trace > _ZERO * trace**2, spread.squared_trace, trace**2 / df)
+    excess = excess - np.minimum(flexibility, _MOST_FLEXIBILITY * np.sqrt(2 * squared_trace))
     # A pair of large units that raises the statistic raises its estimated variance too, which thins the upper tail.
     skewness = np.maximum((between_terms * between_terms**2).sum((-2, -1)) - (lengths**3).sum(-1), 0.0)
     mean = (trace + excess) * (1 - 2 * skewness / (squared_trace * trace))
@@ -54,9 +57,9 @@ def _as_chi_square(statistic: Numbers, df: Numbers, against: Reference) -> Verdi
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def calibrated(spread: Spread, df: Numbers, inflation: float = 1.0) -> Verdict:
+def calibrated(spread: Spread, df: Numbers, inflation: float = 1.0, flexibility: Numbers = 0.0) -> Verdict:
     """Return the test. The statistic is `inflation` times as large as the units show, if they are not independent."""
-    against = reference(spread, df)
+    against = reference(spread, df, flexibility)
     statistic = (spread.residual * spread.weighted).sum((-2, -1))
     return _as_chi_square(statistic, df, against._replace(mean=against.mean * inflation))
 

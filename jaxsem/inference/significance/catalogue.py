@@ -111,8 +111,8 @@ def _for_model_size(reference: Callable[[Basis, Numbers], Verdict]) -> Recipe:
     )
 
 
-def _calibrated(basis: Basis, spread: Spread, inflation: float = 1.0) -> Verdict:
-    return calibrated(spread, basis.df, inflation)
+def _calibrated(basis: Basis, spread: Spread, flexibility: Numbers = 0.0, *, inflation: float = 1.0) -> Verdict:
+    return calibrated(spread, basis.df, inflation, flexibility)
 
 
 def _calibrated_means(basis: Basis, values: tuple[Spread, Numbers], inflation: float = 1.0) -> Verdict:
