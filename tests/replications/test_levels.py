@@ -9,6 +9,7 @@ import pytest
 
 import jaxsem as js
 from jaxsem.replications import levels
+from jaxsem.replications.levels import methods
 
 DOCS = Path(__file__).parents[2] / "docs"
 RESULTS = pd.read_csv(DOCS / "levels.csv").fillna({"variant": ""})
@@ -34,3 +35,12 @@ def test_a_condition_gives_its_stored_results():
     computed = levels.run_condition(levels.Condition("report", "ML", "t(7)", 6))
     stored = RESULTS.query("method == 'ML' and data == 't(7)' and variables == 6")
     np.testing.assert_allclose(computed[["level", "power"]], stored[["level", "power"]], atol=0.005)
+
+
+def test_single_fits_resume_from_their_folder(tmp_path, monkeypatch):
+    condition = levels.Condition("", "covariance matrix", "normal", 6)
+    first = methods.pvalues(condition, 3, seed=1, true=True, folder=tmp_path)
+    sample = js.simulate(seed=1 << 32, **condition.sampling(true=True))
+    assert first["fit", "calibrated"][0] == pytest.approx(js.sem(condition.model, sample).test("swain").pvalue)
+    monkeypatch.setattr(js, "simulate", None)
+    pd.testing.assert_frame_equal(methods.pvalues(condition, 3, seed=1, true=True, folder=tmp_path), first)

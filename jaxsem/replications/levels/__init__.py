@@ -59,8 +59,7 @@ def _overview(rows: pd.DataFrame) -> pd.Series:
         "tests": len(rows),
         "replications": _range(rows["used"] + rows["failed"], ",.0f"),
         "level": _range(rows["level"]),
-        "4 to 6": ((rows["level"] - 5).abs() <= margins).sum(),
-        "3 to 7": rows["level"].round(6).between(3, 7).sum(),
+        "within": ((rows["level"] - 5).abs() <= margins).sum(),
         "usual": _range(rows["usual"]),
         "power": f"{rows['power'].mean():.0f}",
         "rival": f"{rows['rival'].mean():.0f}",
@@ -68,7 +67,7 @@ def _overview(rows: pd.DataFrame) -> pd.Series:
 
 
 def _range(values: pd.Series, style: str = ".1f") -> str:
-    return " to ".join(dict.fromkeys(format(value, style) for value in (values.min(), values.max())))
+    return "–".join(dict.fromkeys(format(value, style) for value in (values.min(), values.max())))
 
 
 def tables(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -90,8 +89,8 @@ def layout(results: pd.DataFrame) -> Document:
         "Figures are percentages. level is the share of true models that the calibrated test rejects at 5%, and usual "
         "that of the test that is commonly used. Fits that failed are left out.",
         f"A condition has {replications:,} replications, so a level near 5 has a Monte Carlo error of "
-        f"{100 * (0.05 * 0.95 / replications) ** 0.5:.1f}. '4 to 6' counts the levels within 1.96 such errors of that "
-        "range, and '3 to 7' those that are inside this one.",
+        f"{100 * (0.05 * 0.95 / replications) ** 0.5:.1f}. within counts the levels that are within 1.96 such errors "
+        "of the range from 4 to 6.",
         "power is the calibrated test's at equal level, from a fifth as many samples. rival is the best other test's.",
     )
     every = by_hypothesis(results).round(dict.fromkeys(["level", "usual", "power", "rival"], 1))

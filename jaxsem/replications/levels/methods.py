@@ -11,11 +11,14 @@ import numpy as np
 import pandas as pd
 
 import jaxsem as js
+from jaxsem.atomic import write_atomically
 from jaxsem.replications.levels.conditions import Condition
 
 #: A p-value for each hypothesis and test. Each hypothesis has the calibrated test first, and then the usual one.
 PValues = dict[tuple[str, str], Any]
 _IMPUTATIONS, _FIRST_CYCLES, _CYCLES_BETWEEN = 5, 30, 10
+# Single fits are stored in blocks, and one sample of each block is bootstrapped, with a draw for each of them.
+_BLOCK = 20
 
 
 def _student_equation(x: Any, mean: Any, cov: Any) -> tuple[Any, Any]:
@@ -39,19 +42,30 @@ STUDIES: dict[str, tuple[dict[str, Any], list[str]]] = {
 
 
 def pvalues(condition: Condition, replications: int, seed: int, *, true: bool, folder: Path | None) -> pd.DataFrame:
-    """Return a row for each replication, which is NaN where the fit failed. Only a study resumes from the `folder`."""
+    """Return a row for each replication, which is NaN where the fit failed. The run resumes from the `folder`."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", js.JaxsemWarning)
         if condition.method in STUDIES:
             return pd.DataFrame(_of_study(condition, replications, seed, true, folder))
-        sampling, rows = condition.sampling(true=true), []
-        for number in range(seed << 32, (seed << 32) + replications):
-            row: PValues = {}
-            with contextlib.suppress(js.JaxsemError):
-                row = _SINGLE_FITS[condition.method](condition, js.simulate(seed=number, **sampling), number)
-            rows.append(row)
-    table = pd.DataFrame(rows)
+        seeds = range(seed << 32, (seed << 32) + replications)
+        blocks = (seeds[first : first + _BLOCK] for first in range(0, replications, _BLOCK))
+        table = pd.concat([_of_single_fits(condition, block, true, folder) for block in blocks], ignore_index=True)
     return _against_pooled_draws(table) if condition.method == "elliptical bootstrap" else table
+
+
+def _of_single_fits(condition: Condition, seeds: range, true: bool, folder: Path | None) -> pd.DataFrame:
+    stored = folder / f"{seeds.start}-{seeds.stop}.csv" if folder else None
+    if stored and stored.exists():
+        return pd.read_csv(stored, header=[0, 1], index_col=0)
+    sampling, rows = condition.sampling(true=true), {}
+    for seed in seeds:
+        with contextlib.suppress(js.JaxsemError):
+            rows[seed] = _SINGLE_FITS[condition.method](condition, js.simulate(seed=seed, **sampling), seed)
+    table = pd.DataFrame.from_dict(rows, "index").reindex(seeds).rename_axis("seed")
+    if stored and rows:
+        stored.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(stored, table.to_csv())
+    return table
 
 
 def _equalities(condition: Condition) -> list[str] | None:
@@ -140,12 +154,14 @@ def _augmented(rows: np.ndarray, random: np.random.Generator) -> Iterator[np.nda
             yield rows
 
 
-def _one_draw(condition: Condition, data: pd.DataFrame, seed: int) -> PValues:
-    """The statistics of the fit, and of one draw of each bootstrap."""
+def _with_draws(condition: Condition, data: pd.DataFrame, seed: int) -> PValues:
+    """The statistics of the fit, and for some samples those of each bootstrap's draws."""
     fit, statistics = js.sem(condition.model, data), {}
     for kind, test in (("elliptical", "calibrated"), ("bollen.stine", "standard")):
-        statistics["sample", kind] = fit.test(test).statistic
-        statistics["draw", kind] = fit.bootstrap(1, seed, kind).statistics[test].iloc[0]
+        statistics[kind, "sample"] = fit.test(test).statistic
+        if seed % 2**32 % _BLOCK == 0:
+            draws = fit.bootstrap(_BLOCK, seed, kind).statistics[test]
+            statistics |= {(kind, f"draw {number}"): value for number, value in enumerate(draws)}
     return statistics
 
 
@@ -153,7 +169,8 @@ def _against_pooled_draws(statistics: pd.DataFrame) -> pd.DataFrame:
     """Refer each sample's statistic to the draws of all samples (Giacomini, Politis and White, 2013)."""
     columns = {}
     for kind, name in (("elliptical", "calibrated"), ("bollen.stine", "bollen.stine")):
-        draws, observed = np.sort(statistics["draw", kind].dropna()), statistics["sample", kind]
+        observed, draws = statistics[kind, "sample"], statistics[kind].drop(columns="sample").to_numpy()
+        draws = np.sort(draws[~np.isnan(draws)])
         columns["fit", name] = (1 - np.searchsorted(draws, observed) / len(draws)) + 0 * observed
     return pd.DataFrame(columns)
 
@@ -164,5 +181,5 @@ _SINGLE_FITS: dict[str, Callable[[Condition, pd.DataFrame, int], PValues]] = {
     "survey": _survey,
     "score tests": _score_tests,
     "imputations": _imputations,
-    "elliptical bootstrap": _one_draw,
+    "elliptical bootstrap": _with_draws,
 }
