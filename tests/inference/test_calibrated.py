@@ -84,11 +84,14 @@ def dense_one_factor(data, size):
     return fit, terms.reshape(-1, size, 10).sum(1), weight - weight @ slopes @ effect, effect
 
 
-def test_the_flexibility_of_eight_clusters_is_the_curvature_along_all_their_pairs(hs):
+def test_the_flexibility_is_the_curvature_along_all_pairs_of_clusters(hs, monkeypatch):
+    monkeypatch.setattr("jaxsem.inference.statistics.flexibility._SIGN_PATTERNS", 20_000)
     fit, terms, form, effect = dense_one_factor(hs[:200], 25)
     loadings = (terms - terms.mean(0)) @ effect[:4].T * np.sqrt(8 / 7 / 200)
     bending = [vech(np.outer(s, t) + np.outer(t, s)) / 2 for s, t in itertools.permutations(loadings, 2)]
-    assert fit._fitted[flexibility] == pytest.approx(2 * 200 * sum(b @ form @ b for b in bending), rel=1e-4)
+    # A statistic of its own is traced afresh. The Monte Carlo error of so many patterns is about 1.5%.
+    estimate = fit._fitted[lambda inference: flexibility(inference)]
+    assert estimate == pytest.approx(2 * 200 * sum(b @ form @ b for b in bending), rel=0.05)
 
 
 def test_two_levels_allow_for_flexibility_whatever_the_units_and_the_order():

@@ -9,29 +9,27 @@ import numpy as np
 
 from jaxsem.arrays import Scalar
 from jaxsem.inference.statistics.of_moments import MomentInference
-from jaxsem.inference.statistics.spread import LEADING, Form
+from jaxsem.inference.statistics.spread import Form
 from jaxsem.inference.statistics.unit_residuals import second_order, unit_residuals
 from jaxsem.linalg.products import pick, transpose
 
+_SIGN_PATTERNS = 32
+
 
 def flexibility(inference: MomentInference) -> Scalar:
-    """The pairs of the `LEADING` units with the largest effects stand for all, in proportion to their squared sizes."""
+    """The sum over all pairs is the variance of b(g, g), where g adds up the effects with random signs."""
     residuals = unit_residuals(inference)
     totals, fit = residuals.totals, residuals.geometry
     rows = totals.deviations(jnp.maximum(totals.stratum_sums(totals.counted), 2.0))
     scores = rows @ transpose(residuals.loadings)
     scores = scores.sum(0) if totals.in_common else scores.reshape(-1, scores.shape[-1])
-    effects = scores @ fit.bread
-    sizes = (effects * scores).sum(-1)
-    leading = jnp.argsort(-sizes)[:LEADING]
-    steps = pick(effects, leading, 0) / jnp.sqrt(inference.observed.size.sum())
+    effects = scores @ fit.bread / jnp.sqrt(inference.observed.size.sum())
 
-    # b(s, t) is half of b(s + t, s + t) − b(s, s) − b(t, t).
-    count = len(steps)
-    pairs = sum(np.eye(count)[places] for places in np.triu_indices(count, 1))
-    steps = jnp.concatenate([steps, pairs @ steps])
+    # The signs are fixed, and follow the rank of each effect, so that the order of the units does not matter.
+    ranked = pick(effects, jnp.argsort(-(effects * scores).sum(-1)), 0)
+    scattered = 1e4 * np.cbrt(np.arange(_SIGN_PATTERNS)[:, None] + 1.5) * jnp.sqrt(jnp.arange(ranked.shape[0]) + np.pi)
+    steps = jnp.where(scattered % 1 < 0.5, 1.0, -1.0) @ ranked
     bending = second_order(inference, inference.model.implied, inference.theta, steps, 0 * rows[:, :1])
-    mixed = bending[:, count:] - pairs @ bending[:, :count]
-    of_leading = (mixed * Form(fit.weight, residuals.loadings, -fit.bread).apply(mixed, across_groups=True)).sum()
-    of_all, of_some = (part.sum() ** 2 - (part**2).sum() for part in (sizes, pick(sizes, leading)))
-    return of_leading * of_all / jnp.where(of_some > 0, of_some, jnp.inf)
+    bending -= bending.mean(1, keepdims=True)
+    weighted = Form(fit.weight, residuals.loadings, -fit.bread).apply(bending, across_groups=True)
+    return (bending * weighted).sum() / (_SIGN_PATTERNS - 1)
