@@ -18,6 +18,7 @@ WEAK_POPULATION = """
 visual =~ 0.4*x1 + 0.4*x2 + 0.4*x3; textual =~ 0.4*x4 + 0.4*x5 + 0.4*x6; speed =~ 0.4*x7 + 0.4*x8 + 0.4*x9
 visual ~~ 0.3*textual + 0.3*speed; textual ~~ 0.3*speed
 """
+MLM = {"estimator": "MLM"}
 MEDIATION = "m ~ a*x; y ~ b*m + x; ab := a*b"
 MEDIATION_POPULATION = "m ~ a*x + 0.26*x; y ~ b*m + 0.26*m + 0*x; ab := a*b"
 TWO_LEVELS = "level: 1\n fw =~ y1 + y2 + y3; fw ~ x1 + x2 + x3\nlevel: 2\n fb =~ y1 + y2 + y3; fb ~ w1 + w2"
@@ -57,8 +58,10 @@ def study(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
     ten = {"population": factor_model(2, 5, values=True), "model": factor_model(2, 5), "n": 200, "estimator": "MLM"}
     weak = {"population": WEAK_POPULATION, "model": HS, "n": 70, "estimator": "MLM"}
     return {
-        "ten": (ten, {"estimator": "MLM"}),
-        "weak": (weak, {"estimator": "MLM"}),
+        "ten": (ten, MLM),
+        "twenty": (ten | {"population": factor_model(4, 5, values=True), "model": factor_model(4, 5), "n": 400}, MLM),
+        "fiml": (holes | {"missing": "ml"}, {"missing": "ml"}),
+        "weak": (weak, MLM),
         "ml": (hs, {"se": "none"}),
         "mlm": (hs | {"estimator": "MLM"}, {"estimator": "MLM"}),
         "adf": (

@@ -39,7 +39,7 @@ SIMPLE = frozenset(
     transpose""".split()  # noqa: SIM905
 ).union(_ELEMENTWISE, _BY_LEADING_AXES, _HINTS, CALLS)
 # With more numbers than this in an array or a product, the lanes together overflow a CPU's cache.
-_LARGEST_ARRAY = 4096
+_LARGEST_ARRAY = 16_384
 # A CPU's compiler vectorizes across the lanes only around a sum that it writes out, which it does up to this length.
 _LONGEST_WRITTEN_OUT, _TERMS_AT_A_TIME, _MANY_SUMS = 11, 7, 9
 

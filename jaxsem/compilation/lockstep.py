@@ -19,7 +19,7 @@ from jax import lax
 
 from jaxsem.compilation.fusing import fused, fusing
 from jaxsem.compilation.lanes import SIMPLE, Lanes, Value, choose, suit_lanes, varying_names
-from jaxsem.compilation.programs import all_steps, as_function, is_literal, part_of, shape_of
+from jaxsem.compilation.programs import all_steps, as_function, is_literal, part_of, shape_of, without_repeats
 from jaxsem.runtime.switches import switched
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 Result = TypeVar("Result")
 
 # Where a sample would have to keep more than this while a loop runs, the loop is not where its time goes.
-_MOST_BYTES_KEPT = 32 << 10
+_MOST_BYTES_KEPT = 128 << 10
 # Outside a loop an array is used only once, which does not repay moving a large one into the lanes.
 _LARGEST_USED_ONCE = 1024
 _in_chunk, _in_lanes = ContextVar("in_chunk", default=False), ContextVar("in_lanes", default=False)
@@ -92,7 +92,7 @@ class LockStep:
         for looping in (True, False):
             with switched(_in_chunk, looping):
                 traced, shapes = jax.make_jaxpr(lambda sample: function(sample), return_shape=True)(one)
-            program = traced.jaxpr
+            program = without_repeats(traced.jaxpr, traced.consts)
             stages = _stages(program, looping)
             if all(_bytes(stage.program.outvars) <= _MOST_BYTES_KEPT for stage in stages[:-1]):
                 break

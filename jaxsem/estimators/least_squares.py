@@ -6,15 +6,16 @@ from typing import ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jax import lax
+from jaxtyping import Float, Int
 
-from jaxsem.arrays import Array, ByGroup, Count, MomentMask, MomentMatrices, Square, Vectors
+from jaxsem.arrays import Array, ByGroup, MomentMask, MomentMatrices, Vectors
 from jaxsem.estimators.base import Estimator
 from jaxsem.estimators.loss import Loss
 from jaxsem.linalg.inverse import inverse_logdet, invert_each
 from jaxsem.linalg.operators import Dense, Diagonal, Operator, congruence, normal_weight, recentring, with_mean_block
 from jaxsem.linalg.products import outer, transpose
-from jaxsem.linalg.rank import RANK_TOLERANCE, independent_rows
+from jaxsem.linalg.rank import RANK_TOLERANCE, independent_rows, is_clearly_regular
 from jaxsem.linalg.vech import M, MeanCov, multiplicity
 from jaxsem.model.base import Outline
 from jaxsem.moments.observed import Conventions, Observed
@@ -128,12 +129,18 @@ def inverse_gamma(observed: Observed, outline: Outline) -> tuple[MomentMatrices,
     if observed.conventions.independent_means:
         gamma = with_mean_block(gamma, observed.unscaled.cov)
 
-    def of_group(gamma: Square, units: Float[Array, " t"], kept: Bool[Array, " t"]) -> tuple[Square, Count]:
-        scaled = jnp.where(outer(kept, kept), gamma / outer(units, units), jnp.eye(len(kept)))
-        dependent = ~independent_rows(scaled, jnp.full(len(kept), RANK_TOLERANCE))
-        return inverse_logdet(scaled + jnp.diag(dependent))[0] / outer(units, units), dependent.sum()
+    units, kept = observed.unscaled.units(), outline.modelled
+    identity = jnp.eye(kept.shape[1])
+    scaled = jnp.where(outer(kept, kept), gamma.dense() / outer(units, units), identity)
+    inverse, logdets = jax.vmap(inverse_logdet)(scaled)
 
-    return jax.vmap(of_group)(gamma.dense(), observed.unscaled.units(), outline.modelled)
+    def with_dependent_moments() -> tuple[MomentMatrices, Int[Array, " groups"]]:
+        dependent = ~jax.vmap(independent_rows)(scaled, jnp.full(kept.shape, RANK_TOLERANCE))
+        return invert_each(scaled + identity * dependent[:, None]), dependent.sum(1)
+
+    is_regular = jnp.isfinite(logdets).all() & is_clearly_regular(inverse, RANK_TOLERANCE).all()
+    inverse, dependent = lax.cond(is_regular, lambda: (inverse, jnp.zeros(len(kept), int)), with_dependent_moments)
+    return inverse / outer(units, units), dependent
 
 
 @dataclass(frozen=True)

@@ -15,17 +15,19 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsem.arrays import Array, Count, Scalar, Square
 from jaxsem.compilation.fusing import fused
+from jaxsem.compilation.lockstep import in_lanes
 from jaxsem.compilation.settings import with_standard_promotion
 from jaxsem.compilation.shared_traces import traced_once
 from jaxsem.evaluation import factorizations
 from jaxsem.evaluation.routines import with_routine
 from jaxsem.evaluation.translation import is_for_numpy
 from jaxsem.linalg.products import diagonal, matmul, outer, pick, transpose
+from jaxsem.linalg.vech import vech_indices, vech_positions
 
 _BLOCK = 32
 _LARGEST_UNBLOCKED = 128
-# Growing an inverse is written out step by step, so it must save more than it takes to compile.
-_LARGEST_GROWN, _SHORTEST_GROWN_BATCH = 12, 256
+# Along a batch of this length the arithmetic vectorizes, and then only a triangle of each matrix is swept.
+_LONG_BATCH = 16
 
 
 def sweep(
@@ -44,6 +46,14 @@ def _sweep(matrix: Array, floor: Array | None = None) -> tuple[Array, Array]:
     if size > _LARGEST_UNBLOCKED and matrix.ndim == 2:
         return _sweep_blocks(matrix, floor)
     positions = jnp.arange(size).reshape((size,) + (1,) * (matrix.ndim - 2))
+    is_triangle = in_lanes() or (matrix.ndim > 2 and not is_for_numpy() and matrix.shape[-1] >= _LONG_BATCH)
+    (rows, columns), places = vech_indices(size), vech_positions(size)
+
+    def pairs(left: Array, right: Array) -> tuple[Array, Array]:
+        return (pick(left, rows, 0), pick(right, columns, 0)) if is_triangle else (left[:, None], right[None])
+
+    def row_of(swept: Array, k: Count | int) -> Array:
+        return pick(swept, _element(places, k), 0) if is_triangle else _element(swept, k)
 
     def step(k: Count, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         swept, pivots, row = state
@@ -55,13 +65,17 @@ def _sweep(matrix: Array, floor: Array | None = None) -> tuple[Array, Array]:
             pivot, reciprocal = jnp.where(skipped, 0.0, pivot), ~skipped / jnp.where(skipped, 1.0, pivot)
         here = positions == k
         row = jnp.where(here, -1.0, row)
-        rest = jnp.where(here[:, None] | here[None], 0.0, swept)
-        swept = rest - row[:, None] * row[None] * reciprocal
+        # Scaling one of the factors would leave a whole matrix not quite symmetric.
+        left, right = pairs(row * reciprocal if is_triangle else row, row)
+        change = left * right if is_triangle else left * right * reciprocal
+        swept = jnp.where(jnp.logical_or(*pairs(here, here)), 0.0, swept) - change
         # With the next row carried apart, the matrix can be overwritten in place.
-        return swept, jnp.where(here, pivot, pivots), _element(swept, k + 1)
+        return swept, jnp.where(here, pivot, pivots), row_of(swept, k + 1)
 
-    swept, pivots, _ = fused(lambda: lax.fori_loop(0, size, step, (matrix, jnp.zeros_like(matrix[0]), matrix[0])))
-    return -swept, pivots
+    first = pick(matrix.reshape(size * size, *matrix.shape[2:]), columns * size + rows, 0) if is_triangle else matrix
+    start = first, jnp.zeros_like(matrix[0]), matrix[0]
+    swept, pivots, _ = fused(lambda: lax.fori_loop(0, size, step, start))
+    return -(pick(swept, places, 0) if is_triangle else swept), pivots
 
 
 def positive_definite_inverse(matrices: np.ndarray) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
@@ -78,24 +92,6 @@ _sweep_one = with_routine(_sweep, positive_definite_inverse, lambda shape: (shap
 @traced_once
 def _sweep_by_routine(matrices: Array) -> tuple[Array, Array]:
     return _sweep_one(matrices) if matrices.ndim == 2 else jax.vmap(_sweep_by_routine, -1, -1)(matrices)
-
-
-def invert_many(matrices: Float[Array, "k k batch"]) -> tuple[Float[Array, "k k batch"], Float[Array, "k batch"]]:
-    """Do what `sweep` does, for a long batch.
-
-    Small inverses are grown by bordering, a row at a time, which takes under half the work.
-    """
-    if is_for_numpy() or len(matrices) > _LARGEST_GROWN or matrices.shape[-1] < _SHORTEST_GROWN_BATCH:
-        return sweep(matrices)
-    inverse, pivots = 1 / matrices[:1, :1], [matrices[0, 0]]
-    for k in range(1, len(matrices)):
-        slopes = (inverse * matrices[k, :k, None]).sum(0)
-        pivots.append(matrices[k, k] - (matrices[k, :k] * slopes).sum(0))
-        row = jnp.concatenate([slopes, -jnp.ones_like(slopes[:1])])
-        # The barriers keep XLA from computing each step again inside the later ones.
-        row, scaled = lax.optimization_barrier((row, row / pivots[-1]))
-        inverse = lax.optimization_barrier(jnp.pad(inverse, ((0, 1), (0, 1), (0, 0))) + row[:, None] * scaled)
-    return inverse, jnp.stack(pivots)
 
 
 def _element(array: Float[Array, "k *rest"], k: Count | int) -> Float[Array, "*rest"]:

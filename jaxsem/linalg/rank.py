@@ -57,12 +57,17 @@ def _generalized_inverse(matrix: Square, floor: Float[Array, " k"]) -> tuple[Squ
     return jnp.where(finite, inverse, jnp.nan), jnp.where(finite, pivots, jnp.nan)
 
 
+def is_clearly_regular(inverse: Float[Array, "*batch k k"], floors: Float[Array, "*batch k"] | float) -> Flag:
+    """Tell from a positive definite matrix's inverse if each row keeps far more than its floor, given the others."""
+    return (_MARGIN * floors * inverse.diagonal(0, -2, -1) < 1).all(-1)
+
+
 def _clearly_regular_inverse(matrices: np.ndarray, floors: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-    """Invert by LAPACK where each row is zero, or keeps far more than its floor given all the others."""
+    """Invert by LAPACK where the rows that are not zero are clearly independent."""
     zero = np.asarray(~matrices.any(-1))
     (inverse, pivots), holds = positive_definite_inverse(matrices + zero[..., None] * np.eye(zero.shape[-1]))
     inverse *= ~zero[..., None]
-    return (inverse, pivots * ~zero), holds & (_MARGIN * floors * inverse.diagonal(0, -2, -1) < 1).all(-1)
+    return (inverse, pivots * ~zero), holds & is_clearly_regular(inverse, floors)
 
 
 _by_routine = with_routine(_generalized_inverse, _clearly_regular_inverse, lambda *shapes: shapes)

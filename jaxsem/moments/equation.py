@@ -19,8 +19,9 @@ from jaxtyping import Bool, Float
 from jaxsem.arrays import Array, Scalar
 from jaxsem.compilation.settings import with_standard_promotion
 from jaxsem.compilation.shared_traces import traced_once
-from jaxsem.linalg.inverse import invert_many
-from jaxsem.linalg.products import inner, matmul, matvec, pick
+from jaxsem.evaluation.translation import is_for_numpy
+from jaxsem.linalg.inverse import sweep
+from jaxsem.linalg.products import inner, matmul, matvec, pick, spread_sums
 from jaxsem.linalg.vech import MeanCov, multiplicity, vech_indices, vech_positions, weighted_products
 from jaxsem.sample.cases import Cases
 
@@ -61,7 +62,7 @@ def invert_by_pattern(
 ) -> tuple[Float[Array, "p p k"], Float[Array, "p k"]]:
     """Return P of each pattern, and the pivots of its block of Σ."""
     both = patterns[:, None] & patterns[None]
-    inverse, pivots = invert_many(jnp.where(both, cov[..., None], jnp.eye(len(both))[..., None]))
+    inverse, pivots = sweep(jnp.where(both, cov[..., None], jnp.eye(len(both))[..., None]))
     return jnp.where(both, inverse, 0.0), pivots
 
 
@@ -81,11 +82,18 @@ def geometry(cases: Cases, moments: MeanCov) -> Geometry:
     return Geometry(precision, pivots, direction, squared_distance, jnp.maximum(n_observed, 1.0))
 
 
+def _summed(matrices: Float[Array, "p p k"], weights: Float[Array, " k"]) -> Float[Array, "p p"]:
+    """Return the weighted sum of symmetric matrices."""
+    if is_for_numpy():
+        return matrices @ weights
+    return spread_sums(matvec(vech_by_pattern(matrices), weights), vech_positions(len(matrices)))
+
+
 def mean_equation(cases: Cases, view: Geometry, weights: Weights) -> MeanCov:
     """The means over the cases of u1 v and of u2 vv' − P."""
     share = cases.share
     scatter = weighted_products(view.direction, share * weights.scatter)
-    return MeanCov(view.direction @ (share * weights.mean), scatter - view.precision @ cases.by_pattern(share))
+    return MeanCov(view.direction @ (share * weights.mean), scatter - _summed(view.precision, cases.by_pattern(share)))
 
 
 def em_step(cases: Cases, moments: MeanCov, weigh: WeightFunction) -> MeanCov:
@@ -135,7 +143,7 @@ def sensitivity(cases: Cases, view: Geometry, weigh: WeightFunction) -> Float[Ar
     def mixed(weight: Array) -> Array:
         return mixed_block(inner(precision, cases.by_pattern(share * weight * view.direction))) * half[:, None]
 
-    means = view.precision @ cases.by_pattern(share * weights.mean)
+    means = _summed(view.precision, cases.by_pattern(share * weights.mean))
     covariances = covariance_block(inner(precision, remainder), size) * jnp.outer(half, half)
     fixed_weights = jnp.block([[means, mixed(weights.mean).T], [mixed(weights.scatter), covariances]])
     if weigh is unit_weights:

@@ -187,7 +187,7 @@ class Polychoric(_OnScales):
         return "polychoric, pairwise" if self.pairwise else "polychoric"
 
     def fit(self, cases: Cases) -> MomentFit[LatentMoments]:
-        values, status = stages.estimate(cases, cases.share * cases.size, self.scales)
+        values, status = stages.estimate(cases, self.scales)
         covariates = pick(cases.values, np.array(self.scales.covariates, np.int32), 0)
         mean = covariates @ cases.share
         centred = covariates - mean[:, None]
@@ -196,10 +196,10 @@ class Polychoric(_OnScales):
         return MomentFit(LatentMoments(values, MeanCov(mean, cov), self.scales), status, jnp.zeros((), int))
 
     def influence(self, cases: Cases, moments: LatentMoments) -> Float[Array, "n t"]:
-        return stages.influence(cases, cases.share, self.scales, moments.values, assumes_normal=self.assumes_normal).T
+        return stages.influence(cases, self.scales, moments.values, assumes_normal=self.assumes_normal).T
 
     def deletion_effect(self, cases: Cases, moments: LatentMoments) -> Float[Array, "n t"]:
-        return stages.influence(cases, cases.share, self.scales, moments.values, assumes_normal=False, for_test=True).T
+        return stages.influence(cases, self.scales, moments.values, assumes_normal=False, for_test=True).T
 
     def terms_at(self, cases: GroupedCases, implied: LatentMoments) -> Rows | None:
         has_only_tables = self.scales.is_ordinal.all() and not self.scales.covariates

@@ -89,10 +89,10 @@ def _member(stacked: Stacked, index: Count) -> Stacked:
     return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, index, keepdims=False), stacked)
 
 
-def estimate(cases: Cases, weights: ByCase, scales: Scales) -> tuple[Float[Array, " t"], Count]:
-    """Return the moment vector and a `Status` code. `weights` are the cases' counts times their sampling weights."""
+def estimate(cases: Cases, scales: Scales) -> tuple[Float[Array, " t"], Count]:
+    """Return the moment vector and a `Status` code."""
     ordinal, continuous, covariates = _variables(cases, scales)
-    shares = weights / weights.sum()
+    shares, weights = cases.share, cases.share * cases.size
     frequencies = tables.category_frequencies(ordinal.codes, weights, max(scales.categories))
     expected = jnp.arange(max(scales.categories)) < ordinal.categories[:, None]
     probit = thresholds_from(frequencies)
@@ -131,7 +131,6 @@ def estimate(cases: Cases, weights: ByCase, scales: Scales) -> tuple[Float[Array
 
 def influence(
     cases: Cases,
-    weights: ByCase,
     scales: Scales,
     vector: Float[Array, " t"],
     *,
@@ -145,7 +144,7 @@ def influence(
     contingency table their expectations.
     """
     ordinal, continuous, covariates = _variables(cases, scales)
-    shares, length = weights / weights.sum(), weights.size
+    shares, length = cases.share, cases.count.size
     found = _Blocks(*(jnp.where(place >= 0, pick(vector, np.maximum(place, 0)), FAR) for place in _places(scales)))
     margins = Margin(ordinal, found.probit), Margin(continuous, found.linear)
     of_margins = jax.vmap(margin_influence, (0, 0, None, None, None))
@@ -169,7 +168,8 @@ def influence(
         on_polychoric = of_pairs((0, 0), among_ordinal, found.polychoric)
     else:
         on_thresholds = tables.threshold_influence(found.probit, ordinal.observed @ shares)
-        counted = tables.contingency_tables(ordinal.codes, shares, max(scales.categories))
+        # With the weights of `estimate`, a program that has both counts the cases once.
+        counted = tables.contingency_tables(ordinal.codes, shares * cases.size, max(scales.categories)) / cases.size
         counted = tables.expected_tables(counted, found.probit, found.polychoric) if for_test else counted
         on_cells = tables.correlation_influence(counted, found.probit, on_thresholds, found.polychoric)
         on_probit, on_polychoric = tables.by_case(ordinal.codes, on_thresholds, on_cells)

@@ -13,7 +13,7 @@ from jaxsem.arrays import Array
 from jaxsem.families.ordinal.margins import ByCase
 from jaxsem.families.ordinal.pairs import LEAST_CELL_PROBABILITY, maximize, reciprocal, scores_and_information
 from jaxsem.linalg.normal import cdf, density, dependence
-from jaxsem.linalg.products import pick
+from jaxsem.linalg.products import inner, pick, spread_sums
 
 Codes = Float[Array, "items n"]
 Thresholds = Float[Array, "items thresholds"]
@@ -36,7 +36,7 @@ def contingency_tables(codes: Codes, weights: ByCase, categories: int) -> Tables
     """Return the table of each pair, from the cases that have both items."""
     items = len(codes)
     indicators = _indicators(codes, categories).reshape(items * categories, -1)
-    every = ((indicators * weights) @ indicators.T).reshape(items, categories, items, categories)
+    every = inner(indicators * weights, indicators).reshape(items, categories, items, categories)
     first, second = pairs_among(items)
     return pick(every.transpose(1, 3, 0, 2).reshape(categories, categories, -1), first * items + second)
 
@@ -119,11 +119,11 @@ def by_case(
 ) -> tuple[Float[Array, "items thresholds n"], Float[Array, "pairs n"]]:
     """Look up each case's influence on the thresholds and on the correlations."""
     items, count, size = on_thresholds.shape
-    index = lax.optimization_barrier(codes.astype(np.int32))
+    # XLA stores a sum, where it would convert the codes anew in each look-up.
+    index = (_indicators(codes, size - 1) * np.arange(1, size)[:, None]).sum(1).astype(np.int32)
     rows = size * np.arange(items * count, dtype=np.int32).reshape(items, count, 1)
     first, second = pairs_among(items)
     cells = size * (size * np.arange(len(first), dtype=np.int32)[:, None] + pick(index, first, 0)) + pick(
         index, second, 0
     )
-    on_thresholds, on_correlations = lax.optimization_barrier((on_thresholds.ravel(), on_correlations.ravel()))
-    return pick(on_thresholds, rows + index[:, None]), pick(on_correlations, cells)
+    return spread_sums(on_thresholds.ravel(), rows + index[:, None]), spread_sums(on_correlations.ravel(), cells)
