@@ -37,7 +37,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     # This library multiplies matrices a quarter sooner, but a sum that is handed to it cannot be part of a fused loop.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     # Without this pass a long sum over the cases is one vectorized loop, and its terms are never stored.
-    "xla_disable_hlo_passes": "tree_reduction_rewriter" + __import__("os").environ.get("PASS", ""),
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
     # A program in fewer pieces loads sooner, and more pieces than this do not compile sooner.
     "xla_cpu_parallel_codegen_split_count": min(max(2 * settings.usable_cores(), 4), 32),
 }

@@ -32,8 +32,7 @@ def statistics(method, model, observed, theta):
     return inference.expected.information, vcov(inference), trace(inference), spread_of_fit(inference)
 
 
-def assert_both_forms_agree(name, data):
-    model, options = CASES[name]
+def assert_both_forms_agree(model, options, data):
     fitted = js.sem(model, data, estimator="MLM", **options)._fitted
     arrays, observed = fitted.specification.padded, fitted.specification.pad(fitted.observed)
     if not arrays.outline.exogenous.any():
@@ -47,8 +46,14 @@ def assert_both_forms_agree(name, data):
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_information_the_sandwich_and_the_tests_are_those_of_the_dense_form(name, hs):
-    assert_both_forms_agree(name, hs)
+    assert_both_forms_agree(*CASES[name], hs)
+
+
+def test_so_they_are_where_the_cases_are_fewer_than_the_moments():
+    items = [f"v{k}" for k in range(26)]
+    data = js.simulate(f"f =~ {' + '.join(f'0.7*{item}' for item in items)}\nf ~ 0.3*x", 150, seed=1)
+    assert_both_forms_agree(f"f =~ {' + '.join(items)}\nf ~ x", {"meanstructure": True}, data)
 
 
 def test_so_they_are_where_the_cases_are_summed_in_blocks(hs, compiled):
-    assert_both_forms_agree("covariates and means", hs)
+    assert_both_forms_agree(*CASES["covariates and means"], hs)

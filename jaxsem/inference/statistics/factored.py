@@ -6,7 +6,7 @@ or a case's score, takes a few multiplications where the dense form takes one fo
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -23,6 +23,16 @@ from jaxsem.model.factored import Factored
 from jaxsem.moments.sample import regression_on
 from jaxsem.sample.cases import Cases, GroupedCases
 
+Pairing = Callable[[Float[Array, "k n"], Float[Array, "k n"]], Array]
+
+
+def _each_with_itself(left: Float[Array, "k n"], right: Float[Array, "k n"]) -> Float[Array, " n"]:
+    return (left * right).sum(0)
+
+
+def _each_with_each(left: Float[Array, "k n"], right: Float[Array, "k n"]) -> Float[Array, "n n"]:
+    return left.T @ right
+
 
 class PlainSample(NamedTuple):
     """Independent and complete cases with their own moments, and the Γ of those given any `exogenous` covariates."""
@@ -35,7 +45,7 @@ class PlainSample(NamedTuple):
 
 
 class _Group(NamedTuple):
-    """What turns one group's cases into their scores and their squared lengths under W."""
+    """What turns one group's cases into their scores and their products under W."""
 
     jacobian: Factored
     precision: Float[Array, "p p"]
@@ -56,16 +66,17 @@ class _Group(NamedTuple):
             products += sign * pick(along, first, 0) * (pick(along, second, 0) + pick(means, second)[..., None])
         return (weight[..., None] * products).sum(0)
 
-    def lengths(self, cases: Cases) -> Float[Array, " n"]:
+    def products(self, cases: Cases, pairing: Pairing) -> Array:
+        """Return the products of the cases' terms under W."""
         parts, centre = self._parts(cases), matmul(self.centre, self.precision)
-        total = (centre * centre.T).sum() / 2
+        total, with_centre = (centre * centre.T).sum() / 2, jnp.zeros(())
         for sign, part in parts:
             weighted = self.precision @ part
-            total -= sign * (weighted * (centre @ part)).sum(0)
+            with_centre += sign * _each_with_itself(weighted, centre @ part) / 2
             for other_sign, other in parts:
-                product = (weighted * other).sum(0)
+                product = pairing(weighted, other)
                 total += sign * other_sign * product * (product / 2 + self.has_means)
-        return total
+        return total - with_centre - (with_centre if pairing is _each_with_itself else with_centre[:, None])
 
     def _parts(self, cases: Cases) -> list[tuple[int, Float[Array, "p n"]]]:
         centred = cases.values - self.mean[:, None]
@@ -93,21 +104,39 @@ class FactoredProjection(Projection):
         return self._pooled(jax.vmap(_information)(self.factored, self.precision))
 
     def meat(self, gamma: Operator) -> ParameterMatrix:
-        return self._score_products if self._is_of_sample(gamma) else super().meat(gamma)
+        return self._pooled(self.score_products) if self._is_of_sample(gamma) else super().meat(gamma)
 
     def weight_trace(self, gamma: Operator) -> Scalar:
         if not self._is_of_sample(gamma):
             return super().weight_trace(gamma)
-        return (self._lengths * self._cases.stacks[0].share).sum()
+
+        def summed(cases: Cases, group: _Group) -> tuple[Scalar, None]:
+            return (group.products(cases, _each_with_itself) * cases.count).sum(), None
+
+        return (self._cases.in_blocks(summed, self._groups)[0] / self._cases.size).sum()
+
+    @cached_property
+    def score_products(self) -> Float[Array, "groups q q"]:
+        """Each group's δ̇'WΓWδ̇."""
+
+        def products(cases: Cases, group: _Group) -> tuple[Array, None]:
+            scores = group.scores(cases) * cases.root_count
+            return inner(scores, scores), None
+
+        return self._cases.in_blocks(products, self._groups)[0] / self._cases.size[:, None, None]
 
     def residual_lengths(self) -> Float[Array, "groups n"]:
         """Return x'Ux for the term x of each case."""
+        form = partial(self._under_u, _each_with_itself)
+        return self._cases.in_blocks(lambda *group: (None, form(*group)), self._groups, self.shares)[1]
 
-        def fitted(cases: Cases, group: _Group) -> tuple[None, Array]:
-            scores = group.scores(cases)
-            return None, (scores * (self.bread @ scores)).sum(0)
+    def residual_products(self) -> Float[Array, "groups n n"]:
+        """Return the same for each two cases of a group."""
+        return self._cases.map(partial(self._under_u, _each_with_each), self._groups, self.shares)
 
-        return self._lengths - self.shares[:, None] * self._cases.in_blocks(fitted, self._groups)[1]
+    def _under_u(self, pairing: Pairing, cases: Cases, group: _Group, share: Scalar) -> Array:
+        scores = group.scores(cases)
+        return group.products(cases, pairing) - pairing(scores, share * self.bread @ scores)
 
     def _is_of_sample(self, gamma: Operator) -> bool:
         return self.sample is not None and gamma is self.sample.gamma
@@ -128,18 +157,6 @@ class FactoredProjection(Projection):
         present = cases.stacks[0].patterns[..., 0]
         centre = (cov if slopes is None else cov - matmul(slopes, cov)) * outer(present, present)
         return _Group(self.factored, self.precision, mean, slopes, centre, jnp.full(len(mean), has_means))
-
-    @cached_property
-    def _lengths(self) -> Float[Array, "groups n"]:
-        return self._cases.in_blocks(lambda cases, group: (None, group.lengths(cases)), self._groups)[1]
-
-    @cached_property
-    def _score_products(self) -> ParameterMatrix:
-        def products(cases: Cases, group: _Group) -> tuple[Array, None]:
-            scores = group.scores(cases) * cases.root_count
-            return inner(scores, scores), None
-
-        return self._pooled(self._cases.in_blocks(products, self._groups)[0] / self._cases.size[:, None, None])
 
 
 def _information(jacobian: Factored, precision: Float[Array, "p p"]) -> ParameterMatrix:

@@ -17,7 +17,7 @@ from jaxsem.inference.statistics.of_moments import MomentInference, inverse_of
 from jaxsem.inference.statistics.projection import Projection
 from jaxsem.inference.statistics.spread import Deviations, Form, Spread, spread
 from jaxsem.linalg.mapping import map_safely
-from jaxsem.linalg.operators import Dense, Diagonal, congruence
+from jaxsem.linalg.operators import Diagonal
 from jaxsem.linalg.products import outer, transpose
 from jaxsem.linalg.vech import MeanCov
 from jaxsem.moments.estimators import NormalEM
@@ -122,20 +122,23 @@ def unit_residuals(inference: MomentInference) -> UnitResiduals:
     return UnitResiduals(inference)
 
 
-def _deviations_by_gamma(inference: MomentInference, fit: Projection, form: Form) -> Deviations | None:
-    """Return the deviations of plain cases with one product over the cases, which is Γ."""
-    if not isinstance(fit, FactoredProjection) or fit.sample is None or not isinstance(fit.sample.gamma, Dense):
+def _factored_deviations(inference: MomentInference, fit: Projection, form: Form) -> Deviations | None:
+    """Return the deviations of plain cases from one large product: Γ, or where that is dearer, M itself."""
+    if not isinstance(fit, FactoredProjection) or fit.sample is None:
         return None
     observed, counted = inference.observed, fit.sample.cases.stacks[0].count
-    size = observed.size[:, None, None]
+    size, (cases, moments) = observed.size[:, None, None], (counted.shape[1], fit.weight.shape[1])
     scale = (size / observed.matrix_divisors[:, None, None]) ** 2 / (size - 1)
-    products = Dense(fit.sample.gamma.matrix * size * scale)
+    if cases * (observed.rows.variables + len(fit.bread)) < moments**2:
+        product = fit.residual_products() * outer(counted, counted) * scale
+    else:
+        product = form.apply(fit.sample.gamma.dense() * size * scale, across_groups=False)
     return Deviations(
         (inference.sample.vector() - inference.implied.vector())[:, None] * jnp.sqrt(size),
         effects(inference) * counted[..., None] / jnp.sqrt(size - 1),
         fit.residual_lengths() * counted * scale[:, 0],
-        form.apply(products.matrix, across_groups=False),
-        congruence(products, form.loadings),
+        product,
+        fit.score_products * fit.shares[:, None, None] * size * scale,
     )
 
 
@@ -144,7 +147,7 @@ def spread_of_fit(inference: MomentInference) -> Spread:
     residuals, estimator = unit_residuals(inference), inference.observed.estimator
     fit = residuals.geometry
     form = Form(fit.weight, residuals.loadings, -fit.bread)
-    result = spread(residuals.totals, form, residuals.second_order, _deviations_by_gamma(inference, fit, form))
+    result = spread(residuals.totals, form, residuals.second_order, _factored_deviations(inference, fit, form))
     if estimator is None or estimator.estimates_covariance:
         return result
     # The product of two cases still has each one's own slope of the weights, which was taken out of their squares.
