@@ -36,8 +36,8 @@ def wait_for_a_chunk(folder, running):
     [(1, {}), (513, {"threads": 1}), (513, {"threads": 5}), (30, {"chunk_size": 1}), (50, {"chunk_size": 10**12})],
 )
 def test_chunks_threads_and_the_number_of_replications_change_nothing(replications, options):
-    # A short study is evaluated and a longer one compiled, which round differently.
-    found, longer = study(replications, **options), study(499 if replications < 500 else 1100)
+    # A short study is evaluated, and one of 1,000 has its own programs. Each way rounds differently.
+    found, longer = study(replications, **options), study(499 if replications < 500 else 999)
     assert len(found) == replications
     assert found.converged.all()
     assert_same(found, longer)
