@@ -1,1 +1,1 @@
-"""Structural-after-measurement estimation (Rosseel and Loh, 2022): the measurement model first, then the structure."""
+"""Structural-after-measurement estimation (Rosseel and Loh, 2024): the measurement model first, then the structure."""

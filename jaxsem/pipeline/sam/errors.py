@@ -132,7 +132,7 @@ class TwoStepInference(MomentInference):
 
     @property
     def sampling_covariance(self) -> ParameterMatrix:
-        """That of Gong and Samaniego (1981) under normality, as Rosseel and Loh (2022) use it for both methods.
+        """That of Gong and Samaniego (1981) under normality, as Rosseel and Loh (2024) use it for both methods.
 
         Otherwise it is KΓK' (Yuan and Chan, 2002).
         """
