@@ -19,18 +19,18 @@ from jaxsem.inference.statistics.core import Method
 from jaxsem.inference.statistics.standard_errors import defined
 from jaxsem.pipeline.fitting import warm_candidate
 from jaxsem.pipeline.mixture.procedure import Unnumbered
-from jaxsem.pipeline.run import Plan, Result
+from jaxsem.pipeline.run import Plan
 from jaxsem.pytree import pytree
+from jaxsem.solve.solver import Solution
 
 
 class _ModelByModel(Job):
     """Each model has a program of its own, which the test of the next number of classes shares."""
 
-    def _fit(self, looping: Looping, chunk: Chunk, usable: np.ndarray) -> tuple[Result, np.ndarray]:
+    def _solve(self, looping: Looping, chunk: Chunk, usable: np.ndarray) -> tuple[Solution, ...]:
         pairs = zip(self.plan.candidates, self.searches, strict=True)
         jobs = (replace(self, plan=replace(self.plan, candidates=(one,)), searches=(search,)) for one, search in pairs)
-        (fewer, sizes), (more, _) = (Job._fit(job, looping, chunk, usable) for job in jobs)
-        return fewer._replace(solutions=fewer.solutions + more.solutions), sizes
+        return tuple(Job._solve(job, looping, chunk, usable)[0] for job in jobs)
 
 
 @pytree
