@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise, product
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ from jaxsem.linalg.products import diagonal, pick
 from jaxsem.linalg.vech import moment_count
 from jaxsem.model.classes import Ascent, ByClass, ClassModel, Order
 from jaxsem.model.formulas import constrained_parameters
+from jaxsem.model.structure import PathModel
 from jaxsem.model.table import Row
 from jaxsem.pytree import pytree, static
 from jaxsem.sample.units import Units
@@ -49,7 +51,7 @@ class MixtureModel(CasewiseModel, ClassModel):
     specific: Bool[Array, " q"]
     #: The place of each class's parameters, other than its logits, in θ followed by the constants.
     places: Int[Array, "classes rows"]
-    #: The places of the lower and the higher of two thresholds, where the two bounds follow the constants.
+    #: The places of the lower and the higher of two thresholds, where pairs of bounds follow the constants.
     neighbours: Int[Array, "2 pairs"]
     has_own_variances: Bool[Array, " classes"]
     #: Which of all classes' means, and of their variances, are one parameter. A fixed one is not even tied to itself.
@@ -97,7 +99,11 @@ class MixtureModel(CasewiseModel, ClassModel):
         return jnp.any(is_small & self.has_own_variances) | jnp.any(own < _VANISHED * whole)
 
     def _gaps(self, theta: Theta) -> Float[Array, " pairs"]:
-        bounds = np.array([-1, 1]) * (BOUNDS[self.link] + _GAP)
+        bounds: Any = np.array([BOUNDS[self.link] + _GAP])
+        if self.integrates:  # A factor widens an item's latent response.
+            variances = diagonal(PathModel.mean_cov(self, theta).cov)[:, [item.column for item in self.anatomy.items]]
+            bounds = bounds * jnp.sqrt(jnp.maximum(variances.ravel() / self.link.variance, 1.0))
+        bounds = jnp.outer(bounds, jnp.array([-1.0, 1.0])).ravel()
         lower, higher = pick(jnp.concatenate([self._filling(theta), bounds]), self.neighbours)
         return higher - lower - _GAP
 
@@ -219,13 +225,12 @@ class MixtureLayout(CasewiseLayout):
 
     def _neighbours(self, model: CasewiseModel) -> np.ndarray:
         """With covariates a threshold may have any size, and only the order is kept."""
-        lowest = self.sizes[0] + len(model.outline.constants)
-        ends = ([], []) if self.table.groups[0].covariates else ([lowest], [lowest + 1])
-        pairs: dict[tuple[int, int], None] = {}
-        for of_class in model.all_cells.thresholds if self.table.classes > 1 else ():
-            for places, item in zip(of_class, self.anatomy.items, strict=True):
-                chain = [*ends[0], *places[: max(item.categories - 1, 0)], *ends[1]]
-                pairs |= {pair: None for pair in pairwise(chain) if min(pair) < self.sizes[0]}
+        first, pairs = self.sizes[0] + len(model.outline.constants), dict[tuple[int, int], None]()
+        items = product(model.all_cells.thresholds if self.table.classes > 1 else (), enumerate(self.anatomy.items))
+        for number, (of_class, (place, item)) in enumerate(items):
+            lowest, chain = first + 2 * number * model.integrates, list(of_class[place, : max(item.categories - 1, 0)])
+            chain = chain if self.table.groups[0].covariates else [lowest, *chain, lowest + 1]
+            pairs |= {pair: None for pair in pairwise(chain) if min(pair) < self.sizes[0]}
         return np.array(list(pairs), np.int32).reshape(-1, 2).T
 
     def _exchangeable(self) -> np.ndarray:

@@ -140,4 +140,4 @@ def on_boundary(fitted: Fitted) -> Sequence[Row]:
     if not active.any():
         return ()
     bound = _bound_parameters(class_model(fitted, "A bound"), fitted.theta, active.astype(float))
-    return [row for row in fitted.table.free_rows if bound[row.index]]
+    return [row for row in fitted.table.free_rows if bound[row.index] and row.op == "|"]

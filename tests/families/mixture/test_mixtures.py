@@ -161,6 +161,19 @@ def test_an_empty_category_puts_a_threshold_on_its_boundary(constraint):
     np.testing.assert_allclose(found["se"], np.sqrt(shares * (1 - shares) / np.repeat([180, 120], 3)), atol=1e-4)
 
 
+def test_a_steep_items_threshold_may_pass_the_usual_bound():
+    random, second = np.random.default_rng(4), np.arange(300) < 100
+    factor = random.normal(size=300)
+    data = pd.DataFrame({"y": factor + random.normal(size=300), "z": random.normal(size=300) + 12 * second})
+    data["u"] = 1 * (3 * factor + random.normal(size=300) > np.where(second, 0, 6))
+    fit = js.sem("f =~ 1*y + 3*u; f ~~ 1*f; y ~~ 1*y; y ~ 0*1; z ~ 1; u | t1", data, classes=2, rstarts=20, nodes=25)
+    # Given y, the item's latent response has a mean of 1.5 y and a variance of 5.5.
+    y, signs = data["y"][~second], 2 * data["u"][~second] - 1
+    wanted = optimize.minimize_scalar(lambda at: -special.log_ndtr(signs * (1.5 * y - at) / 5.5**0.5).sum()).x
+    assert wanted > 5.2
+    assert fit.parameters().query("op == '|'")["est"].iloc[0] == pytest.approx(wanted, abs=1e-2)
+
+
 def third_steps(data, weights):
     """All three steps for two profiles, written out, with a weight for each case."""
     values, posterior = data[["a", "b"]].to_numpy(), np.eye(2)[(data["a"] > 1).astype(int)]
