@@ -11,6 +11,7 @@ from benchmarks import (
     cold,
     figures,
     growth,
+    launches,
     marginal,
     mixtures,
     moderation,
@@ -32,6 +33,7 @@ PARTS = {
         moderation.moderation,
         mixtures.mixtures,
         slopes.slopes,
+        launches.launches,
         *(growth.own, growth.sizes, growth.draws, growth.patterns),
     )
 }
@@ -48,7 +50,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help="the parts to run; all by default")
     parser.add_argument("--device", default="cpu", help="JAX's platform: cpu, cuda, rocm or tpu")
     parser.add_argument("--share", type=float, default=1.0, help="run this share of the draws, for a quick look")
-    parser.add_argument("--runs", type=int, default=3, help="how often to run the day, the week and the study")
+    parser.add_argument("--runs", type=int, default=3, help="of how many runs a median is taken")
     parser.add_argument("--patience", type=float, default=300.0, help="seconds after which a peer is cut off")
     parser.add_argument("--bfi", type=Path, help="psych's bfi data as CSV; simulated items stand in without it")
     parser.add_argument("--plot", type=Path, help="write a plot of the ratios to lavaan")

@@ -1,4 +1,4 @@
-"""Ordinal items beside lavaan: a study, one fit in a warm and in a new process, and a large model."""
+"""Ordinal items beside lavaan: one fit in a warm and in a new process, and a large model."""
 
 from collections.abc import Iterator
 
@@ -19,13 +19,6 @@ def _simulated(bench: Bench, factors: int, each: int, n: int, cuts: str) -> tupl
 
 def ordinal(bench: Bench) -> Iterator[Figure]:
     """WLSMV on ordinal items."""
-    counts = {"replications": bench.many(4000), "repeats": bench.runs, "samples": bench.many(30)}
-    ours = bench.ours(tasks.study, name="wlsmv", folder=bench.folder, **counts)
-    model = designs.study("wlsmv")[0]["model"]
-    lavaan = bench.peer("lavaan", model=model, options=_ORDERED, files=ours["files"], expected=ours["expected"])
-    work = "Monte Carlo on 10 five-category items, 500 cases, WLSMV"
-    yield beside(work, ours["seconds"], "lavaan", lavaan, f"first call {duration(ours['first'])}")
-
     if bench.items:
         model = "\n".join(f"f{trait} =~ " + " + ".join(f"{trait}{k}" for k in range(1, 6)) for trait in "ACENO")
         path = str(bench.items)

@@ -2,7 +2,7 @@
 #
 # A task has `model`, `options` (lavaan's), `files` and the `expected` statistics of the first file. With `draws` the
 # first file is bootstrapped. With `repeats` it is fitted from its text that often. Otherwise each file is fitted once,
-# with the model parsed beforehand. Reading the files is not timed.
+# with the model parsed beforehand unless `from_text`. Reading the files is not timed.
 
 task <- jsonlite::fromJSON(commandArgs(TRUE)[1])
 samples <- lapply(task$files, read.csv)
@@ -37,7 +37,7 @@ time_lavaan <- function() {
     return(list(statistics = sapply(fits, function(one) if (lavInspect(one, "converged")) statistics(one)[1] else NA)))
   }
   # The first fit's table spares the parsing, and its estimates are the start values.
-  table <- parTable(first)
+  table <- if (isTRUE(task$from_text)) task$model else parTable(first)
   list(seconds = seconds(for (data in samples) fit(table, data)) / length(samples))
 }
 

@@ -5,6 +5,7 @@ import statistics
 import sys
 from collections.abc import Iterator
 from importlib.util import find_spec
+from typing import Any
 
 import numpy as np
 
@@ -14,19 +15,26 @@ from benchmarks.figures import Figure, beside, duration
 from benchmarks.processes import Bench
 
 HS_FILE, HOLES_FILE = (js.datasets.path(f"holzinger_swineford{suffix}") for suffix in ("", "_missing"))
-MLM = {"estimator": "MLM"}
 
 
 def _compiling(found: dict[str, float]) -> str:
     return f"first call {duration(found['first'])}"
 
 
+def _median_run(runs: list[tuple[Any, Any]]) -> tuple[Any, Any]:
+    """Return the pair of our timing and a peer's that has the median ratio."""
+    return sorted(runs, key=lambda run: (run[1] or {"seconds": 1})["seconds"] / run[0]["seconds"])[len(runs) // 2]
+
+
 def bootstrap(bench: Bench) -> Iterator[Figure]:
     """The bootstrap: a draw, and in a new process."""
-    ours = bench.ours(tasks.bootstrap, draws=bench.many(10_000), repeats=5)
-    task = {"model": designs.HS, "options": {"se": "none"}, "files": [HS_FILE], "expected": ours["expected"]}
-    lavaan = bench.peer("lavaan", draws=bench.many(500), **task)
-    yield beside("HS bootstrap, a draw of 10,000", ours["seconds"], "lavaan", lavaan, _compiling(ours))
+    runs = []
+    for _ in range(bench.runs):
+        ours = bench.ours(tasks.bootstrap, draws=bench.many(10_000), repeats=5, cache=bench.folder / "draws")
+        task = {"model": designs.HS, "options": {"se": "none"}, "files": [HS_FILE], "expected": ours["expected"]}
+        runs.append((ours, bench.peer("lavaan", draws=bench.many(500), **task)))
+    ours, lavaan = _median_run(runs)
+    yield beside("HS bootstrap, a draw of 10,000", ours["seconds"], "lavaan", lavaan, _compiling(runs[0][0]))
     for name, peer in (("semopy", "semopy"), ("OpenMx", "openmx")):
         yield beside("the same", ours["seconds"], name, bench.peer(peer, draws=bench.many(200), **task))
     for state in ("empty", "warm"):
@@ -47,25 +55,39 @@ def cores(bench: Bench) -> Iterator[Figure]:
         yield beside("the same on two Dask workers", found["two"], "one core", {"seconds": found["one"]})
 
 
+_STUDIES = (
+    ("MLM, 10 variables, 200 cases", "ten", 1000),
+    ("MLM, 20 variables, 400 cases", "twenty", 1000),
+    ("MLM on HS", "mlm", 5000),
+    ("MLM on HS", "mlm", 10_000),
+    ("MLM, loadings of 0.4, 70 cases", "weak", 500),
+    ("ADF on Muthén's two groups", "adf", 1000),
+    ("ADF on Muthén's two groups", "adf", 2000),
+    ("WLSMV, 10 items of five categories, 500 cases", "wlsmv", 1000),
+    ("HS with missing values, FIML", "fiml", 1000),
+    ("HS with missing values, robust.two.stage", "two stage", 1000),
+    ("HS with missing values, t-EM", "t-EM", 1000),
+)
+
+
+def _paired_study(bench: Bench, name: str, replications: int) -> tuple[tasks.Result, dict[str, Any] | None]:
+    """lavaan has no t-EM, and runs its two stages in that place. It is slow on weak factors, and may end elsewhere."""
+    task = {"samples": bench.many(20 if name in ("weak", "fiml") else 40), "folder": bench.folder, "repeats": 1}
+    ours = bench.ours(tasks.study, name=name, replications=replications, cache=bench.folder / "studies", **task)
+    arguments, options = designs.study("two stage" if name == "t-EM" else name)
+    expected = [] if name in ("weak", "t-EM") else ours["expected"]
+    task = {"files": ours["files"], "expected": expected, "from_text": name == "weak"}
+    return ours, bench.peer("lavaan", model=arguments["model"], options=options, **task)
+
+
 def studies(bench: Bench) -> Iterator[Figure]:
-    """Monte Carlo studies. Ours includes generating the samples, and lavaan's does not."""
-    lavaan = None
-    for work, name, replications in (
-        ("Monte Carlo on HS, MLM, a replication", "mlm", 10_000),
-        ("Monte Carlo on Muthén's design, ADF", "adf", 2000),
-        ("Monte Carlo with missing values, robust.two.stage", "two stage", 2000),
-        ("Monte Carlo with missing values, t-EM", "t-EM", 2000),
-    ):
-        ours = bench.ours(
-            tasks.study, name=name, replications=bench.many(replications), samples=bench.many(40), folder=bench.folder
-        )
-        arguments, options = designs.study(name)
-        if options:
-            lavaan = bench.peer(
-                "lavaan", model=arguments["model"], options=options, files=ours["files"], expected=ours["expected"]
-            )
-        note = _compiling(ours) + ("" if options else "; lavaan has no t-EM, so its time is that of the row above")
-        yield beside(work, ours["seconds"], "lavaan", lavaan, note)
+    """Monte Carlo studies, by the replication. Ours includes generating the samples, and lavaan's does not."""
+    for work, name, replications in _STUDIES:
+        runs = [_paired_study(bench, name, bench.many(replications)) for _ in range(bench.runs)]
+        ours, lavaan = _median_run(runs)
+        by_default = f"{lavaan['seconds'] / ours['by_default']:.0f}×" if lavaan else duration(ours["by_default"])
+        note = f"{by_default} with the calibrated test; {_compiling(runs[0][0])}"
+        yield beside(f"{work}, {replications:,} replications", ours["seconds"], "lavaan", lavaan, note)
 
 
 def fits(bench: Bench) -> Iterator[Figure]:
@@ -74,11 +96,11 @@ def fits(bench: Bench) -> Iterator[Figure]:
         ("one HS fit, MLM, with its tables", ""),
         ("the same after adding a path", "visual =~ x9"),
     ):
-        ours = bench.ours(tasks.single_fit, model=designs.HS, path=HS_FILE, options=MLM, repeats=100, edit=edit)
+        ours = bench.ours(tasks.single_fit, model=designs.HS, path=HS_FILE, options=designs.MLM, repeats=100, edit=edit)
         lavaan = bench.peer(
             "lavaan",
             model=f"{designs.HS}\n{edit}",
-            options=MLM,
+            options=designs.MLM,
             files=[HS_FILE],
             expected=ours["expected"],
             repeats=30,
@@ -116,9 +138,9 @@ def large(bench: Bench) -> Iterator[Figure]:
     """One large model, compilation included."""
     path, model = bench.folder / "large.csv", designs.factor_model(10, 10)
     bench.ours(tasks.write_sample, factors=10, each=10, n=1000, path=path)
-    ours = bench.ours(tasks.single_fit, model=model, path=path, options=MLM, repeats=0)
+    ours = bench.ours(tasks.single_fit, model=model, path=path, options=designs.MLM, repeats=0)
     plain = bench.peer("lavaan", model=model, options={"se": "none"}, files=[path], expected=ours["expected"][:1])
-    lavaan = plain and bench.peer("lavaan", model=model, options=MLM, files=[path], expected=ours["expected"])
+    lavaan = plain and bench.peer("lavaan", model=model, options=designs.MLM, files=[path], expected=ours["expected"])
     yield beside(
         "100 variables, 1,000 cases, MLM, compiling included",
         ours["seconds"],
@@ -129,18 +151,23 @@ def large(bench: Bench) -> Iterator[Figure]:
 
 
 def command(bench: Bench) -> Iterator[Figure]:
-    """The command line as a whole process, with a warm cache."""
+    """The command line as a whole process, beside a script that prints lavaan's summary."""
     (model := bench.folder / "hs.lav").write_text(designs.HS)
-    commands = (
-        [sys.executable, "-m", "jaxsem", "fit", str(model), str(HS_FILE)],
-        [sys.executable, "-c", "import jax, pandas"],
+    script = f"library(lavaan); summary(sem(readLines('{model}'), read.csv('{HS_FILE}')), fit.measures = TRUE)"
+    ours, has_lavaan = [sys.executable, "-m", "jaxsem", "fit", str(model), str(HS_FILE)], bench.has("lavaan")
+    runs: dict[str, list[tuple[Any, Any]]] = {"first": [], "second": []}
+    for run in range(bench.runs):
+        for pairs in runs.values():
+            seconds = bench.run(ours, cores=2, JAXSEM_CACHE=str(bench.folder / f"command-{run}"))[1]
+            lavaan = {"seconds": bench.run(["Rscript", "-e", script], cores=2)[1]} if has_lavaan else None
+            pairs.append(({"seconds": seconds}, lavaan))
+    imports = statistics.median(
+        bench.run([sys.executable, "-c", "import jax, pandas"], 2)[1] for _ in range(bench.runs)
     )
-    times = [[bench.run(one, JAXSEM_CACHE=str(bench.folder / "command"))[1] for one in commands] for _ in range(8)]
-    ours, imports = (statistics.median(column[1:]) for column in zip(*times, strict=True))
-    note = f"{ours / imports:.2f} times as long; first run {duration(times[0][0])}"
-    yield Figure(
-        "`jaxsem fit` on HS, second run", duration(ours), f"importing jax and pandas {duration(imports)}", note=note
-    )
+    for name, pairs in runs.items():
+        timing, lavaan = _median_run(pairs)
+        note = f"importing jax and pandas takes {duration(imports)}"
+        yield beside(f"`jaxsem fit` on HS, {name} run", timing["seconds"], "lavaan", lavaan, note)
 
 
 def hard(bench: Bench) -> Iterator[Figure]:

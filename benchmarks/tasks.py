@@ -23,8 +23,8 @@ import jaxsem as js
 from benchmarks import designs
 
 Result = dict[str, Any]
-# So many draws compile the programs of a long batch.
-_LONG = 6000
+# So many draws, or replications, compile the programs of a long batch.
+_LONG, _LONG_STUDY = 3000, 1000
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
@@ -86,21 +86,30 @@ def cluster(draws: int, rounds: int) -> Result:
     return dict(zip(("one", "two"), np.mean(times[1:], 0), strict=True))
 
 
-def study(name: str, replications: int, repeats: int = 3, samples: int = 0, folder: str = "", n: int = 0) -> Result:
-    """Whole calls of `monte_carlo`, generation and set-up included. The first `samples` are written for a peer."""
-    arguments = designs.study(name)[0] | ({"n": n} if n else {})
-    pilot, first = timed(lambda: js.monte_carlo(replications=2, seed=1, **arguments))
-    # No peer computes the calibrated test.
-    arguments["tests"] = [name for name in pilot.statistics if name != "calibrated"]
-    # A long study has programs of its own.
-    js.monte_carlo(replications=min(replications, _LONG), seed=1, **arguments)
+def study(
+    name: str, replications: int, repeats: int = 3, samples: int = 0, folder: str = "", n: int = 0, cache: str = ""
+) -> Result:
+    """Whole calls of `monte_carlo`, generation and set-up included. The first `samples` are written for a peer.
+
+    No peer has the calibrated test, so `seconds` are without it, and `by_default` with it.
+    """
+    if cache:
+        js.enable_cache(cache)
+    arguments = designs.study(name)[0] | ({"n": n} if n else {}) | {"seed": 1}
+    default = functools.partial(js.monte_carlo, **arguments)
+    pilot, first = timed(lambda: default(replications=min(replications, _LONG_STUDY)))
+    tests = [name for name in pilot.statistics if name != "calibrated"]
+    arguments = {name: value for name, value in arguments.items() if name != "test"} | {"tests": tests}
+    classical = functools.partial(js.monte_carlo, **arguments)
+    classical(replications=min(replications, _LONG_STUDY))
     before = _peak_mb()
-    runs = [timed(lambda: js.monte_carlo(replications=replications, seed=1, **arguments)) for _ in range(repeats)]
+    runs = [timed(lambda: classical(replications=replications)) for _ in range(repeats)]
     result, files = runs[0][0], [f"{folder}/sample-{number}.csv" for number in range(samples)]
     for number, path in enumerate(files):
         result.data(number).to_csv(path, index=False)
     return {
         "seconds": statistics.median(seconds for _, seconds in runs) / replications,
+        "by_default": median_time(lambda: default(replications=replications), repeats) / replications,
         "first": first,
         "files": files,
         "expected": result.statistics.iloc[0].tolist(),

@@ -42,6 +42,7 @@ SIMPLE = frozenset(
 _LARGEST_ARRAY = 16_384
 # A CPU's compiler vectorizes across the lanes only around a sum that it writes out, which it does up to this length.
 _LONGEST_WRITTEN_OUT, _TERMS_AT_A_TIME, _MANY_SUMS = 11, 7, 9
+_MOST_TURNS_WRITTEN_OUT = 16
 
 
 class Value(NamedTuple):
@@ -268,7 +269,9 @@ class Lanes:
             return arrays(results[:carried]), list(map(self.in_each, results[carried:]))
 
         wholes = [one.array for one in sliced]
-        last, stacked = lax.scan(turn, arrays(first), wholes, options["length"], options["reverse"])
+        # An accelerator launches each operation of each turn, and can fuse those that are written out.
+        unroll = not self.for_cpu and options["length"] <= _MOST_TURNS_WRITTEN_OUT
+        last, stacked = lax.scan(turn, arrays(first), wholes, options["length"], options["reverse"], unroll)
         return [*map(Value, last, flags), *(Value(one, True) for one in stacked)]
 
 

@@ -1,5 +1,6 @@
 """All that is needed to compute any replications of a study or draws of a bootstrap, on any machine."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -22,6 +23,7 @@ from jaxsem.batch.running.chunks import (
 )
 from jaxsem.batch.running.looping import Looping
 from jaxsem.batch.samples import Drawer, Reader
+from jaxsem.compilation.kernel import expecting
 from jaxsem.errors import JaxsemError
 from jaxsem.families.needs import Need
 from jaxsem.families.specification import PathSpecification, Specification
@@ -45,6 +47,7 @@ from jaxsem.status import Status
 #: they are asked for; and with a column for each test, `statistic`, `df`, `df2` and `pvalue`.
 Results: TypeAlias = dict[str, np.ndarray]
 _LONG, _LONG_IN_A_GRID = 1000, 5000
+_FEWEST_SEARCHED_COMPILED = 100
 
 
 class Batch(Protocol):
@@ -202,14 +205,17 @@ class Job:
         return jax.tree.map(lambda new, old: np.where(_like(again, old), new, old), redone, solutions)
 
     def _searched(self, specification: Specification, slot: Chunk) -> Solution:
-        """Search one sample. A start that diverges takes thousands of steps, so a compiled search has no padding."""
+        """Search one sample. A start that diverges takes thousands of steps, so that is compiled without padding."""
         observed, estimator = Reading(self.template)(slot), self.settings.estimator
         if estimator.needs_cases and not self._keeps_gamma:
             observed = replace(observed, cases=read_cases(self.reader, slot.drawn))
-        elif not (self.is_short or estimator.needs_cases or estimator.has_dense_weight):
+        if self.is_short and self.total < _FEWEST_SEARCHED_COMPILED:
+            return solve(specification, self.settings, observed).solution
+        if not (estimator.needs_cases or estimator.has_dense_weight):
             observed = replace(observed.moments_only(), estimated=specification.trim(observed.unscaled))
             specification = specification.unpadded
-        return solve(specification, self.settings, observed).solution
+        with expecting(math.inf):
+            return solve(specification, self.settings, observed).solution
 
     def _results(self, result: Result, sizes: np.ndarray, usable: np.ndarray, moments_status: np.ndarray) -> Results:
         specification, solution = self.searches[0].specification, result.solutions[0]
