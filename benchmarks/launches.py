@@ -1,6 +1,6 @@
 """What an accelerator would have to do, counted without one: the launches in a solver step, and the transfers.
 
-The programs are those that an accelerator gets, but a CPU's compiler fuses them, so a launch here is one of its kernels.
+The programs are an accelerator's, but a CPU's compiler fuses them, so a launch here is one of its kernels.
 """
 
 import re

@@ -155,7 +155,9 @@ def minimize(problem: Problem, start: Start) -> Solution:
     )
     best, status = end.best, jnp.where(end.status == Status.RUNNING, Status.ITERATION_LIMIT, end.status)
     unfinished = (status == Status.ITERATION_LIMIT) | (status == Status.STALLED)
-    status = jnp.where((distance(best.theta, start) > DRIFT) & unfinished, Status.DIVERGED, status)
+    # Near the end of the model's reach a ridge is too flat for rounding, and a descent can seem to converge on it.
+    furthest = jnp.where(unfinished, DRIFT, problem.model.reach / 10)
+    status = jnp.where(distance(best.theta, start) > furthest, Status.DIVERGED, status)
     is_discrepancy = problem.penalty is None and not reweighted
     value = best.value if is_discrepancy else problem.anchored(best.theta).discrepancy(best.theta)
     return solution_at(problem, start, best.theta, value, best.multipliers, status, best.steps)

@@ -8,8 +8,6 @@ from scipy import stats
 import jaxsem as js
 from tests.batch.designs import MODEL, POPULATION, assert_same, quiet_sem, study
 
-# The studies here are long enough to repay optimizing.
-
 # So weak a factor gives fits that diverge, and Heywood cases.
 WEAK = "f =~ 1*a + 0.8*b + 0.8*c + 0.8*d\nf ~~ 0.12*f"
 
@@ -141,3 +139,8 @@ def test_a_study_without_tests_still_has_its_tables():
 def test_data_refuses_a_number_outside_the_study(weak, number):
     with pytest.raises(js.JaxsemError, match="numbered from 0 to 149"):
         weak.data(number)
+
+
+def test_a_fit_that_comes_to_rest_far_out_on_a_ridge_is_not_averaged_in(weak):
+    assert weak.standard_errors[weak.converged].notna().all(axis=None)
+    assert weak.estimates.abs().max(axis=None) < 1e4
