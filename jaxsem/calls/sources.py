@@ -246,7 +246,7 @@ def warn_of_mixed_methods(methods: Sequence[Any]) -> None:
 
 
 def warn_of_fixed_variances(table: ParameterTable) -> None:
-    if fixed := [row.text for row in table.rows if row.op == "~~" and row.stated and row.value]:
+    if fixed := [row.text for row in table.rows if row.op == "~~" and row.stated and row.value and not row.computed]:
         warn(
             f"The model fixes {listing(dict.fromkeys(fixed))}, but these robust moments estimate only a multiple of "
             "the covariance matrix. Unless it merely sets a factor's scale, the fixed value is in other units."

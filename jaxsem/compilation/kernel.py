@@ -26,7 +26,7 @@ from jaxsem.evaluation.sizes import open_shape, opened
 from jaxsem.evaluation.threads import one_matrix_thread
 from jaxsem.evaluation.trace import Trace, UntranslatableError, recorded, with_sizes
 from jaxsem.evaluation.translation import for_numpy, translate
-from jaxsem.runtime.garbage import without_collection
+from jaxsem.runtime.garbage import keep_freed_memory, without_collection
 from jaxsem.runtime.switches import switched
 from jaxsem.runtime.waiting import waiting
 
@@ -169,6 +169,7 @@ class Kernel(Generic[Result]):
             with waiting("preparing for a model of this size", joins_previous=True), lock:
                 if (program := _programs.get(key)) is None:
                     _programs.add(key, program := make(signature))
+                    keep_freed_memory()
         return program
 
     def _evaluated(self, signature: _Signature) -> _Evaluated:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsem.arrays import Array, Bool, Count, Flag, Float, Square
+from jaxsem.arrays import Array, Bool, Count, Flag, Float, Square, namespace
 from jaxsem.compilation.fusing import fused
 from jaxsem.compilation.shared_traces import traced_once
 from jaxsem.evaluation.routines import with_routine
@@ -59,7 +59,7 @@ def _generalized_inverse(matrix: Square, floor: Float[Array, " k"]) -> tuple[Squ
 
 def is_clearly_regular(inverse: Float[Array, "*batch k k"], floors: Float[Array, "*batch k"] | float) -> Flag:
     """Tell from a positive definite matrix's inverse if each row keeps far more than its floor, given the others."""
-    return (_MARGIN * floors * inverse.diagonal(0, -2, -1) < 1).all(-1)
+    return namespace(inverse).all(_MARGIN * floors * inverse.diagonal(0, -2, -1) < 1, -1)
 
 
 def _clearly_regular_inverse(matrices: np.ndarray, floors: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.ndarray]:

@@ -4,6 +4,8 @@ import contextlib
 import gc
 from collections.abc import Iterator
 
+import numpy as np
+
 
 @contextlib.contextmanager
 def without_collection() -> Iterator[None]:
@@ -19,3 +21,8 @@ def without_collection() -> Iterator[None]:
                 gc.freeze()
                 gc.unfreeze()
             gc.enable()
+
+
+def keep_freed_memory() -> None:
+    """Once glibc has had so large a block back, it keeps smaller ones and does not fetch their pages anew each time."""
+    np.empty(1 << 21)

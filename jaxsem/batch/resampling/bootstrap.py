@@ -11,7 +11,8 @@ from jaxsem.batch.resampling.cluster_draws import cluster_draws
 from jaxsem.batch.resampling.elliptical import ELLIPTICAL, Elliptical, radii
 from jaxsem.batch.resampling.null_data import null_moments, null_rows
 from jaxsem.batch.running.chunks import drawn_sample, seed_words
-from jaxsem.batch.running.job import HostSearch, Job
+from jaxsem.batch.running.job import Job
+from jaxsem.batch.running.solving import HostSearch
 from jaxsem.batch.samples import (
     ClusterJackknife,
     ClusterResampling,

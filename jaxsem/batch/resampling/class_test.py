@@ -7,10 +7,8 @@ from jaxtyping import Float
 
 from jaxsem.arrays import Array, Count, RandomKey
 from jaxsem.batch.resampling.bootstrap import SCHEMES
-from jaxsem.batch.running.chunks import Chunk
 from jaxsem.batch.running.driver import Running, run
-from jaxsem.batch.running.job import HostSearch, Job
-from jaxsem.batch.running.looping import Looping
+from jaxsem.batch.running.solving import HostSearch
 from jaxsem.batch.samples import FromLikelihood
 from jaxsem.inference.fitted import Fitted
 from jaxsem.inference.significance.difference import Difference
@@ -21,16 +19,6 @@ from jaxsem.pipeline.fitting import warm_candidate
 from jaxsem.pipeline.mixture.procedure import Unnumbered
 from jaxsem.pipeline.run import Plan
 from jaxsem.pytree import pytree
-from jaxsem.solve.solver import Solution
-
-
-class _ModelByModel(Job):
-    """Each model has a program of its own, which the test of the next number of classes shares."""
-
-    def _solve(self, looping: Looping, chunk: Chunk, usable: np.ndarray) -> tuple[Solution, ...]:
-        pairs = zip(self.plan.candidates, self.searches, strict=True)
-        jobs = (replace(self, plan=replace(self.plan, candidates=(one,)), searches=(search,)) for one, search in pairs)
-        return tuple(Job._solve(job, looping, chunk, usable)[0] for job in jobs)
 
 
 @pytree
@@ -51,7 +39,7 @@ def class_test_statistics(fewer: Fitted, more: Fitted, seed: int, total: int, ru
     wide = wide._replace(start=wide.start._replace(theta=wide.random.alike), procedure=Unnumbered())
     candidates = narrow._replace(procedure=Unnumbered()) if narrow.random else narrow, wide
     job = replace(
-        _ModelByModel(**vars(SCHEMES["parametric"](fewer).job(total))),
+        SCHEMES["parametric"](fewer).job(total),
         plan=Plan(Method(fewer.settings.estimator), candidates, (defined,)),
         searches=tuple(map(HostSearch.of, (fewer, more), candidates)),
         # Only the statistic is used.

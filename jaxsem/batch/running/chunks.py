@@ -59,13 +59,13 @@ class Reading(NamedTuple):
 
 
 class Slots(NamedTuple):
-    """What is fitted in each slot of a chunk. `starts` and `given` have an element for each candidate."""
+    """What is fitted in each slot of a chunk."""
 
     wanted: Bool[Array, " capacity"]
     #: The slot that holds the sample, which must be on the same device. Several slots may fit one sample.
     sample: Int[Array, " capacity"]
-    starts: tuple[Float[Array, "capacity q"], ...]
-    given: tuple[Solution, ...]
+    start: Float[Array, "capacity q"]
+    given: Solution
 
 
 def seed_words(seed: int) -> Seed:
@@ -127,20 +127,17 @@ def estimate_chunk(
 
 
 @Kernel
-def solve_chunk(looping: Looping, plan: Plan, reading: Reading, chunk: Chunk, slots: Slots) -> tuple[Solution, ...]:
-    """Solve the plan's models in each slot that is wanted."""
+def solve_chunk(looping: Looping, plan: Plan, reading: Reading, chunk: Chunk, slots: Slots) -> Solution:
+    """Solve the plan's one model in each slot that is wanted."""
 
-    def solve(shared: tuple[Plan, Reading, Chunk], slot: Slots) -> tuple[Solution, ...]:
+    def solve(shared: tuple[Plan, Reading, Chunk], slot: Slots) -> Solution:
         plan, reading, chunk = shared
-        place = slot.sample % len(chunk.reduced.size)
+        (candidate,), place = plan.candidates, slot.sample % len(chunk.reduced.size)
         observed = reading(jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, place, keepdims=False), chunk))
-        candidates = tuple(
-            candidate._replace(start=candidate.start._replace(theta=theta))
-            for candidate, theta in zip(plan.candidates, slot.starts, strict=True)
-        )
-        return run(replace(plan, candidates=candidates), observed, slot.wanted, slot.given).solutions
+        started = candidate._replace(start=candidate.start._replace(theta=slot.start))
+        return run(replace(plan, candidates=(started,)), observed, slot.wanted, (slot.given,)).solutions[0]
 
-    def on_device(shared: tuple[Plan, Reading], chunk: Chunk, slots: Slots) -> tuple[Solution, ...]:
+    def on_device(shared: tuple[Plan, Reading], chunk: Chunk, slots: Slots) -> Solution:
         return replace(looping, devices=1).map(solve, (*shared, chunk), slots.wanted, slots)
 
     return looping.on_each_device(on_device, (plan, reading), chunk, slots)

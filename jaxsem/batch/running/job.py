@@ -1,53 +1,44 @@
 """All that is needed to compute any replications of a study or draws of a bootstrap, on any machine."""
 
-import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple, Protocol, Self, TypeAlias
+from typing import Any, Protocol, Self, TypeAlias
 
 import jax
 import numpy as np
 
-from jaxsem.arrays import resized
 from jaxsem.batch.running.chunks import (
     Chunk,
     Reading,
-    Slots,
     draw_chunk,
     estimate_chunk,
-    read_cases,
     seed_words,
-    solve_chunk,
     statistics_chunk,
 )
 from jaxsem.batch.running.looping import Looping
+from jaxsem.batch.running.solving import ChunkSolver, HostSearch
 from jaxsem.batch.samples import Drawer, Reader
-from jaxsem.compilation.kernel import expecting
 from jaxsem.errors import JaxsemError
 from jaxsem.families.needs import Need
-from jaxsem.families.specification import PathSpecification, Specification
-from jaxsem.inference.fitted import Fitted
+from jaxsem.families.specification import PathSpecification
 from jaxsem.inference.settings import Settings
 from jaxsem.inference.significance.catalogue import Recipe
 from jaxsem.inference.significance.difference import Difference
 from jaxsem.inference.significance.references import Basis, Verdict
-from jaxsem.inference.statistics.core import Method, Statistic
+from jaxsem.inference.statistics.core import Statistic
 from jaxsem.inference.statistics.standard_errors import defined, standard_errors, vcov
 from jaxsem.inference.statistics.standardized import defined_from, row_values, standardized
 from jaxsem.moments.observed import Observed
-from jaxsem.pipeline.fitting import solve
-from jaxsem.pipeline.run import Candidate, Plan, Result
+from jaxsem.pipeline.run import Plan, Result
 from jaxsem.pytree import take
-from jaxsem.solve.search import Restarts
 from jaxsem.solve.solver import Solution
 from jaxsem.status import Status
 
 #: Arrays with a row for each replication: `estimates`, `status` and `admissible`; `se` and `standardized` where
 #: they are asked for; and with a column for each test, `statistic`, `df`, `df2` and `pvalue`.
 Results: TypeAlias = dict[str, np.ndarray]
-_LONG, _LONG_IN_A_GRID = 1000, 5000
-_FEWEST_SEARCHED_COMPILED = 100
+_TINY, _LONG, _LONG_IN_A_GRID = 100, 1000, 5000
 
 
 class Batch(Protocol):
@@ -68,21 +59,6 @@ def is_long(total: int, settings: Settings, cells: float = 1) -> bool:
     """
     is_cheap = settings.moments.closed_form and not settings.estimator.needs_cases
     return total >= (_LONG_IN_A_GRID if is_cheap and cells > 1 else _LONG) or not settings.has(Need.MEAN_COV)
-
-
-class HostSearch(NamedTuple):
-    """What the host keeps of one of the plan's candidates, to solve a hard sample as a single fit would."""
-
-    specification: Specification
-    restarts: Restarts
-    df: int
-
-    @classmethod
-    def of(cls, fitted: Fitted, candidate: Candidate) -> Self:
-        if candidate.random is not None:
-            return cls(fitted.specification, Restarts(np.array(False), np.zeros((0, 0))), fitted.basis.df)
-        starts = fitted.specification.starts(fitted.observed, fitted.settings.random_starts)
-        return cls(fitted.specification, Restarts.of(starts, len(candidate.start.theta)), fitted.basis.df)
 
 
 @dataclass(frozen=True)
@@ -162,60 +138,14 @@ class Job:
         usable = filled >= 0
         if self.settings.needs_saturated(self.searches[0].specification.table):
             usable &= moments_status == Status.CONVERGED
-        solutions = self._solve(looping, chunk, usable)
-        solved, reading = usable & (solutions[0].status == Status.CONVERGED), Reading(self.template, self.reader)
+        reading = Reading(self.template, self.reader)
+        has_enough = self._keeps_gamma or not self.settings.estimator.needs_cases
+        samples = (Reading(replace(self.template, estimator=None)), Chunk(reduced)) if has_enough else (reading, chunk)
+        solver = ChunkSolver(looping, self.settings, *samples, self.is_short and self.total < _TINY)
+        solutions = tuple(map(partial(solver.solutions, usable=usable), self.plan.candidates, self.searches))
+        solved = usable & (solutions[0].status == Status.CONVERGED)
         result = Result(solutions, statistics_chunk(looping, self.plan, reading, chunk, solved, solutions))
         return self._results(*take((result, np.asarray(reduced.size), usable, moments_status), slots))
-
-    def _solve(self, looping: Looping, chunk: Chunk, usable: np.ndarray) -> tuple[Solution, ...]:
-        """Solve from the warm starts, and then search as a single fit does wherever those leave any doubt."""
-        plan = Plan(Method(self.settings.estimator), self.plan.candidates, optimizer=self.plan.optimizer)
-        given = tuple(_unsolved(candidate, looping.capacity) for candidate in plan.candidates)
-        starts = tuple(np.tile(candidate.start.theta, (looping.capacity, 1)) for candidate in plan.candidates)
-        usual = Slots(usable, np.arange(looping.capacity), starts, given)
-        samples = Reading(self.template, self.reader), chunk
-        if self._keeps_gamma or not self.settings.estimator.needs_cases:
-            samples = Reading(replace(self.template, estimator=None)), Chunk(chunk.reduced)
-        fit = partial(solve_chunk, looping, plan, *samples)
-
-        def solve_from(place: int, thetas: np.ndarray, wanted: np.ndarray) -> Iterator[Solution]:
-            """Solve a few samples from several starts, side by side in the slots that the others leave empty."""
-            while len(thetas):
-                copies = looping.copies(wanted, len(thetas))
-                slots = jax.tree.map(np.copy, usual._replace(wanted=np.zeros_like(wanted)))
-                slots.wanted[copies], slots.sample[copies] = True, np.flatnonzero(wanted)
-                slots.starts[place][copies], thetas = thetas[: len(copies), None], thetas[len(copies) :]
-                yield from map(partial(take, fit(slots)[place]), copies)
-
-        solutions = fit(usual)
-        parts = zip(self.searches, plan.candidates, solutions, strict=True)
-        doubtful = np.array([
-            search.restarts.needing_search(solution, usable, candidate.start.scale, partial(solve_from, place))
-            for place, (search, candidate, solution) in enumerate(parts)
-        ])  # fmt: skip
-        if not doubtful.any():
-            return solutions
-        on_host = jax.tree.map(np.asarray, chunk)
-        for place, slot in zip(*np.nonzero(doubtful), strict=True):
-            solution = self._searched(self.searches[place].specification, take(on_host, slot))
-            for whole, part in zip(jax.tree.leaves(given[place]), jax.tree.leaves(solution), strict=True):
-                whole[slot] = resized(part, whole.shape[1]) if whole.ndim > 1 else part
-        again = np.logical_or.reduce(doubtful)
-        redone = fit(usual._replace(wanted=again))
-        return jax.tree.map(lambda new, old: np.where(_like(again, old), new, old), redone, solutions)
-
-    def _searched(self, specification: Specification, slot: Chunk) -> Solution:
-        """Search one sample. A start that diverges takes thousands of steps, so that is compiled without padding."""
-        observed, estimator = Reading(self.template)(slot), self.settings.estimator
-        if estimator.needs_cases and not self._keeps_gamma:
-            observed = replace(observed, cases=read_cases(self.reader, slot.drawn))
-        if self.is_short and self.total < _FEWEST_SEARCHED_COMPILED:
-            return solve(specification, self.settings, observed).solution
-        if not (estimator.needs_cases or estimator.has_dense_weight):
-            observed = replace(observed.moments_only(), estimated=specification.trim(observed.unscaled))
-            specification = specification.unpadded
-        with expecting(math.inf):
-            return solve(specification, self.settings, observed).solution
 
     def _results(self, result: Result, sizes: np.ndarray, usable: np.ndarray, moments_status: np.ndarray) -> Results:
         specification, solution = self.searches[0].specification, result.solutions[0]
@@ -261,23 +191,3 @@ class Job:
 
 def _stored(verdict: Verdict) -> tuple[Any, ...]:
     return verdict.statistic, verdict.df, verdict.df2, verdict.pvalue
-
-
-def _like(mask: np.ndarray, array: np.ndarray) -> np.ndarray:
-    return mask.reshape(-1, *[1] * (array.ndim - 1))
-
-
-def _unsolved(candidate: Candidate, capacity: int) -> Solution:
-    """Return a chunk of solutions that are all left to the solver."""
-    penalty = candidate.penalty
-    constraints = len(candidate.model.outline.inequality) + (len(penalty.terms) if penalty and penalty.lasso else 0)
-    return Solution(
-        theta=np.zeros((capacity, len(candidate.start.theta))),
-        discrepancy=np.zeros(capacity),
-        multipliers=np.zeros((capacity, constraints)),
-        active=np.zeros((capacity, constraints), bool),
-        status=np.full(capacity, int(Status.RUNNING)),
-        iterations=np.zeros(capacity, int),
-        admissible=np.zeros(capacity, bool),
-        penalty=np.zeros(capacity),
-    )

@@ -11,9 +11,10 @@ from jaxsem.batch.populations.population import PILOT_SEED
 from jaxsem.batch.populations.source import PopulationSource
 from jaxsem.batch.running.chunks import draw_chunk, estimate_chunk
 from jaxsem.batch.running.inner_bootstrap import AGAINST_POPULATION, AGAINST_TARGET, AGAINST_ZERO, WithBootstrap
-from jaxsem.batch.running.job import HostSearch, Job, Results, is_long
+from jaxsem.batch.running.job import Job, Results, is_long
 from jaxsem.batch.running.looping import Looping
 from jaxsem.batch.running.own_statistic import OwnStatistic, Recorded
+from jaxsem.batch.running.solving import HostSearch
 from jaxsem.batch.samples import Drawer, Reader
 from jaxsem.batch.studies.generating_values import fits_exactly, generating_values, values_by_name
 from jaxsem.batch.studies.large_samples import LargeSamples, average

@@ -151,8 +151,6 @@ def _searched(
     room = np.clip(_NUMBERS_AT_ONCE // (_HEAT * model.classes * observed.rows.longest), 1, _AT_ONCE)
     at_once = max(count for count in range(1, room + 1) if fewest % count == 0)
     generator, best, parts = np.random.default_rng(settings.seed or 0), np.array(np.inf), list[Any]()
-    # Once glibc has had so large a block back, it keeps smaller ones and does not fetch them anew in each step.
-    np.empty(1 << 21)
     for done in range(at_once, most + at_once, at_once):
         random = RandomStarts(alike.theta, generator.random((at_once, _HEAT, model.classes, 3)))
         keeps_start = np.array(has_start and not parts)
