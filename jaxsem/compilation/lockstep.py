@@ -97,7 +97,9 @@ class LockStep:
             if all(_bytes(stage.program.outvars) <= _MOST_BYTES_KEPT for stage in stages[:-1]):
                 break
         # Here an array that varies has the samples as its first axis.
-        known = {name: Value(array, False) for name, array in zip(program.constvars, traced.consts, strict=True)}
+        known: dict[Any, Value] = {
+            name: Value(array, False) for name, array in zip(program.constvars, traced.consts, strict=True)
+        }
         known |= {
             name: Value(array, True) for name, array in zip(program.invars, jax.tree.leaves(batched), strict=True)
         }

@@ -86,13 +86,20 @@ class Formulas:
     def __call__(self, values: Float[Array, " rows"]) -> Float[Array, " outputs"]:
         if not self.outputs:
             return jnp.zeros(0)
-        slots = jnp.concatenate([pick(values, self.rows), self.numbers])
+        pieces = [pick(values, self.rows), self.numbers]
         if len(self.steps) > _MOST_STEPS_TRACED:
-            return pick(_run_in_a_loop(self.steps, slots), np.array(self.outputs, np.int32))
+            return pick(_run_in_a_loop(self.steps, jnp.concatenate(pieces)), np.array(self.outputs, np.int32))
         for function, varying, arguments in self.steps:
-            operands = [pick(slots, places) for places in np.array(arguments, np.int32).T]
-            slots = jnp.concatenate([slots, _apply(function, varying, operands)])
-        return pick(slots, np.array(self.outputs, np.int32))
+            pieces.append(_apply(function, varying, [_slots(pieces, places) for places in np.array(arguments).T]))
+        return _slots(pieces, np.array(self.outputs))
+
+
+def _slots(pieces: Sequence[Array], places: np.ndarray) -> Array:
+    """Index the pieces laid end to end. Only those are joined that are read, since that is done for every case."""
+    owners = np.repeat(np.arange(len(pieces)), list(map(len, pieces)))
+    read = np.unique(owners[places])
+    joined, slots = jnp.concatenate([pieces[k] for k in read]), np.flatnonzero(np.isin(owners, read))
+    return joined if np.array_equal(slots, places) else pick(joined, np.searchsorted(slots, places).astype(np.int32))
 
 
 NO_FORMULAS = Formulas(np.zeros(0, np.int32), np.zeros(0))

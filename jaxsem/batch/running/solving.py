@@ -64,8 +64,9 @@ class ChunkSolver:
             return solutions
         on_host = jax.tree.map(np.asarray, self.chunk)
         for slot in np.flatnonzero(doubtful):
-            for whole, part in zip(slots.given, self._searched(search.specification, take(on_host, slot)), strict=True):
-                whole[slot] = resized(part, whole.shape[1]) if whole.ndim > 1 else part  # type: ignore[index, union-attr]
+            solution = self._searched(search.specification, take(on_host, slot))
+            for whole, part in zip(jax.tree.leaves(slots.given), jax.tree.leaves(solution), strict=True):
+                whole[slot] = resized(part, whole.shape[1]) if whole.ndim > 1 else part
         # The batch's own program aligns the signs and the classes of what was searched.
         searched = self._solved(candidate, slots._replace(wanted=doubtful))
         return jax.tree.map(lambda new, old: np.where(doubtful, new.T, old.T).T, searched, solutions)
