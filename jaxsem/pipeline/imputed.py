@@ -176,7 +176,8 @@ class Imputed:
         if spread_of_fit in recipe.needs:
             for fitted in self.fits:
                 fitted.require_saturated("A pooled test")
-            verdict = pooled_calibrated([fitted[spread_of_fit] for fitted in self.fits], self.first.basis.df)
+            spreads, *flexibilities = ([fitted[need] for fitted in self.fits] for need in recipe.needs)
+            verdict = pooled_calibrated(spreads, self.first.basis.df, *flexibilities)
             return name, verdict, f"{recipe.method}, {_AND_BETWEEN}"
         rule, verdict = self._test(recipe, self.statistics)
         return name if name == CALIBRATED else f"{name} ({rule})", verdict, recipe.method

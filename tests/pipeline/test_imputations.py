@@ -80,6 +80,12 @@ def test_two_levels_are_stacked_with_clusters_of_their_own_and_names_in_any_case
     assert figures(pooled.test("standard")) == d4(statistics, whole, 4)
 
 
+def test_copies_of_two_level_data_give_its_own_calibrated_test():
+    pupils, text = js.datasets.load("pupils"), "level: 1\nw =~ y1 + y2 + y3 + y4\nlevel: 2\nb =~ y1 + y2 + y3 + y4"
+    pooled, single = (js.sem(text, data, cluster="school") for data in (js.Imputations([pupils] * 2), pupils))
+    assert pooled.test("calibrated").statistic == pytest.approx(single.test("calibrated").statistic, rel=1e-6)
+
+
 def test_a_pooled_test_of_least_squares_does_not_depend_on_the_units(frames):
     small, large = (
         js.cfa(HS, js.Imputations([frame * unit for frame in frames]), estimator="ULSMV") for unit in (1, 30)

@@ -51,7 +51,7 @@ class ChunkSolver:
     settings: Settings
     reading: Reading
     chunk: Chunk
-    #: Whether the batch is so small that even its searches do not repay compiling.
+    #: Whether the batch is so small that a search of some samples does not repay compiling.
     is_tiny: bool
 
     def solutions(self, candidate: Candidate, search: HostSearch, usable: Mask) -> Solution:
@@ -64,7 +64,7 @@ class ChunkSolver:
             return solutions
         on_host = jax.tree.map(np.asarray, self.chunk)
         for slot in np.flatnonzero(doubtful):
-            solution = self._searched(search.specification, take(on_host, slot))
+            solution = self._searched(search, take(on_host, slot))
             for whole, part in zip(jax.tree.leaves(slots.given), jax.tree.leaves(solution), strict=True):
                 whole[slot] = resized(part, whole.shape[1]) if whole.ndim > 1 else part
         # The batch's own program aligns the signs and the classes of what was searched.
@@ -84,13 +84,13 @@ class ChunkSolver:
             slots.start[copies], thetas = thetas[: len(copies), None], thetas[len(copies) :]
             yield from map(partial(take, self._solved(candidate, slots)), copies)
 
-    def _searched(self, specification: Specification, slot: Chunk) -> Solution:
+    def _searched(self, search: HostSearch, slot: Chunk) -> Solution:
         """Search one sample. A start that diverges takes thousands of steps, so that is compiled without padding."""
-        (template, reader), estimator = self.reading, self.settings.estimator
+        (template, reader), estimator, specification = self.reading, self.settings.estimator, search.specification
         observed = Reading(template)(slot)
         if reader is not None:
             observed = replace(observed, cases=read_cases(reader, slot.drawn))
-        if self.is_tiny:
+        if self.is_tiny and not search.restarts.always:
             return solve(specification, self.settings, observed).solution
         if not (estimator.needs_cases or estimator.has_dense_weight):
             observed = replace(observed.moments_only(), estimated=specification.trim(observed.unscaled))

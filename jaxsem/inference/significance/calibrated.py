@@ -65,13 +65,13 @@ def calibrated(spread: Spread, df: Numbers, inflation: float = 1.0, flexibility:
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def pooled_calibrated(spreads: Sequence[Spread], df: int) -> Verdict:
+def pooled_calibrated(spreads: Sequence[Spread], df: int, flexibilities: Sequence[Numbers] = (0.0,)) -> Verdict:
     """Return the test of the imputations' mean residuals, whose variance is that within and between them."""
     count, stacked = len(spreads), Spread(*map(np.stack, zip(*spreads, strict=True)))
     products = np.einsum("igt,jgt->ij", stacked.residual, stacked.weighted)
     statistic = products.mean()
     between = (1 + 1 / count) * np.maximum(products.trace() - count * statistic, 0.0) / (count - 1)
-    within = Reference(*(part.mean() for part in reference(stacked, df)))
+    within = Reference(*(part.mean() for part in reference(stacked, df, np.array(flexibilities))))
     mean = within.mean + between
     unit_df = mean**2 / (within.mean**2 / within.unit_df + between**2 / (count - 1))
     return _as_chi_square(statistic, df, Reference(mean, within.df, unit_df))
