@@ -110,7 +110,7 @@ def _pick_by_comparing_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ..
 def spread_sums(sums: Float[Array, " sums"], cells: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Look up sums that stand in several cells."""
     # XLA would take each sum anew for every cell, unless it has a second use. JAX 0.10 drops a barrier too early.
-    return pick(sums, cells) + 0 * sums[0]
+    return pick(sums, cells) + 0 * sums[:1].sum()
 
 
 def forward_mode() -> AbstractContextManager[None]:

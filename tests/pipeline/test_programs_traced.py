@@ -38,7 +38,7 @@ STEPS = {
     "three groups": (0, lambda: in_groups(3)),
     "groups with MLR": (1, lambda: in_groups(2, estimator="MLR")),
     "five groups": (0, lambda: in_groups(5, estimator="MLR", group_equal="loadings")),
-    "a bootstrap": (6, lambda: js.sem(MEDIATION, DATA).bootstrap(20, seed=1).parameters()),
+    "a bootstrap": (7, lambda: js.sem(MEDIATION, DATA).bootstrap(20, seed=1).parameters()),
     "FIML": (5, lambda: summarised(MODEL, INCOMPLETE, missing="ml")),
     "ordinal items": (6, lambda: summarised(WORRY, ITEMS, ordered=True)),
     "a category merged": (0, lambda: summarised(WORRY, ITEMS.assign(w2=ITEMS.w2.clip(lower=2)), ordered=True)),
