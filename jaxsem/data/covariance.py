@@ -179,7 +179,7 @@ def _aligned(cov: pd.DataFrame, columns: list[int], names: Sequence[str], where:
 
 def _check_matrix(matrix: np.ndarray, names: Sequence[str], where: str) -> None:
     subject = f"The covariance matrix{where}"
-    for i, j in np.argwhere(~np.isfinite(matrix)):
+    for i, j in np.argwhere(~np.isfinite(matrix)).tolist():
         raise JaxsemError(
             f"{subject} has a missing or infinite value ({matrix[i, j]}) for '{names[i]}' and '{names[j]}'. "
             "A lower triangle can be read with read_covariance."
@@ -188,12 +188,12 @@ def _check_matrix(matrix: np.ndarray, names: Sequence[str], where: str) -> None:
         raise JaxsemError(f"{subject} is not positive definite: the variance of '{names[i]}' is {matrix[i, i]:g}.")
     deviations = np.sqrt(matrix.diagonal())
     correlation = matrix / deviations / deviations[:, None]
-    for i, j in np.argwhere(np.abs(correlation - correlation.T) > _ASYMMETRY):
+    for i, j in np.argwhere(np.abs(correlation - correlation.T) > _ASYMMETRY).tolist():
         raise JaxsemError(
             f"{subject} is not symmetric: '{names[i]}' with '{names[j]}' is {matrix[i, j]:.8g}, "
             f"but '{names[j]}' with '{names[i]}' is {matrix[j, i]:.8g}."
         )
-    for i, j in np.argwhere(np.abs(correlation) > 1 + _ASYMMETRY):
+    for i, j in np.argwhere(np.abs(correlation) > 1 + _ASYMMETRY).tolist():
         raise JaxsemError(
             f"{subject} is not positive definite: it gives '{names[i]}' and '{names[j]}' "
             f"a correlation of {correlation[i, j]:.6g}."

@@ -52,7 +52,7 @@ def with_free_cells(model: ModelArrays) -> ModelArrays:
                 places[group, sources[group, row, column]].append((first, second, 0.5 if first == second else 1.0))
     cells = np.zeros((3, groups, max(map(len, places.values()), default=1), q))
     for (group, parameter), layers in places.items():
-        cells[:, group, : len(layers), parameter] = np.transpose(layers)
+        cells[:, group, : len(layers), parameter] = np.array(layers).T
     return replace(model, free_cells=FreeCells(cells[0].astype(np.int32), cells[1].astype(np.int32), cells[2]))
 
 

@@ -72,7 +72,7 @@ class Layout:
             if row.given:
                 from_sample[number] = place_in_sample(row, self.observed, p)
             if self.is_in_matrices(row):
-                self._place(cells, row, source[number])
+                self._place(cells, row, int(source[number]))
 
         present, exogenous = (widened(mask, p) for mask in (table.present, table.exogenous))
         for name in self.structural.keys() & self.observed.keys():

@@ -28,7 +28,7 @@ def refuse_infinite(values: np.ndarray, names: Sequence[str], rows: np.ndarray, 
     """Refuse an infinite value. `rows` are the cases' positions in the data."""
     infinite = np.argwhere(np.isinf(values))
     if len(infinite):
-        row, column = infinite[0]
+        row, column = infinite[0].tolist()
         raise JaxsemError(
             f"The column '{names[column]}'{where} has an infinite value in data row {rows[row] + 1}. "
             f"Correct it, or make it missing with na_values=float('{values[row, column]}')."

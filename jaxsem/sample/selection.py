@@ -338,6 +338,6 @@ def _rows_by_group(
     rows = [order[ends[place] : ends[place + 1]] for place in map(column.place, labels)]
     if checked:
         column.check(np.concatenate(rows))
-    dropped["missing group label"] = ends[0]
-    dropped[_NOT_CHOSEN] = len(frame) - ends[0] - sum(map(len, rows))
+    dropped["missing group label"] = int(ends[0])
+    dropped[_NOT_CHOSEN] = len(frame) - int(ends[0]) - sum(map(len, rows))
     return rows

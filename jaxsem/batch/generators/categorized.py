@@ -70,7 +70,9 @@ class Categorized(Distribution):
     def _margins(self, mean: Variablewise, sd: Variablewise, names: tuple[str, ...]) -> list["Margin"]:
         probabilities = _for_each(self.probabilities, names, "Categorized's probabilities")
         scores = _for_each(self.scores, names, "Categorized's scores")
-        return [self._margin(*one) for one in zip(names, mean, sd, probabilities, scores, strict=True)]
+        return [
+            self._margin(*one) for one in zip(names, mean.tolist(), sd.tolist(), probabilities, scores, strict=True)
+        ]
 
     def _margin(
         self, name: str, mean: float, sd: float, probabilities: Sequence[float] | None, scores: Sequence[float] | None

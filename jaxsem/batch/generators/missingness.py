@@ -81,7 +81,7 @@ class MAR(Missingness):
         if not variables:
             raise JaxsemError("MAR has nothing to delete: every variable is given, and those stay complete.")
         logit_sd = np.sqrt(strength @ correlation @ strength)
-        intercepts = [_intercept(rate, logit_sd) for rate in _rates(self.rate, variables, names, "MAR")]
+        intercepts = [_intercept(rate, logit_sd) for rate in _rates(self.rate, variables, names, "MAR").tolist()]
         return _AtRandom(mean, strength / sd, np.array(intercepts))
 
 

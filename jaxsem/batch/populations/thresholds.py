@@ -96,7 +96,7 @@ def with_coded_covariates(model: LinearModel, thresholds: Thresholds, group: int
     of_group = {name: cuts[[group]] for name, cuts in thresholds.items()}
     (code_mean,), (code_cov,) = moments_of_codes(MeanCov(mean[None], cov[None]), of_group, names, names)
     selector = np.eye(len(model.names))[model.places(names)]
-    return model.with_functions(names, np.diag(slopes) @ selector, code_mean, code_cov)
+    return model.with_functions(names, np.diag(slopes) @ selector, np.asarray(code_mean), np.asarray(code_cov))
 
 
 @pytree

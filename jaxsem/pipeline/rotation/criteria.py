@@ -126,7 +126,7 @@ class OwnCriterion(Criterion):
         places = np.arange(size)
         reflected = [np.where(places == k, -loadings, loadings) for k in places]
         orders = [np.where(places == a, b, np.where(places == b, a, places)) for a in places for b in places]
-        trials = np.stack([*reflected, *(loadings[:, order] for order in orders)])
+        trials = np.stack([*reflected, *(loadings[:, order.astype(int)] for order in orders)])
         with_gradient = jax.value_and_grad(lambda trial: jnp.asarray(as_traced(function, digest)(trial), float))
         values, gradients = evaluate_once(subject, lambda all_trials: jax.lax.map(with_gradient, all_trials), trials)
         if not is_finite((values, gradients)):

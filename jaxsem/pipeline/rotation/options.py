@@ -153,7 +153,7 @@ class Rotation:
 
     def _target(self, block: str, indicators: Sequence[str], factors: Sequence[str]) -> Target:
         values = _matrix("target", self.target, block, indicators, factors)
-        specified = ~np.isnan(values)
+        specified = ~np.isnan(np.asarray(values))
         if self.target_mask is not None:
             mask = _matrix("target_mask", self.target_mask, block, indicators, factors)
             if not np.isin(mask, (0, 1)).all():

@@ -54,7 +54,7 @@ def residual_heatmap(residuals: pd.DataFrame, *, title: str | None = None) -> Fi
     _name_cells(axes, rows, columns, font, upright)
     axes.set_title(lettered(title, longest=200), fontsize=11)
     if size <= _MOST_WITH_NUMBERS:
-        for row, column in np.argwhere(shown):
+        for row, column in np.argwhere(shown).tolist():
             value = values[row, column]
             colour = "white" if 0.6 * limit < abs(value) <= limit else "black"
             text = _short(value, limit) if finite[row, column] else "NA"
