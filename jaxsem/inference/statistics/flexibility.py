@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsem.arrays import Scalar
 from jaxsem.inference.statistics.of_moments import MomentInference
-from jaxsem.inference.statistics.spread import Form
+from jaxsem.inference.statistics.spread import Form, stratum_sizes
 from jaxsem.inference.statistics.unit_residuals import second_order, unit_residuals
 from jaxsem.linalg.products import pick, transpose
 
@@ -20,7 +20,7 @@ def flexibility(inference: MomentInference) -> Scalar:
     """The sum over all pairs is the variance of b(g, g), where g adds up the effects with random signs."""
     residuals = unit_residuals(inference)
     totals, fit = residuals.totals, residuals.geometry
-    rows = totals.deviations(jnp.maximum(totals.stratum_sums(totals.counted), 2.0))
+    rows = totals.deviations(stratum_sizes(totals))
     scores = rows @ transpose(residuals.loadings)
     scores = scores.sum(0) if totals.in_common else scores.reshape(-1, scores.shape[-1])
     effects = scores @ fit.bread / jnp.sqrt(inference.observed.size.sum())

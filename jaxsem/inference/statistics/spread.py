@@ -73,12 +73,13 @@ class Deviations(NamedTuple):
     score_products: Float[Array, "groups q q"]
 
 
-def _stratum_sizes(totals: Totals) -> ByUnit:
+def stratum_sizes(totals: Totals) -> ByUnit:
+    """Return the number of units in each one's stratum, and at least two."""
     return jnp.maximum(totals.stratum_sums(totals.counted), 2.0)
 
 
 def _deviations(totals: Totals, form: Form) -> Deviations:
-    rows = totals.deviations(_stratum_sizes(totals))
+    rows = totals.deviations(stratum_sizes(totals))
     left, right = rows, form.apply(rows, across_groups=totals.in_common)
     if totals.in_common:
         left, right = (part.swapaxes(0, 1).reshape(1, rows.shape[1], -1) for part in (left, right))
@@ -99,7 +100,7 @@ def spread(
     The `deviations` are given where there is a shorter way to them than from the terms.
     """
     total, rows, lengths, product, score_products = deviations or _deviations(totals, form)
-    sizes, lengths = _stratum_sizes(totals), jnp.maximum(lengths, 0.0)
+    sizes, lengths = stratum_sizes(totals), jnp.maximum(lengths, 0.0)
     squared_trace = _without_own_terms(totals, sizes, lengths, _squared_trace(product)).sum()
     if lengths.shape[0] != 1:
         parts = form.core @ score_products
